@@ -1,0 +1,1 @@
+"""Files to networks and weather tables, and back."""

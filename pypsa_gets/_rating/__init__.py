@@ -1,0 +1,1 @@
+"""Dynamic line rating: weather to a factor on each line's rating."""

@@ -1,0 +1,119 @@
+"""What the package stores on a network: column names, defaults and the format version.
+
+Every column is a float, flags included. PyPSA fills a custom column with NaN for components
+added later, and only floats survive that, netCDF and CSV alike. NaN reads as the default.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._errors import InputError, listing
+
+FORMAT_VERSION = 1
+META_KEY = "gets"
+BRANCH_COMPONENTS = ("Line", "Transformer")
+
+# Static, on lines and transformers.
+SWITCHABLE = "gets_switchable"
+SUSCEPTANCE_MIN = "gets_susceptance_min"  # multiples of nominal
+SUSCEPTANCE_MAX = "gets_susceptance_max"
+ANGLE_MIN = "gets_angle_min"  # degrees, θ0 − θ1, where `v_ang_max` cannot say it
+ANGLE_MAX = "gets_angle_max"
+STARTS_OPEN = "gets_starts_open"
+
+# Static, on buses.
+SPLITTABLE = "gets_splittable"
+
+# Static, on generators.
+CONSTANT_COST = "gets_constant_cost"  # per hour, while the generator is active
+Q_MIN = "gets_q_min"  # MVAr
+Q_MAX = "gets_q_max"
+SHEDDING = "gets_shedding"  # 1 on the generator "<load> shedding"
+SEGMENT = "gets_segment"  # k ≥ 2 on "<generator> segment k", a further piece of its cost curve
+SHEDDING_SUFFIX = " shedding"
+SEGMENT_INFIX = " segment "
+
+# Per snapshot, on lines with a dynamic rating: s_max_pu = static s_max_pu × factor.
+DLR_FACTOR = "gets_dlr_factor"
+STATIC_S_MAX_PU = "gets_static_s_max_pu"
+
+# Per snapshot, the decisions. A missing column means closed, whole, busbar 1, nominal.
+OPEN = "gets_open"  # lines, transformers
+SUSCEPTANCE = "gets_susceptance"  # lines, transformers; multiples of nominal
+SPLIT = "gets_split"  # buses
+ON_BUSBAR_2 = "gets_on_busbar2"  # + "_bus", "_bus0", "_bus1", …: one table for each port
+
+_DEFAULTS = {
+    SUSCEPTANCE_MIN: 1.0,
+    SUSCEPTANCE_MAX: 1.0,
+    SUSCEPTANCE: 1.0,
+    DLR_FACTOR: 1.0,
+    ANGLE_MIN: -np.inf,
+    ANGLE_MAX: np.inf,
+    Q_MIN: -np.inf,
+    Q_MAX: np.inf,
+}
+
+
+def settings(n: pypsa.Network) -> dict[str, Any]:
+    """A copy of the package's entry in `n.meta`."""
+    stored = dict(n.meta.get(META_KEY, {}))
+    if stored.get("format", FORMAT_VERSION) > FORMAT_VERSION:
+        raise InputError(
+            f"This network was stored in pypsa-gets format {stored['format']}, and this release "
+            f"reads up to format {FORMAT_VERSION}. Upgrade pypsa-gets."
+        )
+    return stored
+
+
+def update_settings(n: pypsa.Network, **values: Any) -> None:
+    """Store JSON values in the package's entry in `n.meta`, with the format version."""
+    n.meta = {**n.meta, META_KEY: {**settings(n), **values, "format": FORMAT_VERSION}}
+
+
+def column(n: pypsa.Network, component: str, name: str) -> pd.Series:
+    """One of our static columns, with its default wherever it is missing."""
+    static = n.components[component].static
+    default = _DEFAULTS.get(name, 0.0)
+    if name not in static:
+        return pd.Series(default, index=static.index, dtype=float)
+    return static[name].astype(float).fillna(default)
+
+
+def set_column(n: pypsa.Network, component: str, name: str, values: pd.Series) -> None:
+    """Set one of our static columns for the components in `values`, keeping the others."""
+    merged = column(n, component, name).copy()
+    merged.loc[values.index] = values.astype(float)
+    n.components[component].static[name] = merged
+    update_settings(n)
+
+
+def table(n: pypsa.Network, component: str, name: str, snapshots: pd.Index) -> pd.DataFrame:
+    """A per-snapshot table over every component, with its default wherever it is missing."""
+    c = n.components[component]
+    default = _DEFAULTS.get(name, 0.0)
+    if name not in c.dynamic or c.dynamic[name].empty:
+        return pd.DataFrame(default, index=snapshots, columns=c.static.index)
+    stored = c.dynamic[name].reindex(index=snapshots, columns=c.static.index)
+    return stored.astype(float).fillna(default)
+
+
+def known_names(n: pypsa.Network, component: str, names: Any) -> pd.Index:
+    """The given name or names as an index, each checked against the network."""
+    single = isinstance(names, str) or not np.iterable(names)
+    wanted = pd.Index([str(name) for name in ([names] if single else names)]).unique()
+    c = n.components[component]
+    unknown = wanted.difference(c.static.index, sort=False)
+    if len(unknown):
+        hints = [
+            f" '{unknown[0]}' is a {other.lower()}: pass it in `{other.lower()}s=`."
+            for other in BRANCH_COMPONENTS
+            if component in BRANCH_COMPONENTS and unknown[0] in n.components[other].static.index
+        ]
+        raise InputError(
+            f"The network has no {component.lower()} named {listing(unknown)}.{''.join(hints)}"
+        )
+    return wanted
