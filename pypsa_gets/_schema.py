@@ -26,6 +26,10 @@ STARTS_OPEN = "gets_starts_open"
 
 # Static, on buses.
 SPLITTABLE = "gets_splittable"
+INTERNAL = "gets_internal"  # a converter's helper bus, which is no substation
+
+# Static, on anything connected to a bus: + "_bus", "_bus0", "_bus1", …
+STARTS_ON_BUSBAR_2 = "gets_starts_on_busbar2"
 
 # Static, on generators.
 CONSTANT_COST = "gets_constant_cost"  # per hour, while the generator is active
@@ -45,6 +49,9 @@ OPEN = "gets_open"  # lines, transformers
 SUSCEPTANCE = "gets_susceptance"  # lines, transformers; multiples of nominal
 SPLIT = "gets_split"  # buses
 ON_BUSBAR_2 = "gets_on_busbar2"  # + "_bus", "_bus0", "_bus1", …: one table for each port
+PRICE_BUSBAR_2 = "gets_marginal_price_busbar2"  # buses, where split
+ANGLE_BUSBAR_2 = "gets_v_ang_busbar2"
+BUSBAR_2_SUFFIX = " busbar 2"  # names the second bus in a reconfigured network
 
 _DEFAULTS = {
     SUSCEPTANCE_MIN: 1.0,
@@ -91,14 +98,17 @@ def set_column(n: pypsa.Network, component: str, name: str, values: pd.Series) -
     update_settings(n)
 
 
-def table(n: pypsa.Network, component: str, name: str, snapshots: pd.Index) -> pd.DataFrame:
-    """A per-snapshot table over every component, with its default wherever it is missing."""
+def table(
+    n: pypsa.Network, component: str, name: str, snapshots: pd.Index, names: pd.Index | None = None
+) -> pd.DataFrame:
+    """A per-snapshot table over all or some components, with its default wherever it is missing."""
     c = n.components[component]
     default = _DEFAULTS.get(name, 0.0)
+    columns = c.static.index if names is None else names
     if name not in c.dynamic or c.dynamic[name].empty:
-        return pd.DataFrame(default, index=snapshots, columns=c.static.index)
-    stored = c.dynamic[name].reindex(index=snapshots, columns=c.static.index)
-    return stored.astype(float).fillna(default)
+        return pd.DataFrame(default, index=snapshots, columns=columns)
+    stored = c.dynamic[name].reindex(index=snapshots, columns=columns).to_numpy(float)
+    return pd.DataFrame(np.where(np.isnan(stored), default, stored), snapshots, columns)
 
 
 def known_names(n: pypsa.Network, component: str, names: Any) -> pd.Index:
@@ -117,3 +127,21 @@ def known_names(n: pypsa.Network, component: str, names: Any) -> pd.Index:
             f"The network has no {component.lower()} named {listing(unknown)}.{''.join(hints)}"
         )
     return wanted
+
+
+def set_table(n: pypsa.Network, component: str, name: str, values: pd.DataFrame) -> None:
+    """Write rows of a per-snapshot table, keeping only the columns that say something."""
+    c = n.components[component]
+    default = _DEFAULTS.get(name, 0.0)
+    telling = values.columns[(values != default).any()]
+    if name in c.dynamic:
+        telling = telling.union(c.dynamic[name].columns, sort=False)
+    merged = table(n, component, name, n.snapshots, telling.intersection(c.static.index))
+    merged.iloc[n.snapshots.get_indexer(values.index)] = values.reindex(
+        columns=merged.columns, fill_value=default
+    ).to_numpy()
+    merged = merged.loc[:, (merged != default).any()]
+    if merged.empty:
+        c.dynamic.pop(name, None)
+    else:
+        c.dynamic[name] = merged.rename_axis(columns="name")

@@ -1,0 +1,1 @@
+"""The calls that tie a network to the solving strategies."""

@@ -1,0 +1,23 @@
+"""Small array helpers."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def ranges(starts: Array, counts: Array) -> Array:
+    """The concatenation of `range(start, start + count)` for each pair."""
+    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+
+
+def rank_in_group(groups: Array) -> Array:
+    """For sorted group numbers, each entry's position within its group."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+
+
+def lookup(values: Array, positions: Array, missing: float = 0.0) -> Array:
+    """`values[positions]`, with `missing` wherever the position is −1."""
+    return np.append(values, missing)[positions]

@@ -1,0 +1,193 @@
+"""The node-breaker grid: buses, branches and the elements that pick a busbar."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.rules import Action, Rules, Schedule, Topology
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The graph of the branches that are in service, which investment periods can change."""
+
+    active: Array  # by branch
+    cycles: sparse.csr_array  # cycles × branches
+    meshed: Array  # by branch: whether it lies on a cycle
+    island: Array  # by bus
+    references: Array  # by island: the bus whose angle is 0
+
+
+@dataclass(frozen=True)
+class Elements:
+    """What picks a busbar, sorted by bus with the branch ends first."""
+
+    bus: Array
+    branch: Array  # −1 for generators, loads and the like
+    sign: Array  # of the branch's flow into the bus: −1 at bus0, +1 at bus1, else 0
+    first: Array  # by bus, and one more: where its elements begin
+    of_branch: Array  # branches × 2
+    ports: pd.DataFrame  # `port_table` of what is in service, with each row's `element`
+
+    def __len__(self) -> int:
+        return len(self.bus)
+
+    def at(self, bus: int) -> range:
+        """The elements of a substation."""
+        return range(self.first[bus], self.first[bus + 1])
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A network over some snapshots. Angles are in degrees, reactances in degrees per MW.
+
+    DC sub-networks use resistance for reactance and voltage for angle, scaled alike.
+    """
+
+    snapshots: pd.Index
+    buses: pd.Index
+    branches: pd.MultiIndex  # (component, name)
+    ends: Array  # branches × 2 buses
+    reactance: Array
+    shift: Array  # snapshots × branches; 0 where the shift is a variable
+    angle_min: Array
+    angle_max: Array
+    susceptance_min: Array  # multiples of nominal
+    susceptance_max: Array
+    is_dc: Array  # by bus
+    controllable: Array  # by site: whether it may open or split
+    elements: Elements
+    layouts: tuple[Layout, ...]
+    layout_of: Array  # by snapshot
+    rules: Rules
+
+    @property
+    def branch_count(self) -> int:
+        return len(self.ends)
+
+    @property
+    def active(self) -> Array:
+        """Snapshots × branches: whether in service."""
+        return np.stack([layout.active for layout in self.layouts])[self.layout_of]
+
+    @property
+    def switchable(self) -> Array:
+        """The branches that may open."""
+        return np.flatnonzero(self.controllable[: self.branch_count])
+
+    @property
+    def splittable(self) -> Array:
+        """The buses that may split."""
+        return np.flatnonzero(self.controllable[self.branch_count :])
+
+    @property
+    def has_vids(self) -> bool:
+        return bool((self.susceptance_min < self.susceptance_max).any())
+
+    @property
+    def gap_limit(self) -> Array:
+        """By site: the largest angle across it when open."""
+        dc_limit = np.degrees(self.rules.max_dc_voltage_gap)
+        by_bus = np.where(self.is_dc, dc_limit, self.rules.max_angle)
+        return np.concatenate([by_bus[self.ends[:, 0]], by_bus])
+
+    def layout(self, snapshot: int) -> Layout:
+        return self.layouts[self.layout_of[snapshot]]
+
+    def during(self, snapshots: slice) -> "Grid":
+        """The grid over fewer snapshots."""
+        return replace(
+            self,
+            snapshots=self.snapshots[snapshots],
+            shift=self.shift[snapshots],
+            layout_of=self.layout_of[snapshots],
+        )
+
+    def without_vids(self) -> "Grid":
+        nominal = np.ones(self.branch_count)
+        return replace(self, susceptance_min=nominal, susceptance_max=nominal)
+
+    def split(self, bus: int, members: Iterable[int]) -> Topology:
+        """The action that parts `members` from the rest of a substation, if there is a rest."""
+        side = set(members)
+        everything = self.elements.at(bus)
+        if everything.start in side:
+            side = set(everything) - side
+        return frozenset([Action(self.branch_count + bus, tuple(sorted(side)))] if side else [])
+
+    def topology(self, is_open: Array, on_busbar_2: Array) -> Topology:
+        """The topology given by a flag for each branch and for each element."""
+        actions = {Action(branch) for branch in np.flatnonzero(is_open).tolist()}
+        moved = np.flatnonzero(on_busbar_2)
+        for bus in np.unique(self.elements.bus[moved]).tolist():
+            actions |= self.split(bus, moved[self.elements.bus[moved] == bus].tolist())
+        return frozenset(actions)
+
+    def flags(self, topology: Topology) -> tuple[Array, Array]:
+        """Which branches are open, and which elements are on busbar 2."""
+        is_open = np.zeros(self.branch_count, dtype=bool)
+        on_busbar_2 = np.zeros(len(self.elements), dtype=bool)
+        is_open[[action.site for action in topology if not action.members]] = True
+        on_busbar_2[[member for action in topology for member in action.members]] = True
+        return is_open, on_busbar_2
+
+    def schedule_flags(self, schedule: Schedule) -> tuple[Array, Array, Array]:
+        """By snapshot: which branches are open, elements on busbar 2, and buses split."""
+        is_open, on_busbar_2 = map(np.stack, zip(*map(self.flags, schedule), strict=True))
+        is_split = np.zeros((len(schedule), len(self.buses)), dtype=bool)
+        snapshot, element = np.nonzero(on_busbar_2)
+        is_split[snapshot, self.elements.bus[element]] = True
+        return is_open, on_busbar_2, is_split
+
+    def wiring(self, snapshot: int, topology: Topology) -> "Wiring":
+        """The busbars and closed branches that a topology leaves."""
+        is_open, on_busbar_2 = self.flags(topology)
+        split_buses = np.unique(self.elements.bus[on_busbar_2])
+        node = self.elements.bus.copy()
+        node[on_busbar_2] = len(self.buses) + np.searchsorted(split_buses, node[on_busbar_2])
+        closed = self.layout(snapshot).active & ~is_open
+        ends = np.where(
+            self.elements.of_branch >= 0, np.append(node, 0)[self.elements.of_branch], self.ends
+        )
+        return Wiring(len(self.buses) + len(split_buses), split_buses, node, ends, closed)
+
+    def is_intact(self, snapshot: int, topology: Topology) -> bool:
+        """Whether a topology makes no island and leaves enough branches on each busbar."""
+        wiring = self.wiring(snapshot, topology)
+        if wiring.islands().max() + 1 != len(self.layout(snapshot).references):
+            return False
+        degree = np.bincount(wiring.ends[wiring.closed].ravel(), minlength=wiring.nodes)
+        busbars = np.concatenate([degree[wiring.split_buses], degree[len(self.buses) :]])
+        return bool((busbars >= self.rules.min_branches_per_busbar).all())
+
+    def describe(self, site: int) -> str:
+        """A branch or bus in words."""
+        if site >= self.branch_count:
+            return f"bus '{self.buses[site - self.branch_count]}'"
+        component, name = self.branches[site]
+        return f"{component.lower()} '{name}'"
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """A bus-branch graph. Its nodes are the buses, then the second busbar of each split bus."""
+
+    nodes: int
+    split_buses: Array
+    node: Array  # by element
+    ends: Array  # branches × 2 nodes
+    closed: Array  # by branch
+
+    def islands(self) -> Array:
+        return islands(self.nodes, self.ends[self.closed])
+
+
+def islands(nodes: int, ends: Array) -> Array:
+    """The number of each node's connected component."""
+    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))
+    return np.asarray(connected_components(graph, directed=False)[1])

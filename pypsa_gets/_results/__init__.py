@@ -1,0 +1,1 @@
+"""Answers: written into the network, read back from it, and summarised."""

@@ -1,0 +1,102 @@
+"""Decisions in the network's per-snapshot tables, and as a list of actions."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Action, Schedule
+
+ACTION_COLUMNS = ["snapshot", "action", "component", "name", "busbar_1", "busbar_2", "description"]
+
+
+def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, susceptance: Array) -> None:
+    """Store each snapshot's topology and susceptances, in place of any earlier ones."""
+    is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
+
+    def write(component: str, table: str, values: Array, names: pd.Index) -> None:
+        schema.set_table(n, component, table, pd.DataFrame(values * 1.0, grid.snapshots, names))
+
+    for component in schema.BRANCH_COMPONENTS:
+        own = grid.branches.get_level_values("component") == component
+        names = n.components[component].static.index
+        write(component, schema.OPEN, is_open[:, own], names)
+        write(component, schema.SUSCEPTANCE, susceptance[:, own], names)
+    write("Bus", schema.SPLIT, is_split, grid.buses)
+    for c in n.components:
+        for table in [name for name in c.dynamic if name.startswith(schema.ON_BUSBAR_2)]:
+            write(c.name, table, np.zeros((len(schedule), 0)), pd.Index([]))
+    ports = grid.elements.ports
+    moved = ports[on_busbar_2.any(axis=0)[ports.element]]
+    for (component, port), rows in moved.groupby(["component", "port"]):
+        write(
+            component,
+            f"{schema.ON_BUSBAR_2}_{port}",
+            on_busbar_2[:, rows.element],
+            pd.Index(rows.name),
+        )
+    schema.update_settings(n)
+
+
+def read_decisions(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Array]:
+    """The stored topologies, and the susceptances as snapshots × branches."""
+
+    def by_branch(table: str) -> Array:
+        return np.hstack(
+            [schema.table(n, c, table, grid.snapshots) for c in schema.BRANCH_COMPONENTS]
+        )
+
+    on_busbar_2 = np.zeros((len(grid.snapshots), len(grid.elements)), dtype=bool)
+    for (component, port), rows in grid.elements.ports.query("leads").groupby(
+        ["component", "port"]
+    ):
+        stored = schema.table(
+            n, component, f"{schema.ON_BUSBAR_2}_{port}", grid.snapshots, pd.Index(rows.name)
+        )
+        on_busbar_2[:, rows.element] = stored.to_numpy() > 0.5
+    schedule = tuple(map(grid.topology, by_branch(schema.OPEN) > 0.5, on_busbar_2))
+    return schedule, by_branch(schema.SUSCEPTANCE)
+
+
+def action_table(grid: Grid, schedule: Schedule) -> pd.DataFrame:
+    """A row for each site and snapshot that differs from the starting topology."""
+    leaders = grid.elements.ports.query("leads").sort_values("element")
+    elements = list(zip(leaders.component, leaders.name, strict=True))
+
+    @cache
+    def describe(action: Action, undone: bool) -> tuple[object, ...]:
+        place = grid.describe(action.site)
+        if not action.members:
+            verb = "close" if undone else "open"
+            return (verb, *grid.branches[action.site], (), (), f"{verb.capitalize()} {place}")
+        bus = action.site - grid.branch_count
+        moved = () if undone else action.members
+        first = tuple(elements[e] for e in grid.elements.at(bus) if e not in moved)
+        second = tuple(elements[e] for e in moved)
+        if undone:
+            return ("join", "Bus", grid.buses[bus], first, second, f"Join the busbars of {place}")
+        text = f"Split {place}: {_in_words(second)} apart from {_in_words(first)}"
+        return ("split", "Bus", grid.buses[bus], first, second, text)
+
+    start = grid.rules.start
+    rows = []
+    for snapshot, topology in zip(grid.snapshots, schedule, strict=True):
+        changed = {action.site: (action, True) for action in start - topology}
+        changed |= {action.site: (action, False) for action in topology - start}
+        rows += [(snapshot, *describe(*changed[site])) for site in sorted(changed)]
+    return pd.DataFrame(rows, columns=ACTION_COLUMNS)
+
+
+def _in_words(elements: tuple[tuple[str, str], ...]) -> str:
+    kinds: dict[str, list[str]] = {}
+    for component, name in elements:
+        kinds.setdefault(component, []).append(f"'{name}'")
+    spelled = {"StorageUnit": "storage unit", "ShuntImpedance": "shunt", "Process": "process"}
+    return "; ".join(
+        f"{spelled.get(kind, kind.lower())}{'s' * (len(names) > 1)} {', '.join(names)}"
+        for kind, names in kinds.items()
+    )

@@ -1,0 +1,211 @@
+"""One snapshot of a solved network, as a plain network with the decisions applied."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._errors import InputError
+from pypsa_gets._grid.ports import MULTI_PORTS, ONE_PORTS, port_columns
+from pypsa_gets._pypsa import network
+
+_CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
+_DECLARATIONS = (
+    schema.SWITCHABLE,
+    schema.SUSCEPTANCE_MIN,
+    schema.SUSCEPTANCE_MAX,
+    schema.SPLITTABLE,
+    schema.STARTS_OPEN,
+    schema.STARTS_ON_BUSBAR_2,
+)
+_Tables = dict[str, pd.DataFrame]
+
+
+def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -> pypsa.Network:
+    """The plain network of one snapshot. `check` refuses results that do not fit the decisions."""
+    network.refuse_scenarios(n)
+    moment = network.snapshot_index(n, snapshot)
+    if len(moment) != 1:
+        raise InputError(f"Name one snapshot, not {len(moment)}.")
+    tables = {c: _frozen(n, c, moment) for c in ("Bus", *_CONNECTED)}
+    _split_buses(n, moment, tables)
+    if check:
+        _check_balance(n, moment, tables)
+    _set_dispatch(n, moment, tables)
+
+    plain = pypsa.Network(name=n.name)
+    plain.set_snapshots(moment.get_level_values(-1))
+    plain.snapshot_weightings.loc[:] = n.snapshot_weightings.loc[moment].to_numpy()
+    with network.quiet():
+        for component in ("Carrier", "LineType", "TransformerType"):
+            static = n.components[component].static
+            _add(
+                plain,
+                component,
+                static.drop(plain.components[component].static.index, errors="ignore"),
+            )
+        for component, static in tables.items():
+            _add(plain, component, static)
+    plain.calculate_dependent_values()
+    for component in schema.BRANCH_COMPONENTS:
+        _set_branches(n, moment, plain, component)
+    for component in _CONNECTED:
+        _fix_capacities(plain, component)
+    plain.calculate_dependent_values()
+    switching = ("limits", "has_starting_topology")
+    plain.meta = {
+        **n.meta,
+        schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},
+    }
+    if check and schema.settings(n).get("physics", "dc") == "dc":
+        _check_vids(n, moment, plain)
+    return plain
+
+
+def _stored(n: pypsa.Network, component: str, table: str, moment: pd.Index) -> pd.Series:
+    return schema.table(n, component, table, moment).iloc[0]
+
+
+def _add(plain: pypsa.Network, component: str, static: pd.DataFrame) -> None:
+    if not static.empty:
+        plain.add(component, static.index, **static)
+
+
+def _frozen(n: pypsa.Network, component: str, moment: pd.Index) -> pd.DataFrame:
+    """A component's static table, with the inputs that vary in time at their values of the moment."""
+    c = n.components[component]
+    dropped = [name for name in c.static if name.startswith(_DECLARATIONS) or name == "sub_network"]
+    static = c.static.drop(columns=dropped)
+    for attribute, frame in c.dynamic.items():
+        if attribute in static and not frame.empty:
+            static[attribute] = network.dense(n, component, attribute, moment)[0]
+    if component != "Bus":
+        static["active"] = network.activity(n, component, moment)[0]
+    if component in schema.BRANCH_COMPONENTS:
+        static["active"] &= _stored(n, component, schema.OPEN, moment) < 0.5
+    return static
+
+
+def _split_buses(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
+    buses = tables["Bus"]
+    split = buses.index[_stored(n, "Bus", schema.SPLIT, moment) > 0.5]
+    second = {bus: bus + schema.BUSBAR_2_SUFFIX for bus in split}
+    for bus in split:
+        while second[bus] in buses.index:
+            second[bus] += "'"
+    tables["Bus"] = pd.concat([buses, buses.loc[split].rename(index=second).assign(control="PQ")])
+    for component in _CONNECTED:
+        static = tables[component]
+        for port in port_columns(n, component):
+            moved = _stored(n, component, f"{schema.ON_BUSBAR_2}_{port}", moment) > 0.5
+            if moved.any():
+                static.loc[moved, port] = static.loc[moved, port].replace(second)
+
+
+def _set_dispatch(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
+    """Dispatch goes into `p_set`. What a linear power flow cannot derive from that becomes loads."""
+    for component in ("Generator", "StorageUnit", "Store"):
+        tables[component]["p_set"] = _stored(n, component, "p", moment)
+    extra_loads = []
+
+    def draw(component: str, port: str, power: pd.Series, label: str) -> None:
+        static = tables[component]
+        needed = static.active & (power.abs() > 1e-9) & (static[port] != "")
+        loads = pd.DataFrame({"bus": static[port], "p_set": power})[needed]
+        extra_loads.append(
+            loads.set_axis([f"{component} {name} {label} {port}" for name in loads.index])
+        )
+
+    if schema.settings(n).get("physics", "dc") == "dc":
+        for component in schema.BRANCH_COMPONENTS:
+            for port in ("bus0", "bus1"):
+                draw(component, port, _stored(n, component, "loss", moment) / 2, "loss at")
+    links = tables["Link"]
+    links["p_set"] = _stored(n, "Link", "p0", moment)
+    for port in port_columns(n, "Link")[1:]:
+        efficiency = links["efficiency" + ("" if port == "bus1" else port[3:])]
+        delayed = _stored(n, "Link", f"p{port[3:]}", moment) + efficiency * links.p_set
+        draw("Link", port, delayed, "remainder at")
+    for port in port_columns(n, "Process"):
+        draw("Process", port, _stored(n, "Process", f"p{port[3:]}", moment), "at")
+    tables["Process"] = tables["Process"].iloc[:0]
+    if added := [loads.assign(active=True, sign=-1.0) for loads in extra_loads if len(loads)]:
+        tables["Load"] = pd.concat([tables["Load"], *added])
+
+
+def _set_branches(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, component: str) -> None:
+    static = plain.components[component].static
+    susceptance = _stored(n, component, schema.SUSCEPTANCE, moment)
+    is_dc = static.bus0.map(plain.buses.carrier) == "DC"
+    static["x"] /= susceptance.where(~is_dc, 1.0)
+    static["r"] /= susceptance.where(is_dc, 1.0)
+    expanded = static.s_nom_extendable & (static.s_nom_opt != static.s_nom)
+    static.loc[(susceptance != 1) | expanded, "type"] = ""  # a standard type would overwrite x
+    if component == "Transformer":
+        if "phase_shift_opt" in n.transformers_t and not n.transformers_t.phase_shift_opt.empty:
+            static["phase_shift"] = _stored(n, component, "phase_shift_opt", moment)
+            static[["phase_shift_min", "phase_shift_max"]] = 0.0
+        # Impedances are per unit of s_nom, which expansion changes.
+        growth = (static.s_nom_opt.clip(lower=1e-6) / static.s_nom).where(expanded, 1.0)
+        static["s_nom_opt"] = static.s_nom * growth
+        static[["r", "x"]] = static[["r", "x"]].mul(growth, axis=0)
+        static[["g", "b"]] = static[["g", "b"]].div(growth, axis=0)
+
+
+def _fix_capacities(plain: pypsa.Network, component: str) -> None:
+    static = plain.components[component].static
+    for capacity in ("p_nom", "s_nom", "e_nom"):
+        if f"{capacity}_extendable" in static:
+            built = static[f"{capacity}_opt"].where(
+                static[f"{capacity}_extendable"], static[capacity]
+            )
+            static[capacity] = built
+            static[f"{capacity}_extendable"] = False
+
+
+def _check_balance(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
+    parts = []
+    for component in _CONNECTED:
+        static = tables[component]
+        for port in port_columns(n, component):
+            if component == "Load":
+                power = static.p_set * static.sign
+            else:
+                power = _stored(n, component, f"p{port[3:]}", moment) * static.get("sign", -1.0)
+            parts.append(power[static.active].groupby(static[port][static.active]).sum())
+    surplus = pd.concat(parts).drop("", errors="ignore")
+    tolerance = 1e-3 + 1e-5 * surplus.abs().max()
+    surplus = surplus.groupby(level=0).sum().abs()
+    if n.buses_t.p.empty or (surplus > tolerance).any():
+        raise _stale(
+            moment,
+            f"bus '{surplus.idxmax()}' does not balance" if surplus.any() else "it has no results",
+        )
+
+
+def _check_vids(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> None:
+    whole = _stored(n, "Bus", schema.SPLIT, moment) < 0.5
+    angle = _stored(n, "Bus", "v_ang", moment)[whole & (n.buses.carrier != "DC")]
+    for component in schema.BRANCH_COMPONENTS:
+        static = plain.components[component].static
+        flow = _stored(n, component, "p0", moment) - _stored(n, component, "loss", moment) / 2
+        across = (
+            static.bus0.map(angle)
+            - static.bus1.map(angle)
+            - np.radians(static.get("phase_shift", 0.0))
+        )
+        wrong = (across - flow * static.x_pu_eff).abs() > 1e-4
+        wrong &= static.active & (_stored(n, component, schema.SUSCEPTANCE, moment) != 1)
+        if wrong.any():
+            raise _stale(
+                moment, f"the flow on {component.lower()} '{wrong.idxmax()}' does not fit its VID"
+            )
+
+
+def _stale(moment: pd.Index, symptom: str) -> InputError:
+    return InputError(
+        f"Snapshot '{moment[0]}' holds no answer of pypsa-gets: {symptom}. It is unsolved, or was "
+        "changed or solved otherwise since. Run `gets.optimize(n)`."
+    )

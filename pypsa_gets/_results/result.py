@@ -1,0 +1,123 @@
+"""What a solve returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+_ACTIONS_SHOWN = 12
+
+
+def relative_gap(cost: float, bound: float) -> float:
+    """How far a cost may lie above the optimum, as a share of the cost."""
+    distance = cost - bound
+    return distance / max(abs(cost), 1e-9) if distance > 1e-6 else 0.0
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The cost of a physically valid operating point, and its distance from optimal.
+
+    Attributes
+    ----------
+    status
+        "optimal" if `gap` is within the gap asked for, else "feasible".
+    objective
+        The true cost: `n.objective` plus the generators' constant terms.
+    baseline
+        The cost at the same ratings with no VID and the starting topology held. None if that is
+        infeasible.
+    static_baseline
+        The same at static ratings.
+    lower_bound
+        No operating point costs less. None where no valid bound is known.
+    model_objective
+        What the chosen approximation claimed. For exact methods, `objective`.
+    load_shed
+        In MWh.
+    actions
+        A row for each action and snapshot.
+    costs
+        `objective`, `baseline` and `static_baseline` by snapshot, weighted, without investments.
+    history
+        The best `cost` and `bound` against `seconds`.
+    infeasible
+        Snapshots that had no operating point, and are left out of every figure.
+    elapsed
+        Seconds that the call took.
+    notes
+        What a reader of the figures should know.
+    details
+        Figures and tables that only some methods give.
+    """
+
+    status: str
+    objective: float
+    baseline: float | None
+    static_baseline: float | None
+    lower_bound: float | None
+    model_objective: float
+    load_shed: float
+    actions: pd.DataFrame
+    costs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    history: pd.DataFrame = field(default_factory=pd.DataFrame)
+    infeasible: pd.Index = field(default_factory=lambda: pd.Index([]))
+    elapsed: float = 0.0
+    notes: tuple[str, ...] = ()
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def gap(self) -> float | None:
+        """(objective − lower_bound) / |objective|."""
+        return None if self.lower_bound is None else relative_gap(self.objective, self.lower_bound)
+
+    @property
+    def saving(self) -> float | None:
+        """static_baseline − objective. Dynamic ratings can make it negative."""
+        return None if self.static_baseline is None else self.static_baseline - self.objective
+
+    def __repr__(self) -> str:
+        lines = [f"{label:<16}{text}" for label, text in self._figures()]
+        sentences = self._action_sentences()
+        lines += [f"  {sentence}" for sentence in sentences[:_ACTIONS_SHOWN]]
+        if len(sentences) > _ACTIONS_SHOWN:
+            lines.append(f"  … and {len(sentences) - _ACTIONS_SHOWN} more")
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+    def _figures(self) -> list[tuple[str, str]]:
+        if self.static_baseline is None:
+            saving = "not defined: the untouched grid is infeasible at static ratings"
+        else:
+            amount = round(self.static_baseline - self.objective, 2) + 0.0
+            share = f" ({amount / abs(self.static_baseline):.2%})" if self.static_baseline else ""
+            saving = (
+                f"{amount:,.2f}{share} against {self.static_baseline:,.2f} on the untouched grid"
+            )
+        figures = [("Saving", saving), ("Cost", f"{self.objective:,.2f}")]
+        if self.baseline != self.static_baseline:
+            alone = "infeasible" if self.baseline is None else f"{self.baseline:,.2f}"
+            figures.append(("Ratings alone", alone))
+        if relative_gap(*sorted((self.objective, self.model_objective), reverse=True)) > 1e-7:
+            figures.append(("Model claimed", f"{self.model_objective:,.2f}"))
+        if self.lower_bound is None:
+            figures.append(("Gap", f"unknown ({self.status})"))
+        else:
+            bound = f"nothing can cost less than {self.lower_bound:,.2f}"
+            figures.append(("Gap", f"{self.gap:.3%} ({self.status}): {bound}"))
+        if self.load_shed > 1e-6:
+            figures.append(("Load shed", f"{self.load_shed:,.2f} MWh"))
+        count = f"{len(self.actions)}" if len(self.actions) else "none"
+        if len(self.actions) and len(self.costs) > 1:
+            count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"
+        return [*figures, ("Actions", count)]
+
+    def _action_sentences(self) -> list[str]:
+        """Each distinct action in words, the most frequent first."""
+        if self.actions.empty:
+            return []
+        counts = self.actions.description.value_counts(sort=False)
+        if len(self.costs) <= 1:
+            return list(counts.index)
+        counts = counts.sort_values(ascending=False, kind="stable")
+        return [f"{text} ({count} of {len(self.costs)})" for text, count in counts.items()]
