@@ -1,0 +1,5 @@
+"""MATPOWER cases: `.m` files, `.mat` files and ppc dicts."""
+
+from pypsa_gets._io.matpower.read import read_matpower
+
+__all__ = ["read_matpower"]

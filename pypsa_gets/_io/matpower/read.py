@@ -1,0 +1,66 @@
+"""Read a MATPOWER case from any of its containers."""
+
+import warnings
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pypsa
+
+from pypsa_gets._errors import InputError
+from pypsa_gets._io.matpower.case import checked_case
+from pypsa_gets._io.matpower.fields import Fields, fields_of_mapping
+from pypsa_gets._io.matpower.matfile import fields_of_mat_file, is_mat_file
+from pypsa_gets._io.matpower.network import build_network
+from pypsa_gets._io.matpower.script import fields_of_script
+from pypsa_gets._io.text import decode_text, read_bytes
+
+MAX_BYTES = 200_000_000
+
+
+def read_matpower(
+    source: str | PathLike[str] | Mapping[str, Any], keep_dispatch: bool = False
+) -> pypsa.Network:
+    """Read a MATPOWER case as a network whose optimum is that of MATPOWER's DC OPF.
+
+    Buses are named by their number; branches, generators and DC lines by their 1-based row.
+    Nothing in a file is executed.
+
+    Parameters
+    ----------
+    source
+        The path of a `.m` or `.mat` file of up to 200 MB, or a ppc dict.
+    keep_dispatch
+        Put the case's dispatch into `p_set`, for power flows. PyPSA's optimiser pins whatever
+        has a `p_set`, so leave this off to optimise.
+
+    Raises
+    ------
+    InputError
+        If the case is malformed. The message gives the line or row.
+    UnsupportedError
+        If code or a section in the case changes the grid in a way that is not modelled.
+    """
+    if isinstance(source, Mapping):
+        label, name = "The case", ""
+    elif isinstance(source, str | PathLike):
+        label, name = f"'{source}'", Path(source).stem
+        data = read_bytes(source, MAX_BYTES)
+        text = None if is_mat_file(data) else decode_text(data, str(source))
+    else:
+        raise InputError(f"A MATPOWER case is a path or a ppc dict, not a {type(source).__name__}.")
+    try:
+        fields: Fields
+        if isinstance(source, Mapping):
+            fields = fields_of_mapping(source)
+        else:
+            fields = fields_of_mat_file(data, MAX_BYTES) if text is None else fields_of_script(text)
+        case = checked_case(fields)
+        n = build_network(case, keep_dispatch)
+    except InputError as error:
+        raise type(error)(f"{label}: {error}") from error.__cause__
+    for note in case.notes:
+        warnings.warn(f"{label}: {note}", stacklevel=2)
+    n.name = name or n.name
+    return n
