@@ -1,5 +1,6 @@
 """MATPOWER cases: `.m` files, `.mat` files and ppc dicts."""
 
 from pypsa_gets._io.matpower.read import read_matpower
+from pypsa_gets._io.matpower.write import write_matpower
 
-__all__ = ["read_matpower"]
+__all__ = ["read_matpower", "write_matpower"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._io.matpower.columns import COLUMNS, ISOLATED, PIECEWISE, POLYNOMIAL
+from pypsa_gets._io.matpower.columns import COLUMNS, ISOLATED, PIECEWISE, POLYNOMIAL, PV
 from pypsa_gets._io.matpower.fields import Field, Fields, Matrix, Unreadable
 from pypsa_gets._io.matpower.sections import review_sections
 
@@ -164,8 +164,10 @@ def _name_buses(bus: pd.DataFrame, rows: _Rows) -> pd.DataFrame:
     number = bus.bus_i
     rows.refuse((number % 1 != 0) | (number.abs() > 2**53), "has the bus number {}", number)
     rows.refuse(number.duplicated(), "repeats the bus number {}", number)
-    rows.refuse(~bus["type"].isin([1, 2, 3, 4]), "has the type {}, not 1, 2, 3 or 4", bus["type"])
+    rows.refuse(~bus["type"].isin(range(5)), "has the type {}, not 1, 2, 3 or 4", bus["type"])
     rows.refuse(bus.baseKV < 0, "has baseKV = {}", bus.baseKV)
+    # Some tools leave the type open as 0. A PV bus without a generator acts as a PQ bus.
+    bus["type"] = bus["type"].replace(0, PV)
     named = bus.set_axis(pd.Index(number.to_numpy(np.int64)).astype(str))
     return named.assign(active=named["type"] != ISOLATED)
 

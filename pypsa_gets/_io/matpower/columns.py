@@ -7,7 +7,8 @@ COLUMNS = {
         "gen": "bus Pg Qg Qmax Qmin Vg mBase status Pmax Pmin Pc1 Pc2 Qc1min Qc1max Qc2min Qc2max "
         "ramp_agc ramp_10 ramp_30 ramp_q apf",
         "branch": "fbus tbus r x b rateA rateB rateC ratio angle status angmin angmax",
-        "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT loss0 loss1",
+        "dcline": "fbus tbus status Pf Pt Qf Qt Vf Vt Pmin Pmax QminF QmaxF QminT QmaxT "
+        "loss0 loss1",
     }.items()
 }
 

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypsa
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from pypsa_gets import _schema as schema
 from pypsa_gets._errors import UnsupportedError, listing
@@ -14,6 +12,7 @@ from pypsa_gets._io import costs
 from pypsa_gets._io.matpower import columns
 from pypsa_gets._io.matpower.case import Case
 from pypsa_gets._io.matpower.columns import dcline_part, kept
+from pypsa_gets._io.matpower.islands import islands
 
 _UNLIMITED_RATING = 1e10  # MATPOWER's OPF drops ratings from here up
 
@@ -180,10 +179,8 @@ def _add_dclines(n: pypsa.Network, case: Case, keep_dispatch: bool) -> None:
 
 def _choose_slacks(n: pypsa.Network, case: Case) -> None:
     """In each island: the first generator at the reference bus, or else at the first PV bus."""
-    bus, closed = case.bus, case.branch[case.branch.active]
-    ends = bus.index.get_indexer(closed.fbus), bus.index.get_indexer(closed.tbus)
-    graph = coo_array((np.ones(len(closed)), ends), shape=(len(bus), len(bus)))
-    island = connected_components(graph, directed=False)[1]
+    bus = case.bus
+    island = islands(bus.index, case.branch[case.branch.active])
     working = n.generators.bus[n.generators.active]
     at = bus.index.get_indexer(working)
     order = np.lexsort((at, -bus["type"].to_numpy()[at]))
