@@ -14,6 +14,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._io.weather import read_weather
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE
 from pypsa_gets._rating import heat, routes, storage
 from pypsa_gets._rating.arguments import PerLine
@@ -209,8 +210,6 @@ def _opened(weather: Any) -> Iterator[Any]:
         inner = None if isinstance(weather, pd.DataFrame) else getattr(weather, "data", None)
         yield inner if isinstance(inner, xr.Dataset) else weather
     elif Path(weather).suffix.lower() not in (".nc", ".nc4"):
-        from pypsa_gets._io.weather import read_weather
-
         yield read_weather(weather)
     else:
         try:

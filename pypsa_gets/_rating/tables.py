@@ -1,6 +1,5 @@
 """Rating factors from weather tables: one for all lines, or one for each."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._io.weather.names import LOOKALIKES
 from pypsa_gets._io.weather.quantities import (
     QUANTITIES,
     TEMPERATURE,
@@ -19,13 +19,6 @@ from pypsa_gets._rating.factors import Rater
 from pypsa_gets._rating.timing import Blend, Match, Timing
 
 _REMEDY = "add_dlr takes °C, m/s, degrees and W/m², and NaN for what is missing."
-# Other columns are ignored, unless one looks like a quantity that the table lacks.
-_LOOKALIKES = {
-    "temperature": r"temp|^t2m$|^t_?a(ir|mb)",
-    "wind_speed": r"^wind$|wind.?(speed|vel)|^wspd|^ws$|^wnd\d",
-    "wind_direction": r"wind.?(dir|angle)|^wdir|^wd$",
-    "irradiance": r"irrad|^ghi$|solar.?rad|shortwave|^radiation",
-}
 
 
 def tables_by_line(weather: Any) -> dict[str, pd.DataFrame] | None:
@@ -134,7 +127,7 @@ def _columns(
                 quantity, values, lambda row: f"{label} at {table.index[row]}", _REMEDY
             )
             continue
-        similar = [name for name in names if re.search(_LOOKALIKES[quantity], name)]
+        similar = [name for name in names if LOOKALIKES[quantity].search(name)]
         if similar:
             message = (
                 f"{label} has no column '{quantity}', but it has {listing(similar)}. Rename that "

@@ -1,0 +1,84 @@
+"""The cells of the chosen columns, without the totals, notes and repeated headers among them."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import chain
+
+from pypsa_gets._errors import InputError
+from pypsa_gets._io.weather import names
+from pypsa_gets._io.weather.cells import Sheet
+from pypsa_gets._io.weather.clock import warn
+from pypsa_gets._io.weather.header import Header, Layout
+
+_SUMMARY = re.compile(
+    r"(grand |sub)?total|sum|mean|average|avg|min|max|median|count|std|gesamt|mittel|moyenne|media",
+    re.IGNORECASE,
+)
+_TIME_START = re.compile(r"\W?\d|[^\W\d]{3,9}\.?,? (?:[^\W\d]{3,9} )?\d")
+
+
+@dataclass
+class Body:
+    where: str  # the file, and the sheet if it has one
+    row_word: str
+    lines: list[int]
+    cells: dict[int, list[str]]
+
+    def place(self, row: int) -> str:
+        return f"{self.where}, {self.row_word} {self.lines[row]}"
+
+
+def read_body(
+    sheet: Sheet, header: Header, layout: Layout, extra: Iterable[int], where: str, ragged: bool
+) -> Body:
+    """`extra` are further columns to keep. Only a `ragged` table may be wider than its header."""
+    timed = [column for columns in layout.time.values() for column in columns]
+    measured = list(layout.quantities.values())
+    body = Body(
+        where, "row" if sheet.name else "line", [], {i: [] for i in (*timed, *measured, *extra)}
+    )
+    width, needed = header.width, max(body.cells) + 1
+    for line, cells in chain(sheet.head[header.start :], sheet.rest):
+        if len(cells) < needed:
+            cells = cells + [""] * (needed - len(cells))
+        if cells[0].startswith("#") and 0 not in measured:
+            continue
+        if not any(_TIME_START.match(cells[i].strip()) for i in timed):
+            trimmed = [cell.strip() for cell in cells]
+            if _starts_another_table(trimmed, header, timed, measured):
+                warn(f"{where}: a second table starts at {body.row_word} {line}, and is not read.")
+                break
+            if _is_no_reading(trimmed, header, measured):
+                continue
+        if len(cells) > width and not (ragged or sheet.name) and "".join(cells[width:]).strip():
+            raise InputError(
+                f"{where}, line {line} has {len(cells)} fields, and the header has {width}. A "
+                "decimal comma or a separator inside a field needs quotes around the field."
+            )
+        body.lines.append(line)
+        for column, kept in body.cells.items():
+            kept.append(cells[column].strip())
+    if not body.lines:
+        raise InputError(f"{where} has a header but no rows of data.")
+    return body
+
+
+def _repeats_header(cells: list[str], header: Header, measured: list[int]) -> bool:
+    return all(cells[i] in header.labels(i) for i in measured)
+
+
+def _starts_another_table(
+    cells: list[str], header: Header, timed: list[int], measured: list[int]
+) -> bool:
+    is_header = any(names.meaning(cells[i]) for i in timed) and sum(map(bool, cells)) > 1
+    has_numbers = any(re.match(r"-?\d", cell) for cell in cells)
+    return is_header and not has_numbers and not _repeats_header(cells, header, measured)
+
+
+def _is_no_reading(cells: list[str], header: Header, measured: list[int]) -> bool:
+    """For a row without a time. One with numbers is kept, so that it is refused by its line."""
+    if any(_SUMMARY.match(cell) for cell in cells) or _repeats_header(cells, header, measured):
+        return True
+    is_note = sum(map(bool, cells)) == 1 and not re.match(r"-?\d", "".join(cells))
+    return is_note or not any(re.match(r"[-−(]?\d", cells[i]) for i in measured)

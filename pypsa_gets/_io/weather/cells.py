@@ -1,0 +1,130 @@
+"""A text file or a workbook as numbered rows of text cells."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pypsa_gets._errors import InputError, import_extra
+from pypsa_gets._io.text import decode_text, read_bytes
+
+MAX_BYTES = 250_000_000  # also of a workbook once unpacked
+_HEAD_ROWS = 300  # the header must be among these
+_SEPARATORS = (",", ";", "\t", "|", " ")
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
+    b"\x89HDF": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
+    b"CDF\x01": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
+    b"CDF\x02": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
+    b"\x1f\x8b": "compressed. Unpack it first",
+}
+
+Row = tuple[int, list[str]]
+
+
+@dataclass
+class Sheet:
+    """The rows that are not empty, each with its number in the file."""
+
+    name: str | None  # None in a text file
+    head: list[Row]
+    rest: Iterator[Row]
+
+
+def sheets(path: Path) -> Iterator[Sheet]:
+    """Each sheet of a workbook, or a text file split by each likely separator."""
+    data = read_bytes(path, MAX_BYTES)
+    for mark, what in _OTHER_FORMATS.items():
+        if data.startswith(mark):
+            raise InputError(f"'{path}' is {what}.")
+    if data.startswith(b"PK\x03\x04"):
+        yield from _workbook_sheets(data, path)
+        return
+    text = decode_text(data, str(path))
+    del data
+    if not text or text.isspace():
+        raise InputError(f"'{path}' is empty.")
+    start = text[:200_000]
+    for separator in _SEPARATORS:
+        if separator in start or separator == ",":
+            yield _sheet(None, _text_rows(text, separator, path))
+
+
+def _sheet(name: str | None, rows: Iterator[Row]) -> Sheet:
+    filled = (row for row in rows if any(cell.strip() for cell in row[1]))
+    head = [(line, [c.strip() for c in cells]) for line, cells in islice(filled, _HEAD_ROWS)]
+    return Sheet(name, head, filled)
+
+
+def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
+    lines = (match.group() for match in re.finditer(r".*\n|.+", text))
+    reader = csv.reader(
+        (line.strip() + "\n" for line in lines) if separator == " " else lines,
+        delimiter=separator,
+        skipinitialspace=True,
+    )
+    start = 1
+    try:
+        for cells in reader:
+            # An open quote swallows the rows after it.
+            if reader.line_num > start and any(
+                re.search(rf"\n.*\d[{separator}] *-?\d", cell) for cell in cells
+            ):
+                raise csv.Error("a quotation mark is not closed")
+            yield start, cells
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"'{path}', line {start}: this is not valid CSV ({error}).") from error
+
+
+def _workbook_sheets(data: bytes, path: Path) -> Iterator[Sheet]:
+    openpyxl = import_extra("openpyxl", "weather")
+    with _as_input_error(path):
+        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
+    if unpacked > MAX_BYTES:
+        raise InputError(f"'{path}' unpacks to more than the limit of {MAX_BYTES / 1e6:g} MB.")
+    with _as_input_error(path), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    for sheet in book.worksheets:
+        yield _sheet(sheet.title, _workbook_rows(sheet, path))
+
+
+def _workbook_rows(sheet: Any, path: Path) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some writers state too small a range
+    with _as_input_error(path):
+        for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+            yield number, [_as_text(value) for value in values]
+
+
+@contextmanager
+def _as_input_error(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, SyntaxError, LookupError, ValueError, OSError) as error:
+        raise InputError(
+            f"'{path}' is not an Excel workbook (.xlsx), or is damaged: {error}. If it is a zip "
+            "archive or another kind of spreadsheet, unpack it or save it as CSV."
+        ) from error
+
+
+def _as_text(value: Any) -> str:
+    if value is None:
+        return ""
+    if isinstance(value, datetime) and value.year < 1901:
+        value = value - datetime(1899, 12, 31)  # a time of 24:00 or later
+    if isinstance(value, time):
+        value = datetime.combine(datetime.min, value) - datetime.min
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    return str(value)

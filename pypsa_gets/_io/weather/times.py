@@ -1,0 +1,115 @@
+"""One time for each row, from whichever columns hold dates and times of day."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+from pypsa_gets._errors import InputError
+from pypsa_gets._io.weather.clock import DAY, HOUR, TYPICAL_YEAR
+from pypsa_gets._io.weather.dates import Place, Stamp, days_since_1970, parse_dates, split_stamp
+from pypsa_gets._io.weather.names import TIME
+
+
+def row_times(
+    columns: Mapping[str, list[list[str]]], dayfirst: bool | None, place: Place
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Seconds since 1970 on the file's clock, and each row's offset from UTC if it states one."""
+    candidates = [*columns.get(TIME, []), *columns.get("hour", [])]
+    clocks = [cells for cells in candidates if _is_time_of_day(cells)]
+    clocks.sort(key=lambda cells: ":" not in cells[-1])
+    dated = [cells for cells in columns.get(TIME, []) if not _is_time_of_day(cells)]
+    if not dated and "year" not in columns:
+        dated = [cells for cells in columns.get("day", []) if not _is_time_of_day(cells)]
+    stamps: list[Stamp] = []
+    if dated:
+        # Of a date and a full time stamp, the stamp says more.
+        cells = max(dated, key=lambda cells: len(set(cells)))
+        stamps = _split(_filled_down(cells) if clocks else cells, place)
+        days = parse_dates([stamp.date for stamp in stamps], dayfirst, place)
+    elif {"year", "month", "day"} <= columns.keys():
+        days = _from_parts(*(columns[part][0] for part in ("year", "month", "day")), place=place)
+    else:
+        raise InputError(
+            f"{place(0)}: the rows have hours but no dates. Add a column of dates, or pass add_dlr "
+            "a DataFrame with one row for each snapshot."
+        )
+    seconds = np.array([stamp.seconds for stamp in stamps] or [0.0])
+    if clocks and not seconds.any():
+        if any(":" in cell for cell in clocks[0]):
+            stamps = _split(clocks[0], place, dated=False)
+            seconds = np.array([stamp.seconds for stamp in stamps])
+        else:
+            seconds = _from_hours(_numbers(clocks[0], "hour", place), place)
+            if "minute" in columns:
+                seconds += 60 * _numbers(columns["minute"][0], "minute", place)
+    return days * DAY + np.rint(seconds).astype(np.int64), _offsets(stamps, place)
+
+
+def _is_time_of_day(cells: list[str]) -> bool:
+    cell = next((cell for cell in cells if cell), "")
+    stamp = split_stamp(cell)
+    return bool(re.fullmatch(r"\d{1,4}([.,]\d*)?", cell)) or (stamp is not None and not stamp.date)
+
+
+def _filled_down(cells: list[str]) -> list[str]:
+    """A date may be written once for all of its hours."""
+    filled = list(cells)
+    for i in range(1, len(filled)):
+        filled[i] = filled[i] or filled[i - 1]
+    return filled
+
+
+def _split(cells: list[str], place: Place, dated: bool = True) -> list[Stamp]:
+    parsed = {}
+    for cell in dict.fromkeys(cells):
+        stamp = split_stamp(cell)
+        if stamp is None or not cell or (stamp.date != "") != dated:
+            problem = f"'{cell}' is not a valid time" if cell else "the time is missing"
+            raise InputError(f"{place(cells.index(cell))}: {problem}.")
+        parsed[cell] = stamp
+    return [parsed[cell] for cell in cells]
+
+
+def _numbers(cells: list[str], part: str, place: Place) -> np.ndarray:
+    for cell in dict.fromkeys(cells):
+        if not re.fullmatch(r"\d{1,4}([.,]\d*)?([eE][+-]?0?\d)?", cell):
+            raise InputError(f"{place(cells.index(cell))}: '{cell}' is no {part}.")
+    return np.array([float(cell.replace(",", ".")) for cell in cells])
+
+
+def _from_parts(years: list[str], months: list[str], days: list[str], place: Place) -> np.ndarray:
+    parts = {"year": years, "month": months, "day": days}
+    numbers = np.column_stack([_numbers(cells, part, place) for part, cells in parts.items()])
+    distinct, first, inverse = np.unique(numbers, axis=0, return_index=True, return_inverse=True)
+    counted = []
+    for (year, month, day), row in zip(distinct.astype(int).tolist(), first, strict=True):
+        counted.append(days_since_1970(year or TYPICAL_YEAR, month, day))
+        if counted[-1] is None:
+            raise InputError(f"{place(row)}: year {year}, month {month}, day {day} is no date.")
+    return np.array(counted, dtype=np.int64)[inverse.ravel()]
+
+
+def _from_hours(hours: np.ndarray, place: Place) -> np.ndarray:
+    """Seconds since midnight, from hours 0 to 23 or 1 to 24, from 1330, or from parts of a day."""
+    if 0 < hours.max() < 1:
+        return 60 * np.rint(hours * DAY / 60)
+    if hours.max() >= 100 and ((hours % 100 < 60) & (hours <= 2400)).all():
+        return hours // 100 * HOUR + hours % 100 * 60
+    if hours.max() > 24:
+        raise InputError(
+            f"{place(int(np.argmax(hours > 24)))}: {hours[hours > 24][0]:g} is no hour of the day."
+        )
+    counted_from_one = hours.max() == 24 and hours.min() >= 1
+    return (hours - counted_from_one) * HOUR
+
+
+def _offsets(stamps: list[Stamp], place: Place) -> np.ndarray | None:
+    stated = [stamp.offset is not None for stamp in stamps]
+    if not any(stated):
+        return None
+    if not all(stated):
+        raise InputError(
+            f"{place(stated.index(False))}: this time has no offset from UTC, but others have."
+        )
+    return np.array([stamp.offset for stamp in stamps], dtype=np.int64)
