@@ -1,0 +1,153 @@
+"""Solve conic problems: continuous ones by Clarabel, mixed-integer ones by SCIP or Gurobi.
+
+The problems have no constant in their objective. Bounds are the solvers' dual bounds, which
+CVXPY does not pass on, and which hold even where a solver stops early.
+"""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import SolverError, import_extra
+from pypsa_gets.ac._options import Clock, Options
+
+_DUAL_RESIDUAL = 1e-6  # above which the dual objective is not taken as a bound
+_CLARABEL = {"chordal_decomposition_enable": False, "max_iter": 300, "max_threads": 1}
+# Small impedances make the problems ill-conditioned, and no one regularisation suits them all.
+_ATTEMPTS = ({}, {"static_regularization_constant": 1e-7}, {"equilibrate_enable": False})
+
+# Without a time limit, the nodes of the tree are limited, the more so the dearer they are.
+_NODES_TIMES_ROWS_SQUARED = 2e9
+_MOST_NODES = 5000
+
+
+def solve_continuous(problem: Any, clock: Clock) -> tuple[bool, float | None]:
+    """Whether the problem's variables now hold an optimum, and a bound on its objective."""
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    best = None
+    for attempt in _ATTEMPTS:
+        settings = _CLARABEL | attempt | {"time_limit": max(clock.left, 0.01)}
+        found = chain.solve_via_data(problem, data, solver_opts=settings)
+        status = str(found.status)
+        if status in ("Solved", "AlmostSolved") and (best is None or found.r_dual < best.r_dual):
+            best = found
+        if status in ("Solved", "PrimalInfeasible", "MaxTime") or (best and _is_proof(best)):
+            break
+    if best is None:
+        return False, None
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.unpack_results(best, chain, inverse)
+    return True, min(best.obj_val, best.obj_val_dual) if _is_proof(best) else None
+
+
+def _is_proof(found: Any) -> bool:
+    return bool(found.r_dual <= _DUAL_RESIDUAL)
+
+
+@dataclass(frozen=True)
+class _StandardForm:
+    """Minimise c·x with b − A·x zero, then not negative, then in each second-order cone."""
+
+    c: Array
+    a: sparse.csr_matrix
+    b: Array
+    equalities: int
+    linear: int
+    cones: list[int]
+    binary: Array
+
+    def cone_rows(self) -> list[range]:
+        ends = self.linear + np.cumsum(self.cones, dtype=int)
+        return [range(end - size, end) for end, size in zip(ends, self.cones, strict=True)]
+
+
+def solve_mixed_integer(
+    problem: Any, options: Options, clock: Clock
+) -> tuple[float | None, Array | None]:
+    """A bound on the objective, and the binaries of the best solution, where there are any."""
+    import_extra("pyscipopt", "ac")
+    data = problem.get_problem_data(cp.SCIP)[0]
+    dims = data["dims"]
+    form = _StandardForm(
+        c=data["c"],
+        a=sparse.csr_matrix(data["A"]),
+        b=data["b"],
+        equalities=dims.zero,
+        linear=dims.zero + dims.nonneg,
+        cones=list(dims.soc),
+        binary=np.sort(np.array(data["bool_vars_idx"], dtype=int)),
+    )
+    nodes = min(int(_NODES_TIMES_ROWS_SQUARED / len(form.b) ** 2), _MOST_NODES)
+    if not clock.left or (clock.seconds is None and not nodes):
+        return None, None
+    solve = _with_gurobi if options.solver_name == "gurobi" else _with_scip
+    return solve(form, options.mip_gap, clock, nodes)
+
+
+def _with_scip(
+    form: _StandardForm, gap: float, clock: Clock, nodes: int
+) -> tuple[float | None, Array | None]:
+    """CVXPY's own interface reads the whole matrix once for each cone."""
+    scip = import_extra("pyscipopt", "ac")
+    model = scip.Model()
+    model.hideOutput()
+    binary = set(form.binary.tolist())
+    x = [
+        model.addVar(vtype="B", obj=cost) if i in binary else model.addVar(lb=None, obj=cost)
+        for i, cost in enumerate(form.c.tolist())
+    ]
+
+    def row(i: int) -> Any:
+        span = slice(*form.a.indptr[i : i + 2])
+        terms = zip(form.a.data[span].tolist(), form.a.indices[span].tolist(), strict=True)
+        return scip.quicksum(factor * x[j] for factor, j in terms)
+
+    for i in range(form.linear):
+        model.addCons(row(i) == form.b[i] if i < form.equalities else row(i) <= form.b[i])
+    for rows in form.cone_rows():
+        parts = [model.addVar(lb=0.0 if i == rows.start else None) for i in rows]
+        for part, i in zip(parts, rows, strict=True):
+            model.addCons(row(i) + part == form.b[i])
+        model.addCons(scip.quicksum(part * part for part in parts[1:]) <= parts[0] * parts[0])
+
+    limit = {"limits/totalnodes": nodes} if clock.seconds is None else {"limits/time": clock.left}
+    model.setParams({"limits/gap": gap} | limit)
+    model.optimize()
+    bound = model.getDualbound()
+    best = np.array([model.getVal(x[i]) for i in form.binary]) if model.getNSols() else None
+    return None if model.isInfinity(abs(bound)) else bound, best
+
+
+def _with_gurobi(
+    form: _StandardForm, gap: float, clock: Clock, nodes: int
+) -> tuple[float | None, Array | None]:
+    gurobi = import_extra("gurobipy", "gurobi")
+    limit = {"NodeLimit": nodes} if clock.seconds is None else {"TimeLimit": clock.left}
+    try:
+        with (
+            gurobi.Env(params={"OutputFlag": 0, "MIPGap": gap} | limit) as environment,
+            gurobi.Model(env=environment) as model,
+        ):
+            kinds = np.full(len(form.c), "C")
+            kinds[form.binary] = "B"
+            x = model.addMVar(
+                len(kinds), np.where(kinds == "B", 0, -np.inf), obj=form.c, vtype=kinds
+            )
+            senses = np.where(np.arange(form.linear) < form.equalities, "=", "<")
+            model.addMConstr(form.a[: form.linear], x, senses, form.b[: form.linear])
+            for rows in form.cone_rows():
+                parts = model.addMVar(len(rows), np.r_[0, np.full(len(rows) - 1, -np.inf)])
+                model.addConstr(form.a[rows.start : rows.stop] @ x + parts == form.b[rows])
+                model.addConstr(parts[1:] @ parts[1:] <= parts[0] * parts[0])
+            model.optimize()
+            bound = getattr(model, "ObjBound", np.inf)
+            best = x.X[form.binary] if model.SolCount else None
+    except gurobi.GurobiError as error:
+        raise SolverError(f"Gurobi failed: {error} Leave out `solver_name` to use SCIP.") from error
+    return bound if abs(bound) < 1e20 else None, best

@@ -1,0 +1,27 @@
+"""The DC search's decisions, as candidates for AC."""
+
+from contextlib import suppress
+
+import pypsa
+
+import pypsa_gets
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._pypsa import network
+from pypsa_gets._results.decisions import read_decisions
+from pypsa_gets.ac._options import Clock
+
+
+class _Finished(Exception):
+    """Raised to make the rollback put the network back."""
+
+
+def dc_decisions(n: pypsa.Network, grid: Grid, clock: Clock) -> tuple[Schedule, Array]:
+    """Topologies and susceptances by snapshot. The network stays as it is."""
+    with suppress(_Finished), network.rollback(n):
+        seconds = None if clock.seconds is None else max(clock.left, 0.1)
+        pypsa_gets.optimize(n, grid.snapshots, topology_method="search", time_limit=seconds)
+        decisions = read_decisions(n, grid)
+        raise _Finished
+    return decisions

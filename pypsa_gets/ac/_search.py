@@ -1,0 +1,171 @@
+"""A local search over topologies, in which every step is an exact AC solve."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain, combinations
+
+import numpy as np
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.rules import Action, Schedule, Topology, changed_sites, with_state
+from pypsa_gets.ac._options import Clock
+from pypsa_gets.ac._trials import Outcome, Trials
+
+_LEAST_SAVING = 1e-5  # the share of the cost that an action must save
+_BATCH = 4  # neighbours compared before the best is taken
+_FIRST_OPENINGS = 12  # tried before any action is undone
+
+# Without a time limit, the number of solves falls as they get dearer, within these bounds.
+_SOLVES_TIMES_BRANCHES, _FEWEST_SOLVES, _MOST_SOLVES = 20_000, 12, 200
+
+
+class Search:
+    """The best outcome of a snapshot so far, and the ways to improve it."""
+
+    def __init__(self, trials: Trials, earlier: Schedule, clock: Clock):
+        self.trials, self.earlier, self.clock = trials, earlier, clock
+        self.grid, self.rules = trials.grid, trials.grid.rules
+        self.previous = earlier[-1] if earlier else self.rules.start
+        self.suggested: list[Action] = []
+        self.failures: Counter[int] = Counter()
+        self.last_solve = np.inf
+        self.best = Outcome(self.previous, None)
+        self._offer(trials.baseline)
+
+    def admits(self, topology: Topology) -> bool:
+        """Whether a topology keeps the declarations and the limits, and makes no island."""
+        return (
+            self.grid.controllable[list(changed_sites(self.rules.start, topology))].all()
+            and self.rules.allow((*self.earlier, topology))
+            and self.grid.is_intact(self.trials.snapshot, topology)
+        )
+
+    def _rank(self, outcome: Outcome) -> tuple[float, float]:
+        if not outcome.feasible:
+            return outcome.excess * (1 + 1e-3 * self.rules.actions(outcome.topology)), np.inf
+        weight = self.trials.study.weights[self.trials.snapshot] or 1.0
+        changes = len(changed_sites(self.previous, outcome.topology))
+        hurdle = _LEAST_SAVING * max(abs(outcome.cost), 1.0) * self.rules.actions(outcome.topology)
+        return 0.0, weight * (outcome.cost + hurdle) + self.rules.switching_cost * changes
+
+    def _offer(self, outcome: Outcome) -> bool:
+        better = self._rank(outcome) < self._rank(self.best) and self.admits(outcome.topology)
+        if better:
+            self.best = outcome
+        return better
+
+    def consider(self, topology: Topology, setting: Array | None = None) -> Outcome | None:
+        """Try another method's decisions, and keep its actions as moves for the descent."""
+        self.suggested += sorted(topology - set(self.suggested))
+        if not self.admits(topology):
+            return None
+        controls = self.trials.controls
+        outcome = self.trials.known.get(topology)
+        if outcome is None or (controls.low < controls.high).any():
+            outcome = self.trials.tuned(topology, self.best, setting, not self.best.feasible)
+        self._offer(outcome)
+        return outcome
+
+    def descend(self) -> None:
+        """Move to better neighbours until there is none, or the effort is spent."""
+        if self.clock.seconds is None:
+            allowed = _SOLVES_TIMES_BRANCHES / max(self.grid.branch_count, 1)
+            allowed = np.clip(allowed, _FEWEST_SOLVES, _MOST_SOLVES)
+            self.last_solve = self.trials.ipopt.solves + allowed
+        while self._improve(self._neighbours(), _BATCH):
+            pass
+        self.last_solve = np.inf
+
+    def prune(self) -> None:
+        """Undo every action that saves nothing."""
+        while self._improve(self._undoings(), 1):
+            pass
+
+    def adjust_steps(self) -> None:
+        """Move taps and capacitor banks by one step at a time, while that helps."""
+        improved = self.best.solution is not None
+        while improved:
+            improved = False
+            for entry, steps in self.trials.controls.choices.items():
+                at = int(np.abs(steps - self.best.point.setting[entry]).argmin())
+                for to in (at - 1, at + 1):
+                    if 0 <= to < len(steps) and self.clock.left:
+                        improved |= self._offer(self.trials.stepped(self.best, entry, steps[to]))
+
+    def _improve(self, topologies: Iterable[Topology], batch: int) -> bool:
+        origin, tried = self.best, 0
+        for topology in topologies:
+            if not self.clock.left or self.trials.ipopt.solves >= self.last_solve:
+                break
+            outcome = self.trials.known.get(topology)
+            if outcome is None and self.admits(topology):
+                outcome = self.trials.tuned(topology, origin, thorough=not origin.feasible)
+                tried += 1
+                if self._rank(outcome) >= self._rank(origin):
+                    self.failures.update(changed_sites(origin.topology, topology))
+            if outcome is not None:
+                self._offer(outcome)
+            if self.best is not origin and tried >= batch:
+                break
+        return self.best is not origin
+
+    def _neighbours(self) -> Iterator[Topology]:
+        """The most promising first."""
+        here = self.best.topology
+        restored = [_toggled(here, action) for action in sorted(self.rules.start & here)]
+        suggested = [_toggled(here, a) for a in self.suggested if a not in here]
+        suggested.sort(key=lambda there: sum(self.failures[s] for s in changed_sites(here, there)))
+        openings = self._openings()
+        undone = list(self._undoings())
+        opened = [here | {action} for action in openings]
+        swaps = (_toggled(fewer, a) for a in (*self.suggested, *openings) for fewer in undone)
+        return chain(
+            restored,
+            suggested[:_FIRST_OPENINGS],
+            opened[:_FIRST_OPENINGS],
+            undone,
+            self._moved_elements(here),
+            suggested,
+            opened,
+            self._new_splits(here),
+            swaps,
+        )
+
+    def _undoings(self) -> Iterator[Topology]:
+        here, start = self.best.topology, self.rules.start
+        return (with_state(here, site, start) for site in sorted(changed_sites(start, here)))
+
+    def _openings(self) -> list[Action]:
+        """The closed switchable branches, by the saving that the duals promise."""
+        branches = self.grid.switchable
+        branches = branches[self.trials.wired(self.best.topology).branches.closed[branches]]
+        solution = self.best.solution
+        gain = solution.opening_gain[branches] if solution else np.zeros(len(branches))
+        failures = [self.failures[branch] for branch in branches.tolist()]
+        return [Action(b) for b in branches[np.lexsort((-gain, failures, gain <= 0))].tolist()]
+
+    def _moved_elements(self, here: Topology) -> Iterator[Topology]:
+        for action in sorted(a for a in here if a.members):
+            bus = action.site - self.grid.branch_count
+            for element in self.grid.elements.at(bus):
+                yield here - {action} | self.grid.split(bus, set(action.members) ^ {element})
+
+    def _new_splits(self, here: Topology) -> Iterator[Topology]:
+        """At the ends of congested branches: that branch and up to two more elements apart."""
+        if self.best.solution is None or not len(self.grid.splittable):
+            return
+        prices, elements = self.best.point.prices.flowgate, self.grid.elements
+        congested = np.argsort(-prices, kind="stable")[: (prices > 1e-3 * prices.max()).sum()]
+        for others in (1, 2):
+            for end in elements.of_branch[congested].ravel().tolist():
+                bus = int(elements.bus[end])
+                site = self.grid.branch_count + bus
+                if end < 0 or not self.grid.controllable[site]:
+                    continue
+                rest = [element for element in elements.at(bus) if element != end]
+                for members in combinations(rest, others):
+                    yield with_state(here, site, self.grid.split(bus, (end, *members)))
+
+
+def _toggled(topology: Topology, action: Action) -> Topology:
+    return with_state(topology, action.site, frozenset([action]) - topology)
