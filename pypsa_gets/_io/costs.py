@@ -122,6 +122,8 @@ def convex_pieces(
         start = -np.inf
         while hull:
             start = (intercept[hull[-1]] - intercept[line]) / (slope[line] - slope[hull[-1]])
+            if line == hull[-1] + 1:
+                start = power[line]  # the same point, without rounding noise
             if start > starts[-1]:
                 break
             del hull[-1], starts[-1]

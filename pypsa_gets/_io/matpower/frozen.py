@@ -9,6 +9,7 @@ import pypsa
 
 from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._pypsa import network
 
 Tables = dict[str, pd.DataFrame]
@@ -80,7 +81,7 @@ def _refuse_features(n: pypsa.Network, tables: Tables) -> None:
             if column.endswith("_nom_extendable"):
                 refuse(component, static[column], f"its capacity is still open. {_SOLVE_FIRST}")
             elif column in ("bus", "bus0", "bus1"):
-                lost = ~static[column].isin(n.buses.index)
+                lost = ~static[column].astype(object).isin(n.buses.index)
                 refuse(component, lost, f"its `{column}` is not a bus.")
             elif re.fullmatch(r"bus\d+", column):
                 refuse(component, static[column].fillna("") != "", "a DC line has only two ends.")
@@ -97,6 +98,8 @@ def _refuse_features(n: pypsa.Network, tables: Tables) -> None:
         )
     for component in schema.BRANCH_COMPONENTS:
         static = tables[component]
+        missing = static[["r", "x", "b", "s_nom"]].isna().any(axis=1) & (static["type"] == "")
+        refuse(component, missing, "its `r`, `x`, `b` or `s_nom` is not a finite number.")
         refuse(component, static.bus0.map(n.buses.carrier) == "DC", "it is part of a DC grid.")
     transformers = tables["Transformer"]
     if "phase_shift_min" in transformers:
@@ -112,8 +115,7 @@ def _per_unit_branches(n: pypsa.Network, tables: Tables) -> Tables:
         for component, static in types.items():
             scratch.components[component].static = static.copy()
         for component in ("Bus", *schema.BRANCH_COMPONENTS):
-            if len(static := tables[component]):
-                scratch.add(component, static.index, **static)
+            add_table(scratch, component, tables[component])
     with np.errstate(all="ignore"):
         scratch.calculate_dependent_values()
     return {name: scratch.components[name].static for name in schema.BRANCH_COMPONENTS}

@@ -97,7 +97,7 @@ def matrix(body: str, line: int, variables: Mapping[str, Field]) -> Matrix:
     for text in body.split("\n"):
         for row in text.split(";"):
             try:
-                entries = list(map(float, row.replace(",", " ").split()))
+                entries = list(map(_float if "_" in row else float, row.replace(",", " ").split()))
             except ValueError:
                 entries = _computed_entries(row, line, variables)
             if "," in row:
@@ -124,6 +124,10 @@ def matrix(body: str, line: int, variables: Mapping[str, Field]) -> Matrix:
         raise InputError(f"line {lines[0]}: in the matrix that starts here, {error}.") from None
 
 
+def _float(word: str) -> float:
+    return float(word.replace("_", "?"))  # Python would take "1_0" for ten
+
+
 def _is_usual_shape(widths: list[int]) -> bool:
     return len(set(widths)) == 1 and len(widths) > 1 and widths[0] in (10, 11, 13, 21)
 
@@ -133,7 +137,7 @@ def _computed_entries(row: str, line: int, variables: Mapping[str, Field]) -> li
     joined = _SPACED_OPERATOR.sub(lambda found: found.group(1) or found.group(2), row)
     for word in re.split(r"[\s,]++(?![^()]{0,200}\))", joined):
         try:
-            value = float(word)
+            value = _float(word)
         except ValueError:
             if not word:
                 continue

@@ -10,6 +10,7 @@ from pypsa_gets import _schema as schema
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._io import costs
 from pypsa_gets._io.matpower import columns
+from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._io.matpower.case import Case
 from pypsa_gets._io.matpower.columns import dcline_part, kept
 from pypsa_gets._io.matpower.islands import islands
@@ -35,8 +36,7 @@ def build_network(case: Case, keep_dispatch: bool) -> pypsa.Network:
 
 def _add(n: pypsa.Network, component: str, table: pd.DataFrame, **attributes: Any) -> None:
     """Add a component for each row of a table."""
-    if len(table):
-        n.add(component, table.index, **pd.DataFrame(attributes, table.index))
+    add_table(n, component, pd.DataFrame(attributes, table.index))
 
 
 def _kept(table: pd.DataFrame, name: str) -> dict[str, pd.Series]:
@@ -61,7 +61,7 @@ def _add_buses(n: pypsa.Network, case: Case) -> None:
     load = bus[(bus.Pd != 0) | (bus.Qd != 0)]
     _add(n, "Load", load, bus=load.index, p_set=load.Pd, q_set=load.Qd, active=load.active)
     shunt = bus[(bus.Gs != 0) | (bus.Bs != 0)]
-    g, b = shunt.Gs / v_nom**2, shunt.Bs / v_nom**2
+    g, b = (power / v_nom[shunt.index] ** 2 for power in (shunt.Gs, shunt.Bs))
     _add(n, "ShuntImpedance", shunt, bus=shunt.index, g=g, b=b, active=shunt.active)
 
 
@@ -93,17 +93,11 @@ def _add_branches(n: pypsa.Network, case: Case) -> None:
         schema.ANGLE_MAX: high.mask(native, np.inf),
         **_kept(branch, "branch"),
     }
-    _add(n, "Line", branch[~is_transformer], carrier="AC", **shared)
-    _add(
-        n,
-        "Transformer",
-        branch[is_transformer],
-        model="pi",
-        tap_ratio=tap,
-        phase_shift=branch.angle,
-        s_max_pu=pd.Series(np.where(limited, 1.0, np.inf), branch.index),
-        **shared,
-    )
+    table = pd.DataFrame(shared)
+    add_table(n, "Line", table[~is_transformer].assign(carrier="AC"))
+    table = table.assign(model="pi", tap_ratio=tap, phase_shift=branch.angle)
+    table["s_max_pu"] = np.where(limited, 1.0, np.inf)
+    add_table(n, "Transformer", table[is_transformer])
 
 
 def _add_generators(n: pypsa.Network, case: Case, keep_dispatch: bool) -> None:

@@ -12,10 +12,12 @@ from pypsa_gets._io.matpower import literals, units
 from pypsa_gets._io.matpower.fields import Field, Fields, Matrix, Unreadable
 from pypsa_gets._io.matpower.statements import STRING, Statement, count_lines, statements
 
-_MAX_STATEMENTS = 100_000
+_MAX_STATEMENTS = 200_000
+_MAX_VARIABLES = 1_000
 _NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"
 _ASSIGNMENT = re.compile(rf"({_NAME})(\s*+[({{.][^\n]*?|\s*+[-+*/^]?)(?<![=~<>])\s*=(?!=)\s*")
 _MULTIPLE_ASSIGNMENT = re.compile(r"\[([^\[\]]*)\]\s*=(?!=)\s*(.*)", re.DOTALL)
+_EQUALS = re.compile(r"(?<![=~<>!])=(?!=)")
 _FUNCTION = re.compile(r"function\s*(?:(\w+)\s*=)?")
 _BLOCK_END = re.compile(r"end(?:if|for|while|switch|function|_try_catch)?")
 _HARMLESS_CALL = re.compile(r"(?:clc|disp|fprintf|warning|format|close|tic|toc)\b")
@@ -66,10 +68,13 @@ class _Reading:
             self.pending.pop()
         while self.pending:
             self._read(self.pending.pop())
+            if len(self.variables) > _MAX_VARIABLES:
+                raise InputError(f"it sets more than the limit of {_MAX_VARIABLES:,} variables.")
         structs = [name.removesuffix(".bus") for name in self.variables if name.endswith(".bus")]
         struct = next((name for name in (self.output, "mpc") if name in structs), "")
-        if isinstance(whole := self._value(self.output or "mpc"), Unreadable):
-            raise whole.error
+        returned = self._value(self.output or "mpc")
+        if isinstance(returned, Unreadable) and isinstance(returned.error, UnsupportedError):
+            raise returned.error
         if not struct and len(structs) > 1:
             raise InputError(f"it holds several cases, {listing(structs)}, and returns none.")
         if not structs:
@@ -101,7 +106,7 @@ class _Reading:
             return
         if text == "return" and self._runs:
             self.pending.clear()
-        elif _HIDDEN_ASSIGNMENT.search(text):
+        elif "(" in text and _HIDDEN_ASSIGNMENT.search(text):
             raise _refusal(statement)
         elif found := _ASSIGNMENT.match(text):
             self._assign(statement, found)
@@ -123,10 +128,7 @@ class _Reading:
         if word == "function":
             self.pending.clear()
         elif word in ("if", "for", "while", "switch", "try"):
-            if (
-                word != "try"
-                and "=" in re.sub(r"[=~<>]=", "", rest).partition("=")[2 * (word == "for")]
-            ):
+            if word != "try" and len(_EQUALS.findall(rest)) > (word == "for"):
                 raise _refusal(statement)  # its body follows without a separator
             if word == "for":
                 self._spoil(rest.partition("=")[0].strip("( "), statement)

@@ -84,6 +84,8 @@ def statements(source: str) -> Iterator[Statement]:
 
 
 def _without_block_comments(source: str) -> str:
+    if "%{" not in source and "#{" not in source:
+        return source
     parts, depth, position = [], 0, 0
     for mark in _BLOCK_MARK.finditer(source):
         if mark.group(1) == "{":

@@ -170,7 +170,7 @@ def _join_pieces(
         pieces = gen.loc[names]
         first, rest = pieces.iloc[0], pieces.iloc[1:]
         alike = (rest.bus == first.bus) & (rest.status == first.status) & (rest.Pmin == 0)
-        edges = np.r_[first.Pmin, pieces.Pmax.cumsum()]
+        edges = np.r_[first.Pmin, pieces.Pmax.cumsum()].round(10)  # a load must end at exactly 0
         if not alike.all() or pieces.c2.any() or not pieces.c1.is_monotonic_increasing:
             continue
         if not (np.isfinite(edges[1:-1]).all() and (np.diff(edges) > 0).all()):
