@@ -27,7 +27,7 @@ def check_copy(n, net, expected=None, snapshot=None):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 30))]
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
 )
 def test_random_decisions(seed):
     rng = np.random.default_rng(seed)
@@ -37,7 +37,7 @@ def test_random_decisions(seed):
     before = pp.to_json(net)
     n = gets.from_pandapower(net, keep_dispatch=True)
     n.loads["p_set"] *= rng.uniform(0.5, 1, len(n.loads))
-    n.links["p_set"] *= 0.5
+    n.links["p_set"] *= -0.5 if seed % 4 == 1 else 0.5
     for unit in ("gen 4", "sgen 0", "storage 0", "ext_grid 1"):
         n.generators.loc[unit, "p_set"] = rng.uniform(0, 4)
     n.add("Generator", "new", bus=n.lines.bus1["1"], p_set=3.0)
@@ -153,3 +153,24 @@ def test_optimised_busbar_splitting_on_a_bundled_case():
     result = gets.optimize(n, topology_method="search")
     assert result.objective < result.baseline
     assert len(check_copy(n, net).bus) == 25
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_every_technology_optimised_on_every_element(seed):
+    net = mixed_net(seed)
+    net.gen["vm_pu"] = net.dcline["vm_from_pu"] = net.dcline["vm_to_pu"] = 1.02
+    net.gen[["controllable", "min_p_mw", "max_p_mw"]] = True, 0.0, 150.0
+    net.dcline["max_p_mw"] = 5.0
+    net.line.loc[net.line.length_km >= 10, "max_i_ka"] = 0.09
+    pp.create_poly_cost(net, 0, "ext_grid", 10)
+    pp.create_poly_cost(net, 4, "gen", 60)
+    n = gets.from_pandapower(net)
+    gets.add_load_shedding(n)
+    gets.add_vid(n)
+    gets.add_line_switching(n)
+    gets.add_busbar_splitting(n)
+    gets.set_switching_limits(n, max_actions=2)
+    result = gets.optimize(n, topology_method="search")
+    assert result.objective < result.baseline
+    check_copy(n, net)

@@ -117,7 +117,7 @@ def add_dc_lines(draft: Draft) -> None:
             continue
         sent = table.number("p_mw").abs()
         share, loss = table.number("loss_percent", 0.0) / 100, table.number("loss_mw", 0.0)
-        table.require((share >= 0) & (share < 1), "`loss_percent` must lie from 0 to below 100")
+        table.require(share.abs() < 1, "`loss_percent` must lie below 100")
         if draft.keep_dispatch:
             efficiency, drawn = 1 - share, loss
         else:
