@@ -101,7 +101,7 @@ def add_dlr(
     _refuse_scenarios(n)
     timing = Timing(n, snapshot_timezone, typical_year, max_gap, within_snapshot)
     with _opened(weather) as source:
-        by_line = tables_by_line(source)
+        by_line = None if isinstance(source, xr.Dataset) else tables_by_line(source)
         names = _chosen(n, lines, by_line, timing)
         each = PerLine(names, n.components["Line"].static.index)
         limits = _limits(each, min_factor, max_factor)

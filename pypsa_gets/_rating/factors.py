@@ -55,32 +55,31 @@ class Rater:
         _, leaders, state = np.unique(
             sites * len(self.lines) + self._kind[lines], return_index=True, return_inverse=True
         )
-        leading_span, span = self.span.take(lines[leaders]), self.span.take(lines)
-        fixed = np.where(np.isnan(self.fixed_angle), self.static_angle, self.fixed_angle)[lines]
-        follows = self.follows_wind(lines) & (WIND_DIRECTION in weather)
+        each, leading = lines[:, None], lines[leaders, None]
+        leading_span, span = self.span.take(leading), self.span.take(each)
+        fixed = np.where(np.isnan(self.fixed_angle), self.static_angle, self.fixed_angle)[each]
+        follows = self.follows_wind(each) & (WIND_DIRECTION in weather)
 
         count = len(next(iter(weather.values())))
-        result = np.empty((count, len(starts)), order="F")
+        result = np.empty((len(starts), count))
         height = max(_BLOCK // len(lines), 1)
         for top in range(0, count, height):
-            rows = slice(top, top + height)
+            # Time runs along the last axis here, so that picking a site copies a run of memory.
+            block = {name: values[top : top + height].T.copy() for name, values in weather.items()}
             conditions = [
-                weather[name][rows][:, sites[leaders]]
-                if name in weather
-                else self.static[name][None, lines[leaders]]
+                block[name][sites[leaders]] if name in block else self.static[name][leading]
                 for name in (TEMPERATURE, WIND_SPEED, IRRADIANCE)
             ]
             terms = heat.heat_terms(self.standard, leading_span, *conditions)
             angle: Any = fixed
             if follows.any():
-                angle = heat.acute(weather[WIND_DIRECTION][rows][:, sites] - self.azimuth[lines])
+                angle = heat.acute(block[WIND_DIRECTION][sites] - self.azimuth[each])
                 # fmax turns an unknown direction into 0: along the line, which cools least.
                 angle = np.where(follows, np.fmax(angle, 0.0), fixed)
-            shared = heat.Heat(*(term[:, state] for term in terms))
+            shared = heat.Heat(*(term[state] for term in terms))
             amperes = heat.current(self.standard, span, shared, angle)
-            if len(starts) < len(lines):
-                amperes = np.minimum.reduceat(amperes, starts, axis=1)
-            result[rows] = amperes / self._static_current[lines[starts]]
-        # Rounding must not make the static conditions differ from the static rating.
-        result[np.abs(result - 1) < 1e-12] = 1.0
-        return result
+            worst = np.minimum.reduceat(amperes, starts) if len(starts) < len(lines) else amperes
+            worst = worst / self._static_current[each[starts]]
+            # Rounding must not make the static conditions differ from the static rating.
+            result[:, top : top + height] = np.where(np.abs(worst - 1) < 1e-12, 1.0, worst)
+        return result.T

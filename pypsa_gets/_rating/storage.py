@@ -55,26 +55,20 @@ def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndar
     """s_max_pu without the dynamic rating, by snapshot and line, and whether it is a series."""
     component = n.components["Line"]
     series, factors, stored = (
-        component.dynamic.get(name, pd.DataFrame())
-        for name in ("s_max_pu", DLR_FACTOR, STATIC_S_MAX_PU)
+        _columns(n, name) for name in ("s_max_pu", DLR_FACTOR, STATIC_S_MAX_PU)
     )
     own = np.empty((len(n.snapshots), len(lines)), order="F")
     own[:] = component.static.loc[lines, "s_max_pu"].to_numpy(float)
-    varies = lines.isin(series.columns)
+    varies = lines.isin(list(series))
     was_series = column(n, "Line", OWN_SERIES).loc[lines].to_numpy() > 0
 
-    def values(table: pd.DataFrame, line: str) -> np.ndarray:
-        return table[line].reindex(n.snapshots).to_numpy(float)
-
     edited = []
-    for i in np.flatnonzero(varies):
-        line = lines[i]
-        present = values(series, line)
-        present = np.where(np.isnan(present), own[:, i], present)
+    for i, line in zip(np.flatnonzero(varies), lines[varies], strict=True):
+        present = np.where(np.isnan(series[line]), own[:, i], series[line])
         if line not in factors or line not in stored:
             own[:, i] = present
             continue
-        factor, before = values(factors, line), values(stored, line)
+        factor, before = factors[line], stored[line]
         rated = ~np.isnan(factor) & ~np.isnan(before)  # snapshots added since then are not
         changed = rated & ~np.isclose(present, before * factor, rtol=1e-6, atol=0)
         if changed.any():
@@ -92,6 +86,13 @@ def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndar
             "remove_dlr first."
         )
     return own, varies
+
+
+def _columns(n: pypsa.Network, name: str) -> dict[str, np.ndarray]:
+    table = n.components["Line"].dynamic.get(name, pd.DataFrame())
+    if not table.index.equals(n.snapshots):
+        table = table.reindex(n.snapshots)
+    return dict(zip(table.columns, table.to_numpy(float).T, strict=True))
 
 
 def _replace(n: pypsa.Network, name: str, lines: pd.Index, new: pd.DataFrame) -> None:

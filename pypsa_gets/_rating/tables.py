@@ -115,6 +115,8 @@ def _columns(
             f"{label} has no column {' or '.join(map(repr, needed))}, only "
             f"{listing(table.columns, 8) or 'an index'}. Rename them, or use read_weather."
         )
+    # One conversion is much faster than one for each column, and thousands of tables may come.
+    whole = table.to_numpy() if all(dtype == np.float64 for dtype in table.dtypes) else None
     columns = {}
     for quantity in rater.quantities:
         if quantity == WIND_DIRECTION and not rater.follows_wind(lines).any():
@@ -122,7 +124,10 @@ def _columns(
         if names.count(quantity) > 1:
             raise InputError(f"{label} has more than one column '{quantity}'.")
         if quantity in names:
-            values = floats(table.iloc[:, names.index(quantity)], f"{label}'s {quantity}")
+            if whole is not None:
+                values = whole[:, names.index(quantity)]
+            else:
+                values = floats(table.iloc[:, names.index(quantity)], f"{label}'s {quantity}")
             columns[quantity] = checked(
                 quantity, values, lambda row: f"{label} at {table.index[row]}", _REMEDY
             )

@@ -13,6 +13,7 @@ from pypsa_gets._io.weather import clock
 from pypsa_gets._io.weather.clock import DAY, HOUR
 
 _WITHIN = ("start", "mean", "min")
+_COARSEST = 6 * HOUR  # the longest step that is interpolated without a warning
 _YEAR = 365 * DAY
 
 
@@ -238,6 +239,12 @@ class Match:
         width = stamps[after] - stamps[before]
         weight = np.where(width > 0, (moments - stamps[before]) / np.maximum(width, 1), 0.0)
 
+        if self.step > _COARSEST and not exact.all():
+            self.timing.note(
+                "coarse",
+                f"{label} has a row only every {self.step / HOUR:g} h. The values between them "
+                "miss the calm and the hot hours, so the ratings may be too high.",
+            )
         missing = np.where(width > 1.5 * self.step, width - self.step, 0)
         missing[moments < stamps[0]] = stamps[0] - self.stamps[0]
         missing[moments > stamps[-1]] = self.stamps[-1] - stamps[-1]

@@ -15,7 +15,11 @@ _SUMMARY = re.compile(
     r"(grand |sub)?total|sum|mean|average|avg|min|max|median|count|std|gesamt|mittel|moyenne|media",
     re.IGNORECASE,
 )
-_TIME_START = re.compile(r"\W?\d|[^\W\d]{3,9}\.?,? (?:[^\W\d]{3,9} )?\d")
+_TIME_START = re.compile(
+    r"\W?\d|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec|mon|tue|wed|thu|fri|sat|sun)"
+    r"[a-z]*\.?,? ([a-z]+ )?\d",
+    re.IGNORECASE,
+)
 
 
 @dataclass
@@ -80,5 +84,9 @@ def _is_no_reading(cells: list[str], header: Header, measured: list[int]) -> boo
     """For a row without a time. One with numbers is kept, so that it is refused by its line."""
     if any(_SUMMARY.match(cell) for cell in cells) or _repeats_header(cells, header, measured):
         return True
-    is_note = sum(map(bool, cells)) == 1 and not re.match(r"-?\d", "".join(cells))
+    # A comma in a note makes it two cells, but a note starts with words and leaves columns empty.
+    filled = [cell for cell in cells if cell]
+    is_note = not re.match(r"[-−(]?\d", filled[0]) and (
+        len(filled) == 1 or (" " in filled[0] and not all(cells[i] for i in measured))
+    )
     return is_note or not any(re.match(r"[-−(]?\d", cells[i]) for i in measured)

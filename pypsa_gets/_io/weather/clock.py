@@ -71,7 +71,7 @@ def zone_named(name: Any) -> tzinfo:
 
 def in_year(times: pd.DatetimeIndex, year: int = TYPICAL_YEAR) -> pd.DatetimeIndex:
     """The same days and times in a common year. 29 February becomes the 28th."""
-    day = times.dayofyear.to_numpy() - 1
+    day = times.day_of_year.to_numpy() - 1
     day -= np.asarray(times.is_leap_year) & (day >= 59)
     start = np.datetime64(f"{year}-01-01", "s").astype(np.int64)
     return from_seconds(start + day.astype(np.int64) * DAY + seconds(times) % DAY)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from pypsa_gets._errors import InputError, listing
@@ -21,6 +22,10 @@ from pypsa_gets._io.weather.quantities import (
 
 _MOST_HEADER_ROWS = 4
 _NUMERIC = re.compile(r"[(+\-−]?[.,]?\d[\d\s.,:/+\-TZeE)]*|.*\d:\d\d.*")
+_OTHER_UNITS = {
+    TEMPERATURE: re.compile(r"[°º] ?F\b|\bdeg ?F\b|fahrenheit", re.IGNORECASE),
+    WIND_SPEED: re.compile(r"\b(km/?h|kph|mph|knots|kts)\b", re.IGNORECASE),
+}
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+|\d[ -][^\W\d]{3,}[ -]\d|\d:\d\d")
 
 
@@ -31,6 +36,7 @@ class Header:
     rows: list[list[str]]
     start: int  # the first row of data, as a position in the sheet's head
     above: list[list[str]] = field(default_factory=list)  # may hold units or group names
+    notes: list[str] = field(default_factory=list)  # the cells before it, and just after it
 
     @property
     def width(self) -> int:
@@ -94,10 +100,11 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
         if score > best_score:
             above = []
             for j in range(i - 1, max(i - 3, -1), -1):
-                if data[j] or head[j][0] + 1 < head[j + 1][0] or sum(map(bool, rows[j])) < 2:
+                if data[j] or sum(map(bool, rows[j])) < 2:
                     break
                 above.append(rows[j])
-            best, best_score = Header(rows[i:start], start, above), score
+            notes = list(chain(*rows[:i], *rows[start : start + 1]))
+            best, best_score = Header(rows[i:start], start, above, notes), score
     if best is None and any(data):
         start = data.index(True)
         best = Header([[""] * len(rows[start])], start)
@@ -153,9 +160,16 @@ def choose_columns(
     return Layout(time, chosen, units)
 
 
-def refuse_unknown_unit(quantity: str, header: Header, layout: Layout, where: str) -> None:
-    """Stop at a unit that is stated but not understood, rather than assume the standard one."""
+def refuse_unclear_unit(quantity: str, header: Header, layout: Layout, where: str) -> None:
+    """For a column without a known unit: stop at any sign that it is not the standard one."""
     column = layout.quantities[quantity]
+    for cell in header.notes:
+        other = _OTHER_UNITS[quantity].search(cell) if quantity in _OTHER_UNITS else None
+        if other:
+            raise InputError(
+                f"{where} mentions '{other[0]}', and column '{header.name(column)}' states no "
+                f"unit. Say which it has with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
+            )
     stated = []
     if names.meaning(header.name(column)) is None:
         brackets = re.findall(r"[(\[]([^)\]]+)", header.name(column))

@@ -25,10 +25,7 @@ def indexed(
     if offsets is not None:
         times, zone_name = clock.from_seconds(stamps - offsets), "UTC"
         if offsets.any():
-            clock.warn(
-                f"{body.where} gives its times with offsets from UTC, so they are moved to UTC. "
-                "If the snapshots are in local time, pass add_dlr their snapshot_timezone."
-            )
+            _warn_of_move(body, "has offsets from UTC")
     elif zone is not None:
         times, zone_name = _in_zone(times, zone, body)
 
@@ -47,7 +44,7 @@ def indexed(
 
 
 def _in_zone(times: pd.DatetimeIndex, zone: tzinfo, body: Body) -> tuple[pd.DatetimeIndex, str]:
-    """Times as they are on a clock that never changes, and in UTC on one that does."""
+    """The times as they are, or in UTC if the clocks change among them."""
     if (fixed := zone.utcoffset(None)) is not None:
         return times, clock.offset_name(fixed.total_seconds() / clock.HOUR)
     # Of an hour that comes twice, summer time is the earlier one.
@@ -61,7 +58,15 @@ def _in_zone(times: pd.DatetimeIndex, zone: tzinfo, body: Body) -> tuple[pd.Date
         )
     if len(set(clock.seconds(times) - clock.seconds(aware.tz_convert(None)))) == 1:
         return times, str(zone)
+    _warn_of_move(body, "spans a change of the clocks")
     return aware.tz_convert(None), "UTC"
+
+
+def _warn_of_move(body: Body, reason: str) -> None:
+    clock.warn(
+        f"{body.where} {reason}, so its times are moved to UTC. If the snapshots are in local "
+        "time, pass add_dlr their snapshot_timezone."
+    )
 
 
 def _check_repeats(table: pd.DataFrame, body: Body) -> None:
@@ -71,7 +76,9 @@ def _check_repeats(table: pd.DataFrame, body: Body) -> None:
     times = pd.DatetimeIndex(conflicts.index[conflicts.to_numpy(bool)])
     if not len(times):
         return
-    goes_back = (times.dayofweek == 6) & times.month.isin([4, 10, 11]) & times.hour.isin([1, 2, 3])
+    goes_back = (
+        (times.day_of_week == 6) & times.month.isin([4, 10, 11]) & times.hour.isin([1, 2, 3])
+    )
     one_hour_a_day = times.floor("h").nunique() == times.normalize().nunique()
     if goes_back.all() and one_hour_a_day:
         clock.warn(

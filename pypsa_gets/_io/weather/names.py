@@ -34,12 +34,12 @@ _TIME_FILLERS = re.compile(
 _NAMES = {
     TEMPERATURE: "temperature temp tmp drybulb drybulbtemperature drybulbtemp tdry tair ta tamb "
     "tambient airtemp airtemperature ambienttemperature temperatur lufttemperatur "
-    "aussentemperatur temperatura temperatuur t",
+    "aussentemperatur temperatura temperatuur t hourlydrybulbtemperature",
     WIND_SPEED: "windspeed wind windspd windvelocity wspd wspeed ws speed vwind wnd "
     "windgeschwindigkeit windsnelheid vitessevent vent velocidadviento viento velocidadevento "
-    "velocitavento",
+    "velocitavento hourlywindspeed",
     WIND_DIRECTION: "winddirection winddir wdir wd direction dir windbearing drct windrichtung "
-    "windrichting directionvent direccionviento direcaovento direzionevento",
+    "windrichting directionvent direccionviento direcaovento direzionevento hourlywinddirection",
     IRRADIANCE: "irradiance irradiation ghi gh solar solarirradiance solarirradiation radiation "
     "solarradiation solarrad globalradiation globalirradiance globalsolarradiation insolation "
     "shortwaveradiation allskysfcswdwn globalstrahlung einstrahlung sonneneinstrahlung strahlung "

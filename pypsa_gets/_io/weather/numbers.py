@@ -110,6 +110,8 @@ def _tidy(cell: str) -> str:
 
 def _is_thousands(quantity: str, digits: str, marks: set[str], column: Iterable[str]) -> bool:
     """For digits like 1,050 whose mark is nowhere else seen as a decimal mark."""
+    if set(digits) <= set("9.,"):
+        return bool(marks) or len(list(column)) > 1
     if quantity != IRRADIANCE:
-        return set(digits) <= set("9.,") and (bool(marks) or len(list(column)) > 1)
+        return False
     return bool(marks) or any(cell.isdecimal() and int(cell) > 20 for cell in column)

@@ -20,7 +20,7 @@ from pypsa_gets._io.weather.header import (
     Layout,
     choose_columns,
     find_header,
-    refuse_unknown_unit,
+    refuse_unclear_unit,
 )
 from pypsa_gets._io.weather.index import indexed
 from pypsa_gets._io.weather.names import DATE_PARTS, TIME
@@ -58,7 +58,8 @@ def read_weather(
     units
         The file's unit for each quantity, such as {"temperature": "K", "wind_speed": "km/h"}.
     timezone
-        The zone of the file's times, where it states none: "Europe/Berlin" or "UTC-6".
+        The zone of the file's times, such as "Europe/Berlin" or "UTC-6". If the clocks change
+        within the file, the times are moved to UTC.
     dayfirst
         Whether 01/02/2024 is 1 February.
     missing_values
@@ -75,7 +76,8 @@ def read_weather(
     """
     if not isinstance(path, str | PathLike):
         raise InputError(f"read_weather takes the path of a file, not {type(path).__name__}.")
-    columns, units = _checked_columns(columns), _checked_units(units, columns)
+    columns = _checked_columns(columns)
+    units = _checked_units(units, columns)
     zone = None if timezone is None else clock.zone_named(timezone)
     found, header = _find_table(Path(path), columns, sheet)
     where = f"'{path}'" + (f", sheet '{found.name}'" if found.name else "")
@@ -92,9 +94,8 @@ def read_weather(
         )
 
     stamps, offsets = _times(body, header, layout, source, dayfirst)
-    if np.isscalar(missing_values):
-        missing_values = [missing_values]  # type: ignore[list-item]
-    values = _values(body, header, layout, source, units, list(missing_values), stamps)
+    missing = [missing_values] if np.isscalar(missing_values) else list(missing_values)
+    values = _values(body, header, layout, source, units, missing, stamps)
     labels = " ".join(header.name(i) for group in layout.time.values() for i in group[:2])
     if source.timezone is None and re.search(r"(?i)(utc|gmt)(?!\s*[+-])", labels):
         source.timezone = None if "local" in labels.lower() else "UTC"
@@ -122,10 +123,10 @@ def _checked_columns(columns: Any) -> dict[str, Any]:
     return checked
 
 
-def _checked_units(units: Any, columns: Any) -> dict[str, str]:
+def _checked_units(units: Any, columns: Mapping[str, Any]) -> dict[str, str]:
     if not isinstance(units, Mapping | None):
         raise InputError("units must be a dict, such as {'temperature': 'K'}.")
-    by_column = {name: role for role, name in (columns or {}).items() if isinstance(name, str)}
+    by_column = {name: role for role, name in columns.items() if isinstance(name, str)}
     checked = {}
     for key, text in (units or {}).items():
         quantity = key if key in QUANTITIES else by_column.get(key)
@@ -209,7 +210,8 @@ def _values(
         values, in_cells = numbers.parse_numbers(quantity, cells, marks, missing, body.place)
         unit = units.get(quantity) or in_cells or layout.units.get(quantity)
         if unit is None:
-            refuse_unknown_unit(quantity, header, layout, body.where)
+            if quantity not in source.units:
+                refuse_unclear_unit(quantity, header, layout, body.where)
             unit = source.units.get(quantity, quantities.STANDARD_UNIT[quantity])
         if unit is None:
             raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 from pypsa_gets._io.weather.cells import Row
 from pypsa_gets._io.weather.clock import HOUR, offset_name
 from pypsa_gets._io.weather.header import Header
+from pypsa_gets._io.weather.names import words
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE, WIND_SPEED
 
 _EPW_COLUMNS = {0: "year", 1: "month", 2: "day", 3: "hour", 4: "minute"}
@@ -32,7 +33,7 @@ class Source:
 def epw_header(head: list[Row]) -> Header | None:
     """Names for the columns of an EnergyPlus weather file, which has none."""
     firsts = [cells[0].upper() for _, cells in head]
-    if firsts[:1] != ["LOCATION"] or "DATA PERIODS" not in firsts:
+    if "LOCATION" not in firsts or "DATA PERIODS" not in firsts:
         return None
     labels = [_EPW_COLUMNS.get(i, "") for i in range(_EPW_WIDTH)]
     return Header([labels], firsts.index("DATA PERIODS") + 1)
@@ -41,25 +42,24 @@ def epw_header(head: list[Row]) -> Header | None:
 def identify(head: list[Row], header: Header, where: str) -> Source:
     rows = [cells for _, cells in head]
     preamble, sample = rows[: header.start], rows[header.start :]
-    labels = [header.name(i).lower() for i in range(header.width)]
+    labels = ["".join(words(header.name(i))) for i in range(header.width)]
 
     def values(label: str) -> list[str]:
-        i = labels.index(label) if label in labels else len(labels) + 999
-        return [cells[i] for cells in sample if i < len(cells) and cells[i]]
+        columns = [i for i, name in enumerate(labels) if name == label]
+        return [cells[i] for i in columns for cells in sample if i < len(cells) and cells[i]]
 
     if epw_header(head):
-        location = [*rows[0], *[""] * 9]
-        per_hour = _number([*preamble[-1], "", ""][2]) or 1
-        # Read from the end, as the name of a place may hold a comma.
-        filled = [cell for cell in rows[0] if cell]
+        site = next(cells for cells in preamble if cells[0].upper() == "LOCATION")
+        # Counted from the end, as the name of a place may hold a comma.
+        filled = [cell for cell in site if cell]
         return Source(
             timezone=_zone(filled[-2]) if len(filled) > 4 else None,
-            typical_year=bool(re.search(r"TMY|IWEC|CWEC|TRY", location[4].upper())),
-            epw_rows_per_hour=int(per_hour),
+            typical_year=bool(re.search(r"\b(TMY|IWEC|CWEC)", " ".join(site[4:6]).upper())),
+            epw_rows_per_hour=int(_number([*preamble[-1], "", ""][2]) or 1),
         )
-    if "etrn (w/m^2)" in labels and "dry-bulb (c)" in labels:
-        site = rows[0] if len(preamble) > 1 else []
-        return Source(timezone=_zone([*site, *[""] * 4][3]), typical_year=True)
+    if {"etrnwm2", "drybulbc"} <= set(labels):  # TMY3
+        zones = [_zone(cells[3]) for cells in preamble if len(cells) >= 7 and cells[0].isdigit()]
+        return Source(timezone=next(iter(zones), None), typical_year=True)
     if "hourlydrybulbtemperature" in labels:
         return Source(units=_lcd_units(values), is_lcd=True)
 
@@ -68,7 +68,7 @@ def identify(head: list[Row], header: Header, where: str) -> Source:
         source.units = {WIND_SPEED: "km/h"}
     if {"windspeed", "feelslike"} <= set(labels):  # Visual Crossing: km/h or mph, never m/s
         source.units = {TEMPERATURE: None, WIND_SPEED: None}
-    if {"temperature_2m", "wind_speed_10m"} <= set(labels) and len(header.rows) == 1:
+    if {"temperature2m", "windspeed10m"} <= set(labels) and len(header.rows) == 1:
         source.doubt = (
             f"{where} has Open-Meteo's column names but no units. Its wind is read as m/s; if it "
             "is in km/h, Open-Meteo's default, pass units={'wind_speed': 'km/h'}."

@@ -1,0 +1,118 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pypsa_gets as gets
+from pypsa_gets._rating import gridded
+from rating.reference import HOURS, alpha, assert_close, grid
+
+RANGES = {
+    "temperature": (0, 35),
+    "wind_speed": (0, 8),
+    "wind_direction": (0, 360),
+    "irradiance": (0, 900),
+}
+
+
+def field(seed=0, time=HOURS):
+    rng = np.random.default_rng(seed)
+    axes = {"time": time, "y": np.arange(49.5, 51.6, 0.25), "x": np.arange(9.5, 11.6, 0.25)}
+    shape = [len(axis) for axis in axes.values()]
+    return xr.Dataset({k: (list(axes), rng.uniform(*v, shape)) for k, v in RANGES.items()}, axes)
+
+
+def rated(dataset, n=None, **arguments):
+    n = grid() if n is None else n
+    gets.add_dlr(n, dataset, **arguments)
+    return n.lines_t.s_max_pu
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_worst_point_matches_a_dense_walk_along_each_line(seed, monkeypatch):
+    monkeypatch.setattr(gridded, "_BLOCK", 100)  # several slices of time
+    n, dataset = grid(), field(seed)
+    n.buses[["x", "y"]] = np.random.default_rng(seed).uniform((9.4, 49.4), (11.6, 51.6), (3, 2))
+    factors = rated(dataset, n, azimuth=0)
+    for line, ends in n.lines.iterrows():
+        x, y = np.linspace(*n.buses.loc[[ends.bus0, ends.bus1], ["x", "y"]].to_numpy(), 5000).T
+        walk = dataset.sel(x=xr.DataArray(x), y=xr.DataArray(y), method="nearest")
+        angle = np.degrees(np.arcsin(abs(np.sin(np.radians(walk.wind_direction)))))
+        wanted = alpha(walk.temperature, walk.wind_speed, angle, walk.irradiance).min(axis=1)
+        assert_close(factors[line], wanted)
+
+
+def test_an_atlite_cutout(tmp_path):
+    plain, roughness = field(), 0.1
+    cutout = xr.Dataset(
+        {
+            "temperature": plain.temperature + 273.15,
+            "wnd100m": plain.wind_speed * 1.5,  # ln(100 / 0.1) / ln(10 / 0.1)
+            "roughness": xr.full_like(plain.temperature.isel(time=0, drop=True), roughness),
+            "wnd_azimuth": np.radians((plain.wind_direction + 180) % 360),
+            "influx_direct": plain.irradiance * 0.7,
+            "influx_diffuse": plain.irradiance * 0.3,
+        }
+    ).assign_coords(lon=plain.x, lat=plain.y)
+    cutout.to_netcdf(tmp_path / "cutout.nc")
+    wanted = rated(plain)
+    assert_close(rated(type("Cutout", (), {"data": cutout})()), wanted)
+    assert_close(rated(tmp_path / "cutout.nc"), wanted)
+    with pytest.warns(UserWarning, match="only at 100 m"):
+        assert (rated(cutout.drop_vars("roughness")) >= wanted).all(axis=None)
+
+
+def test_era5_west_of_greenwich():
+    plain = field()
+    blows_from = np.radians(plain.wind_direction)
+    era5 = xr.Dataset(
+        {
+            "t2m": (plain.temperature + 273.15).assign_attrs(units="K"),
+            "u10": (-plain.wind_speed * np.sin(blows_from)).assign_attrs(units="m s**-1"),
+            "v10": (-plain.wind_speed * np.cos(blows_from)).assign_attrs(units="m s**-1"),
+            "ssrd": (plain.irradiance * 3600).assign_attrs(units="J m**-2"),
+        }
+    )
+    era5 = era5.assign_coords(x=(era5.x - 10.5) % 360).sortby("x").sortby("y", ascending=False)
+    era5 = era5.rename(x="longitude", y="latitude", time="valid_time").transpose("longitude", ...)
+    n = grid()
+    n.buses["x"] -= 10.5
+    assert_close(rated(era5, n), rated(plain))
+
+
+def test_coarser_steps_are_interpolated():
+    coarse = field(time=pd.date_range(HOURS[0], periods=3, freq="3h")).drop_vars("wind_direction")
+    assert_close(rated(coarse), rated(coarse.interp(time=HOURS)))
+
+
+def test_missing_values_matter_only_under_a_line():
+    dataset = field()
+    wanted = rated(dataset)
+    dataset.temperature.loc[:, 51.0, 11.0] = np.nan
+    assert_close(rated(dataset), wanted)
+    dataset.temperature.loc[HOURS[2], 50.5, 10.0] = np.nan
+    with pytest.raises(gets.InputError, match="02:00:00, latitude 50.5, longitude 10 is missing"):
+        rated(dataset)
+
+
+@pytest.mark.parametrize(
+    ("dataset", "cause"),
+    [
+        (field().sel(x=slice(9, 10.5)), "does not cover line 'east', 'cross'"),
+        (field(time=HOURS[:3]), "does not cover the snapshots"),
+        (field().rename(x="column"), "needs a dimension named 'x'"),
+        (field()[["irradiance"]], "has no temperature"),
+        (field().expand_dims(member=2), "also runs over 'member'"),
+        (field().assign(wind_speed=field().wind_speed.assign_attrs(units="Bft")), "'Bft'"),
+    ],
+)
+def test_bad_datasets(dataset, cause):
+    with pytest.raises(gets.InputError, match=cause):
+        rated(dataset)
+
+
+def test_buses_without_coordinates():
+    n = grid()
+    n.buses.loc["c", ["x", "y"]] = 0.0
+    with pytest.raises(gets.InputError, match="needs coordinates.*'east', 'cross'"):
+        rated(field(), n)
