@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from importlib import import_module
 from types import ModuleType
+from typing import Any
 
 
 class GetsError(Exception):
@@ -18,7 +19,13 @@ class UnsupportedError(InputError, NotImplementedError):
 
 
 class InfeasibleError(GetsError, RuntimeError):
-    """No operating point meets every limit."""
+    """No operating point meets every limit.
+
+    Where only some snapshots fail, `network` is a copy with the others solved, and `result` is theirs.
+    """
+
+    result: Any = None
+    network: Any = None
 
 
 class SolverError(GetsError, RuntimeError):

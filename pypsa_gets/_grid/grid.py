@@ -90,6 +90,11 @@ class Grid:
         return bool((self.susceptance_min < self.susceptance_max).any())
 
     @property
+    def can_switch(self) -> bool:
+        limits = (self.rules.change_limit(0), self.rules.change_limit(1))
+        return bool(self.controllable.any()) and self.rules.max_actions != 0 and any(limits)
+
+    @property
     def gap_limit(self) -> Array:
         """By site: the largest angle across it when open."""
         dc_limit = np.degrees(self.rules.max_dc_voltage_gap)
@@ -111,6 +116,14 @@ class Grid:
     def without_vids(self) -> "Grid":
         nominal = np.ones(self.branch_count)
         return replace(self, susceptance_min=nominal, susceptance_max=nominal)
+
+    def without_switching(self) -> "Grid":
+        """The grid held in the topology that it stands in."""
+        held = self.rules.previous
+        controllable = np.zeros_like(self.controllable)
+        controllable[[action.site for action in held]] = True
+        rules = replace(self.rules.between_snapshots_free(), start=held, max_actions=0)
+        return replace(self, controllable=controllable, rules=rules)
 
     def split(self, bus: int, members: Iterable[int]) -> Topology:
         """The action that parts `members` from the rest of a substation, if there is a rest."""

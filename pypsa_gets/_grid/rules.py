@@ -27,10 +27,14 @@ def changed_sites(before: Topology, after: Topology) -> set[int]:
     return {action.site for action in before ^ after}
 
 
+def state_at(topology: Topology, site: int) -> Topology:
+    """The action at one site, if there is one."""
+    return frozenset(action for action in topology if action.site == site)
+
+
 def with_state(topology: Topology, site: int, source: Topology) -> Topology:
     """The topology with one site put into the state that it has in `source`."""
-    kept = [action for action in topology if action.site != site]
-    return frozenset(kept + [action for action in source if action.site == site])
+    return topology - state_at(topology, site) | state_at(source, site)
 
 
 @dataclass(frozen=True)

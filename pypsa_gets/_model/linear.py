@@ -95,6 +95,13 @@ class Linear:
         """The sum over items, for each snapshot."""
         return self.sum_into(np.zeros(self.shape[1], dtype=int), 1)
 
+    def during(self, snapshots: slice) -> "Linear":
+        """Some consecutive snapshots."""
+        constant = self.constant[snapshots]
+        cells = self.cells - snapshots.start * self.shape[1]
+        kept = (cells >= 0) & (cells < constant.size)
+        return Linear(cells[kept], self.columns[kept], self.weights[kept], constant)
+
     def lagged(self, steps: int) -> "Linear":
         """Each snapshot holding what stood `steps` before it, or 0."""
         cells = self.cells + steps * self.shape[1]

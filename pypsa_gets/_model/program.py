@@ -38,6 +38,15 @@ class Program:
         integer[columns] = False
         return replace(self, lower=lower, upper=upper, integer=integer)
 
+    def narrowed_to_zero(self, columns: Array) -> "Program":
+        """The columns at 0, which is infeasible where their bounds rule that out."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[columns], upper[columns] = (
+            np.maximum(lower[columns], 0),
+            np.minimum(upper[columns], 0),
+        )
+        return replace(self, lower=lower, upper=upper)
+
     def with_integers_at(self, values: Array) -> "Program":
         """The continuous problem left once the integers are as in `values`."""
         columns = np.flatnonzero(self.integer)
@@ -65,7 +74,6 @@ class Model:
         self._row_bounds = [(base.row_lower, base.row_upper)]
         self._entries: list[tuple[Array, Array, Array]] = []
         self._costs: list[Linear] = []
-        self._quadratic = base.quadratic
 
     def variables(
         self,
@@ -124,9 +132,6 @@ class Model:
     def add_cost(self, expression: Linear) -> None:
         self._costs.append(expression)
 
-    def drop_quadratic_costs(self) -> None:
-        self._quadratic = np.zeros_like(self._quadratic)
-
     def columns(self, name: str) -> Array:
         """The columns of a family of variables."""
         return next(family.positions for family in self.variable_families if family.name == name)
@@ -154,7 +159,7 @@ class Model:
             lower,
             upper,
             cost,
-            np.pad(self._quadratic, added),
+            np.pad(self.base.quadratic, added),
             integer,
             offset,
         )

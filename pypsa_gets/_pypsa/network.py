@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 
@@ -77,6 +78,33 @@ def cost_weights(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Arra
     if by_period:
         weights = weights.mul(n.investment_period_weightings.objective, level=0)
     return np.asarray(weights.loc[snapshots], dtype=float)
+
+
+def constant_costs(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Array:
+    """By snapshot: the weighted constant terms of the generators in service."""
+    hourly = (
+        activity(n, "Generator", snapshots)
+        @ schema.column(n, "Generator", schema.CONSTANT_COST).to_numpy()
+    )
+    return np.asarray(cost_weights(n, snapshots, by_period) * hourly)
+
+
+def has_costs(n: pypsa.Network) -> bool:
+    """Whether anything but load shedding has a price."""
+    own = schema.column(n, "Generator", schema.SHEDDING).to_numpy() == 0
+    return any(
+        dense(n, "Generator", cost, n.snapshots)[:, own].any()
+        for cost in ("marginal_cost", "marginal_cost_quadratic")
+    )
+
+
+def copy_without_model(n: pypsa.Network) -> pypsa.Network:
+    """A copy of the tables. PyPSA would copy its model too, or refuse to."""
+    model, n._model = n._model, None
+    try:
+        return n.copy()
+    finally:
+        n._model = model
 
 
 def slack_preference(n: pypsa.Network) -> Array:

@@ -1,0 +1,79 @@
+"""Checks on what the user passes to `optimize`."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import linopy
+import loky
+
+from pypsa_gets._errors import InputError, SolverError, import_extra, listing
+from pypsa_gets._pypsa.model import MODEL_ARGUMENTS
+from pypsa_gets._solve.point import Options
+from pypsa_gets._solve.solver import Solver
+
+VID_METHODS = ("exact",)
+TOPOLOGY_METHODS = ("auto", "search", "milp")
+# Arguments of `n.optimize` that bear only on how linopy talks to a solver, or on what it prints.
+_WITHOUT_EFFECT = (
+    "io_api",
+    "log_to_console",
+    "log_fn",
+    "compute_infeasibilities",
+    "keep_files",
+    "reformulate_sos",
+)
+
+
+def checked_options(
+    vid_method: str,
+    topology_method: str,
+    mip_gap: float,
+    solver_name: str,
+    solver_options: Mapping[str, Any] | None,
+    workers: int | None,
+) -> Options:
+    for name, value, choices in (
+        ("vid_method", vid_method, VID_METHODS),
+        ("topology_method", topology_method, TOPOLOGY_METHODS),
+    ):
+        if value not in choices:
+            raise InputError(f"`{name}` must be one of {listing(choices)}, not {value!r}.")
+    if not (isinstance(mip_gap, Real) and 0 <= float(mip_gap) < 1):
+        raise InputError(f"`mip_gap` must lie in 0 ≤ gap < 1, not {mip_gap!r}.")
+    if workers is not None and not (isinstance(workers, int) and workers >= 1):
+        raise InputError(f"`workers` must be a whole number of at least 1, not {workers!r}.")
+    if solver_name == "gurobi":
+        import_extra("gurobipy", "gurobi")
+    elif solver_name != "highs" and solver_name not in linopy.available_solvers:
+        raise SolverError(
+            f"The solver '{solver_name}' is not installed. Installed: {listing(linopy.available_solvers, 20)}."
+        )
+    return Options(
+        vid_method=vid_method,
+        topology_method=topology_method,
+        gap=float(mip_gap),
+        solver=Solver(solver_name, dict(solver_options or {})),
+        threads=workers or loky.cpu_count(),
+    )
+
+
+def checked_time_limit(time_limit: float | None) -> float | None:
+    if time_limit is None or time_limit == float("inf"):
+        return None
+    if not (isinstance(time_limit, Real) and float(time_limit) >= 0):
+        raise InputError(f"`time_limit` must be a number of seconds, not {time_limit!r}.")
+    return float(time_limit)
+
+
+def model_arguments(pypsa_kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that shape PyPSA's model."""
+    if unknown := [
+        name
+        for name in pypsa_kwargs
+        if name not in (*MODEL_ARGUMENTS, *_WITHOUT_EFFECT, "assign_all_duals")
+    ]:
+        raise InputError(
+            f"`optimize` has no argument {listing(unknown)}. A solver's own options go in `solver_options`."
+        )
+    return {name: value for name, value in pypsa_kwargs.items() if name in MODEL_ARGUMENTS}

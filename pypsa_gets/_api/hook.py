@@ -1,0 +1,257 @@
+"""The same constraints inside PyPSA's own call, and the finishing of what it solved."""
+
+import time
+import weakref
+from dataclasses import dataclass, replace
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InfeasibleError, InputError, SolverError
+from pypsa_gets._grid.gather import gather_grid
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._model import formulations
+from pypsa_gets._pypsa import export, model, network
+from pypsa_gets._pypsa.extract import OURS, Extracted, extract
+from pypsa_gets._pypsa.matrices import read_matrices
+from pypsa_gets._pypsa.tangents import Quadratics, replace_quadratic_costs
+from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.reconfigure import reconfigure
+from pypsa_gets._results.result import Result
+from pypsa_gets._results.summary import Tally, summarise
+from pypsa_gets._results.write import write_point
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.feasibility import make_feasible
+from pypsa_gets._solve.mixed import point_of, rejoined
+from pypsa_gets._solve.outcome import conclude, start_from_baseline
+from pypsa_gets._solve.point import Options
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.strategy import relax
+from pypsa_gets._solve.tidy import tidy
+
+ROLLING = (
+    "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
+    "each window from the state that the optimised run had reached."
+)
+
+
+@dataclass
+class _Window:
+    """A model that the hook has extended."""
+
+    model: linopy.Model
+    state: dict[str, Any]
+    full: formulations.Full
+    labels: Array  # of the columns of `full`
+    quadratics: Quadratics
+    positions: Array  # of its snapshots among the network's
+    began: float
+    finished: Schedule | None = None
+
+    @property
+    def is_solved(self) -> bool:
+        return bool(self.model.status == "ok")
+
+    def values(self) -> Array:
+        return np.asarray(export.solution_by_label(self.model)[self.labels])
+
+    def schedule(self) -> Schedule:
+        return self.finished or rejoined(self.full.block.grid, self.full.schedule(self.values()))
+
+
+# By the id of a network: its last window, after those that led up to it in a rolling horizon.
+_windows: dict[int, list[_Window]] = {}
+
+
+def forget(n: pypsa.Network) -> None:
+    _windows.get(id(n), []).clear()
+
+
+def extra_functionality(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """Add the declared technologies to the model: `n.optimize(extra_functionality=...)`.
+
+    Call `finish(n)` afterwards. Where the model has binaries, each quadratic cost q·p² is replaced
+    by 33 tangents, which err by at most q·(p_max − p_min)²/4096.
+    """
+    if model.is_for_fast_path() or any(
+        window.model is n.model for window in _windows.get(id(n), [])
+    ):
+        return
+    own = model.network_snapshots(n)
+    positions = n.snapshots.get_indexer(own)
+    earlier = _leading_up_to(n, int(positions[0]))
+    history = tuple(
+        topology
+        for window, until in zip(
+            earlier, [w.positions[0] for w in earlier[1:]] + [positions[0]], strict=False
+        )
+        for topology, position in zip(window.schedule(), window.positions, strict=True)
+        if position < until
+    )
+    grid = gather_grid(n, own, history)
+    model.count_shunts(n, own)
+    extracted = extract(n, grid)
+    full = formulations.full(extracted.block)
+    model.remove_voltage_law(n.model)
+    labels = export.add_families(
+        n.model, full.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
+    )
+    quadratics = replace_quadratic_costs(n.model, extracted, OURS)
+    if id(n) not in _windows:
+        weakref.finalize(n, _windows.pop, id(n), None)
+    _windows[id(n)] = [
+        *earlier,
+        _Window(n.model, model.model_state(n), full, labels, quadratics, positions, time.time()),
+    ]
+
+
+def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
+    """The earlier windows, if a window that begins at `first` continues them."""
+    earlier = _windows.get(id(n), [])
+    if not earlier or not earlier[-1].positions[0] < first <= earlier[-1].positions[-1] + 1:
+        return []
+    before, now = earlier[-1].full.block.grid, gather_grid(n, n.snapshots[first : first + 1])
+    is_same = replace(before.rules, history=()) == now.rules and before.elements.ports.equals(
+        now.elements.ports
+    )
+    if not (
+        is_same
+        and np.array_equal(before.controllable, now.controllable)
+        or (is_same and n.has_investment_periods)
+    ):
+        return []
+    if not earlier[-1].is_solved and earlier[-1].finished is None:
+        raise InfeasibleError(
+            f"The window that begins at '{before.snapshots[0]}' was not solved "
+            f"({earlier[-1].model.termination_condition}), so the next has no state to start from."
+        )
+    return earlier
+
+
+def finish(n: pypsa.Network) -> Result:
+    """Complete a solve that used the hook: true cost, angles, prices and decisions.
+
+    After `n.optimize.optimize_with_rolling_horizon` it finishes every window.
+    """
+    windows = _windows.get(id(n), [])
+    if not windows or windows[-1].model is not n.model:
+        raise InputError(
+            "`finish` completes `n.optimize(extra_functionality=gets.extra_functionality)`, and "
+            "the network's last solve was not that. `gets.optimize` needs no finishing."
+        )
+    pending = [window for window in windows if window.finished is None] or windows[-1:]
+    tallies, actions, snapshots = [], [], []
+    with network.rollback(n), network.quiet():
+        for window, following in zip(pending, [*pending[1:], None], strict=True):
+            model.restore_model_state(n, window.state)
+            grid = window.full.block.grid
+            kept = (
+                len(window.positions)
+                if following is None
+                else int((window.positions < following.positions[0]).sum())
+            )
+            tally, schedule = _finish_window(n, window, is_alone=len(pending) == 1)
+            if len(pending) > 1:
+                costs = np.delete(tally.costs, np.s_[kept:-1], axis=1)
+                tally = replace(tally, costs=costs, bound=-np.inf, claimed=float(costs[0].sum()))
+            tallies.append(tally)
+            actions.append(action_table(grid.during(slice(0, kept)), schedule[:kept]))
+            snapshots += window.positions[:kept].tolist()
+            window.finished = schedule
+        solved = n.snapshots[snapshots]
+        table = pd.concat(
+            [table for table in actions if len(table)] or actions[:1], ignore_index=True
+        )
+        result = summarise(
+            n,
+            solved,
+            tallies,
+            table,
+            Options().gap,
+            pending[0].began,
+            time.time(),
+            [ROLLING] * (len(pending) > 1),
+        )
+        network.set_objective(
+            n, result.objective - network.constant_costs(n, solved, model.by_period(n)).sum()
+        )
+    model.release_solver(n)
+    return result
+
+
+def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[Tally, Schedule]:
+    effort = Effort()
+    solution = export.solution_by_label(window.model) if window.is_solved else None
+    extracted, is_pinned = _without_hook(n, window, solution)
+    block = extracted.block
+    problem = Problem(block, Options())
+    baselines = start_from_baseline(problem, effort)
+    if solution is not None:
+        values = solution[extracted.matrices.column_labels]
+        # Later windows started from this one's storage levels and outputs, so those must stay.
+        held = Problem(block if is_alone else block.with_ties_at(values), problem.options)
+        point = point_of(held, window.full.schedule(window.values()), values)
+        if point and not is_alone:
+            problem.best = replace(point, **_prices(problem, point, values))
+        elif point and is_pinned:
+            problem.best = point
+        else:
+            problem.offer(point)
+        problem.claimed = window.model.objective.value + block.program.offset
+    if problem.best is None:
+        if window.model.termination_condition in ("infeasible", "infeasible_or_unbounded"):
+            problem.prove(np.inf)
+            raise InfeasibleError(make_feasible(problem, effort))
+        raise SolverError(
+            f"PyPSA's solve ended without an operating point: {window.model.termination_condition}."
+        )
+    if is_alone:
+        if not is_pinned:
+            relax(problem, effort)
+            tidy(problem)
+        if (bound := model.proven_bound(window.model)) is not None:
+            problem.prove(bound + block.program.offset)
+    outcome = conclude(problem, baselines)
+    write_point(n, extracted, problem.point, outcome.angles)
+    return Tally.of(outcome), problem.point.schedule
+
+
+def _prices(problem: Problem, point: Any, values: Array) -> dict[str, Array]:
+    """The duals of the window with its ties free, under the same decisions."""
+    free = point_of(problem, point.schedule, values) or point
+    return {name: getattr(free, name) for name in ("row_duals", "column_duals", "busbar_duals")}
+
+
+def _without_hook(
+    n: pypsa.Network, window: _Window, solution: Array | None
+) -> tuple[Extracted, bool]:
+    """The window's model with the hook's variables held, and whether the user's constraints use them."""
+    matrices = read_matrices(window.model)
+    ours = export.columns_named(window.model, matrices, OURS)
+    program = matrices.program.fixing(
+        ours, 0.0 if solution is None else np.nan_to_num(solution[matrices.column_labels[ours]])
+    )
+    cost, quadratic = program.cost.copy(), program.quadratic.copy()
+    cost[ours] = 0.0
+    quadratic[matrices.column_at[window.quadratics.labels]] = window.quadratics.coefficients
+    matrices = replace(matrices, program=replace(program, cost=cost, quadratic=quadratic))
+    extracted = extract(n, window.full.block.grid, matrices)
+    users = np.concatenate([extracted.folding.kept, extracted.folding.folded])
+    return extracted, bool(program.matrix[users][:, ours].nnz)
+
+
+def reconfigured_network(n: pypsa.Network, snapshot: Any = None) -> pypsa.Network:
+    """One snapshot of a solved network as a plain network, on which `lpf()` gives the same flows.
+
+    A split bus is two buses, the second named "<bus> busbar 2". Open branches are inactive.
+    Reactances and ratings are those of the snapshot, and dispatch is in `p_set`. Transmission
+    losses become loads. A solve through the hook is finished first, if it has not been.
+    """
+    windows = _windows.get(id(n), [])
+    if windows and windows[-1].finished is None and windows[-1].model is n.model:
+        finish(n)
+    return reconfigure(n, snapshot)

@@ -1,0 +1,145 @@
+"""The fast path."""
+
+import os
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._api import hook
+from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
+from pypsa_gets._api.progress import Progress, stop_on_interrupt
+from pypsa_gets._api.windows import Builder, Hook, solve_grid
+from pypsa_gets._errors import InfeasibleError, InputError, listing
+from pypsa_gets._grid.gather import gather_grid
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._pypsa import model, network
+from pypsa_gets._results.result import Result
+from pypsa_gets._results.summary import summarise
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.run import Run
+from pypsa_gets._solve.workers import Workers
+
+INTERRUPTED = "The search was interrupted. This is the best answer found until then."
+
+
+def optimize(
+    n: pypsa.Network,
+    snapshots: Any = None,
+    *,
+    vid_method: str = "exact",
+    topology_method: str = "auto",
+    time_limit: float | None = None,
+    mip_gap: float = 1e-4,
+    solver_name: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    extra_functionality: Hook | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    skip_infeasible: bool = False,
+    _history: Schedule = (),
+    **pypsa_kwargs: Any,
+) -> Result:
+    """Co-optimise dispatch with the declared technologies, and write the answer into `n`.
+
+    Parameters
+    ----------
+    snapshots
+        Some of the network's snapshots. By default, all.
+    vid_method
+        "exact", or one of the published approximations.
+    topology_method
+        "search" is a local search on a warm LP. "milp" hands the whole problem to the solver.
+        "auto" searches, then lets the solver improve and prove where that can work.
+    time_limit
+        Seconds for the whole call, during which it keeps improving. Without one, "auto" and
+        "search" end after a bounded effort, with the same answer every run.
+    mip_gap
+        Stop once the cost is within this share of the lower bound.
+    solver_name, solver_options
+        The solver of the baseline, the bounds and the mixed-integer problems. The search itself
+        always runs on HiGHS.
+    extra_functionality
+        Your own constraints, as for `n.optimize`.
+    progress
+        Whether to show a progress bar. By default, in terminals and notebooks.
+    workers
+        How many cores to use. By default, all.
+    client
+        A `distributed.Client`, on whose cluster snapshots are solved in place of local processes.
+    checkpoint
+        A folder for finished windows. Calling again with it resumes the run.
+    skip_infeasible
+        Return the other snapshots' result where some independent ones are infeasible.
+    **pypsa_kwargs
+        As for `n.optimize`, such as `transmission_losses` or `multi_investment_periods`.
+
+    Raises
+    ------
+    InfeasibleError
+        With the likely cause. If other snapshots were solved, its `network` is a solved copy of
+        `n`, and its `result` theirs.
+    """
+    began = time.time()
+    network.refuse_scenarios(n)
+    options = checked_options(
+        vid_method, topology_method, mip_gap, solver_name, solver_options, workers
+    )
+    builder = Builder(
+        model_arguments(pypsa_kwargs),
+        extra_functionality,
+        bool(pypsa_kwargs.get("assign_all_duals")),
+    )
+    snapshots = network.snapshot_index(n, snapshots)
+    if schema.settings(n).get("has_costs") is False and not network.has_costs(n):
+        raise InputError(model.NO_COSTS)
+
+    with (
+        stop_on_interrupt() as stop,
+        network.rollback(n),
+        network.quiet(),
+        closing(Progress(len(snapshots), progress)) as bar,
+    ):
+        effort = Effort.lasting(checked_time_limit(time_limit), stop)
+        grid = gather_grid(n, snapshots, _history)
+        run = Run(options, Workers(options.threads, client), len(snapshots), bar.show, bar.add)
+        tallies, actions = solve_grid(
+            n, grid, builder, run, effort, None if checkpoint is None else Path(checkpoint)
+        )
+        failures = [tally.failure for tally in tallies if tally.failure]
+        if len(failures) == len(tallies):
+            raise InfeasibleError(failures[0])
+        result = summarise(
+            n,
+            snapshots,
+            tallies,
+            actions,
+            options.gap,
+            began,
+            time.time(),
+            [INTERRUPTED] * stop.requested,
+        )
+        network.set_objective(
+            n, result.objective - _constant_costs(n, snapshots.drop(result.infeasible))
+        )
+        if failures and not skip_infeasible:
+            error = InfeasibleError(
+                f"Snapshot {listing(result.infeasible)} cannot be operated. {failures[0]} The other "
+                "snapshots are solved: see this error's `result` and `network`, or pass `skip_infeasible=True`."
+            )
+            error.result, error.network = result, network.copy_without_model(n)
+            raise error
+    hook.forget(n)
+    return result
+
+
+def _constant_costs(n: pypsa.Network, snapshots: pd.Index) -> float:
+    return float(np.sum(network.constant_costs(n, snapshots, model.by_period(n))))

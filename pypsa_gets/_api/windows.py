@@ -1,0 +1,113 @@
+"""Build, solve and write back PyPSA's model, in windows where a run is long and nothing ties them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._pypsa import model
+from pypsa_gets._pypsa.extract import Extracted, extract
+from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.summary import Tally
+from pypsa_gets._results.write import write_point
+from pypsa_gets._solve.checkpoint import Checkpoint, fingerprint
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.run import Run, joined_point, solve_block
+
+Hook = Callable[[pypsa.Network, pd.Index], Any]
+
+WINDOW_VARIABLES = 400_000  # keeps linopy's model to a few hundred MB
+
+
+@dataclass(frozen=True)
+class Builder:
+    """How the user wants PyPSA's model built and read."""
+
+    arguments: dict[str, Any]
+    extra_functionality: Hook | None
+    all_duals: bool
+
+    def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
+        model.create_model(n, grid.snapshots, self.arguments)
+        model.count_shunts(n, grid.snapshots)
+        if self.extra_functionality:
+            with model.building_for_fast_path():
+                self.extra_functionality(n, model.model_snapshots(n))
+        return extract(n, grid)
+
+
+class _Tied(Exception):
+    """A window turned out to have snapshots that bear on each other."""
+
+
+def solve_grid(
+    n: pypsa.Network, grid: Grid, builder: Builder, run: Run, effort: Effort, folder: Path | None
+) -> tuple[list[Tally], pd.DataFrame]:
+    """Solve all the grid's snapshots into the network. Returns the figures and the actions."""
+    count = len(grid.snapshots)
+    length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + len(n.links) + 1), 2)
+    has_ties = (
+        builder.extra_functionality or grid.rules.couple_snapshots or len(n.global_constraints)
+    )
+    if count > length and not (
+        has_ties or len(n.storage_units) or len(n.stores) or n.has_investment_periods
+    ):
+        edges = np.linspace(0, count, -(-count // length) + 1).round().astype(int).tolist()
+        try:
+            return _solve_windows(
+                n, grid, builder, run, effort, folder, list(map(slice, edges, edges[1:]))
+            )
+        except _Tied:
+            pass
+    return _solve_windows(n, grid, builder, run, effort, folder, [slice(0, count)])
+
+
+def _solve_windows(
+    n: pypsa.Network,
+    grid: Grid,
+    builder: Builder,
+    run: Run,
+    effort: Effort,
+    folder: Path | None,
+    windows: list[slice],
+) -> tuple[list[Tally], pd.DataFrame]:
+    def built() -> Iterator[Extracted]:
+        for window in windows:
+            extracted = builder.build(n, grid.during(window))
+            if len(windows) > 1 and not extracted.block.is_separable:
+                raise _Tied
+            yield extracted
+
+    only = list(built()) if len(windows) == 1 else None
+    if folder is not None:
+        run = replace(
+            run,
+            checkpoint=Checkpoint(
+                folder, fingerprint((e.block for e in only or built()), run.options)
+            ),
+        )
+    tallies, actions = [], []
+    for window, extracted in zip(windows, only or built(), strict=True):
+        block = extracted.block
+        share = block.snapshots / (len(grid.snapshots) - window.start)
+        outcomes = solve_block(block, run, effort.part(share), window.start)
+        tallies += map(Tally.of, outcomes)
+        if len(outcomes) > 1 or outcomes[0].point:
+            point = joined_point(block, outcomes)
+            write_point(
+                n,
+                extracted,
+                point,
+                np.hstack([outcome.angles for outcome in outcomes]),
+                builder.all_duals,
+            )
+            actions.append(action_table(block.grid, point.schedule))
+    filled = [table for table in actions if len(table)]
+    return tallies, pd.concat(filled, ignore_index=True) if filled else action_table(
+        grid.during(slice(0, 0)), ()
+    )

@@ -1,0 +1,70 @@
+"""Kirchhoff's voltage law, and the limits on angle differences. Angles are in degrees."""
+
+import numpy as np
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._model.block import Block
+from pypsa_gets._model.linear import Linear
+from pypsa_gets._model.program import Model
+
+
+def voltage_law(model: Model, block: Block, angle: Linear) -> list[Array]:
+    """Σ ±angle = 0 round each cycle. Returns the rows of each snapshot."""
+    rows = []
+    for number, cycles in enumerate(block.cycles):
+        count = cycles.shape[0]
+        cycle = np.repeat(np.arange(count), np.diff(cycles.indptr))
+        rows.append(
+            model.constrain(
+                "voltage_law" + f"_{number}" * (number > 0),
+                angle.combine(cycles.indices, cycle, count, cycles.data),
+                0.0,
+                0.0,
+                where=(block.grid.layout_of == number)[:, None],
+            )
+        )
+    return [rows[layout][snapshot] for snapshot, layout in enumerate(block.grid.layout_of)]
+
+
+def angle_limits(model: Model, block: Block, angle: Linear, is_open: Linear) -> Array:
+    """angle_min ≤ x′·f + shift ≤ angle_max on closed branches, where that can bind.
+
+    An open branch keeps only its shift, so its limits widen to take that in. Returns the rows.
+    """
+    grid = block.grid
+    if np.isinf(grid.angle_min).all() and np.isinf(grid.angle_max).all():
+        return np.full(block.flow.shape, -1)
+    low, high = block.ranges.flow
+    widest = np.maximum(-low, high) * np.abs(grid.reactance) / grid.susceptance_min
+    shift_low, shift_high = block.ranges.shift
+    binds = (block.flow >= 0) & (
+        (shift_low - widest < grid.angle_min) | (shift_high + widest > grid.angle_max)
+    )
+    below, above = open_margins(block)
+    if len(is_open.cells):
+        model.constrain(
+            "open_angle-lower",
+            angle + is_open * below,
+            lower=grid.angle_min,
+            where=binds & (below > 0),
+        )
+        model.constrain(
+            "open_angle-upper",
+            angle - is_open * above,
+            upper=grid.angle_max,
+            where=binds & (above > 0),
+        )
+        is_open = Linear.fixed(np.ones(binds.shape))
+    return model.constrain(
+        "angle",
+        angle,
+        grid.angle_min - is_open.constant * below,
+        grid.angle_max + is_open.constant * above,
+        where=binds,
+    )
+
+
+def open_margins(block: Block) -> tuple[Array, Array]:
+    """How far each branch's shift can lie below and above its angle limits."""
+    low, high = (np.clip(shift, -360, 360) for shift in block.ranges.shift)
+    return np.maximum(block.grid.angle_min - low, 0), np.maximum(high - block.grid.angle_max, 0)

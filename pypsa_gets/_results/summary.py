@@ -1,0 +1,112 @@
+"""From the outcomes of a run to its `Result`."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._arrays import Array
+from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._solve.outcome import Outcome
+
+COST_COLUMNS = ["objective", "baseline", "static_baseline"]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The figures of an outcome, without its bulk."""
+
+    costs: Array
+    bound: float
+    claimed: float
+    steps: Array
+    failure: str
+    details: dict[str, Any]
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Tally":
+        return cls(
+            outcome.costs,
+            outcome.bound,
+            outcome.claimed,
+            outcome.steps,
+            outcome.failure,
+            outcome.details,
+        )
+
+
+def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
+    """In MWh."""
+    shedding = n.generators.index[schema.column(n, "Generator", schema.SHEDDING) > 0]
+    power = schema.table(n, "Generator", "p", snapshots, shedding).sum(axis=1)
+    return max(float(power @ n.snapshot_weightings.generators.loc[snapshots]), 0.0)
+
+
+def summarise(
+    n: pypsa.Network,
+    snapshots: pd.Index,
+    tallies: list[Tally],
+    actions: pd.DataFrame,
+    gap: float,
+    began: float,
+    ended: float,
+    notes: list[str],
+) -> Result:
+    """`began` and `ended` are on `time.time`."""
+    solved = [tally for tally in tallies if not tally.failure]
+    objective, baseline, static = np.sum(
+        [tally.costs.sum(axis=1) for tally in solved], axis=0
+    ).tolist()
+    costs = pd.DataFrame(
+        np.hstack([tally.costs[:, :-1] for tally in tallies]).T, snapshots, COST_COLUMNS
+    )
+    bound = min(sum(tally.bound for tally in solved), objective)
+    infeasible = snapshots[costs.objective.isna().to_numpy()]
+    if len(infeasible):
+        first = next(tally.failure for tally in tallies if tally.failure)
+        notes = [*notes, f"{len(infeasible)} of {len(snapshots)} snapshots are left out. {first}"]
+    has_bound = math.isfinite(bound)
+    return Result(
+        status="optimal"
+        if has_bound and relative_gap(objective, bound) <= gap + 1e-7
+        else "feasible",
+        objective=objective,
+        baseline=None if math.isnan(baseline) else baseline,
+        static_baseline=None if math.isnan(static) else static,
+        lower_bound=bound if has_bound else None,
+        model_objective=sum(tally.claimed for tally in solved),
+        load_shed=load_shed(n, snapshots),
+        actions=actions,
+        costs=costs,
+        history=_history(solved, objective, bound, began, ended),
+        infeasible=infeasible,
+        elapsed=ended - began,
+        notes=tuple(notes),
+    )
+
+
+def _history(
+    tallies: list[Tally], objective: float, bound: float, began: float, ended: float
+) -> pd.DataFrame:
+    """The totals over time. Until its turn comes, a snapshot counts with its first figures."""
+    changes = [np.array([[ended, 0.0, 0.0]])]
+    for tally in tallies:
+        steps = tally.steps[np.isfinite(tally.steps[:, 1])]
+        with np.errstate(invalid="ignore"):
+            change = np.diff(steps[:, 1:], axis=0, prepend=steps[:1, 1:])
+        changes.append(np.column_stack([steps[:, 0], np.where(np.isfinite(change), change, 0.0)]))
+    table = np.vstack(changes)
+    table = table[np.argsort(table[:, 0], kind="stable")]
+    to_come = table[:, 1:].sum(axis=0) - table[:, 1:].cumsum(axis=0)
+    history = pd.DataFrame(
+        {
+            "seconds": np.maximum(table[:, 0] - began, 0.0),
+            "cost": objective - to_come[:, 0],
+            "bound": bound - to_come[:, 1],
+        }
+    )
+    return history.replace(-np.inf, np.nan)

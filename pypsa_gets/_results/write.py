@@ -1,0 +1,51 @@
+"""Write an operating point into the network."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._arrays import Array
+from pypsa_gets._pypsa import model, network
+from pypsa_gets._pypsa.extract import Extracted
+from pypsa_gets._results.decisions import write_decisions
+from pypsa_gets._solve.point import Point
+
+
+def write_point(
+    n: pypsa.Network, extracted: Extracted, point: Point, angles: Array, all_duals: bool = False
+) -> None:
+    """Dispatch, flows, prices, angles and decisions, for the snapshots of the present model."""
+    block = extracted.block
+    grid, snapshots = block.grid, block.grid.snapshots
+    primal, dual = extracted.by_label(point.values, point.row_duals, point.column_duals)
+    is_solved = ~np.isnan(angles[0]).any(axis=1)
+    model.assign(n, primal, dual, point.cost - block.constant[is_solved].sum(), all_duals)
+    if len(n.shunt_impedances):
+        drawn = model.shunt_demand(n, snapshots)
+        model.write_table(
+            n, "ShuntImpedance", "p", snapshots, drawn * -n.shunt_impedances.sign.to_numpy()
+        )
+        by_bus = (
+            pd.DataFrame(
+                schema.table(n, "ShuntImpedance", "p", n.snapshots) * n.shunt_impedances.sign
+            )
+            .T.groupby(n.shunt_impedances.bus)
+            .sum()
+            .T
+        )
+        n.buses_t.p = n.buses_t.p + by_bus.reindex(columns=n.buses_t.p.columns, fill_value=0.0)
+    model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
+    write_decisions(n, grid, point.schedule, point.susceptance)
+
+    is_split = grid.schedule_flags(point.schedule)[2]
+    weights = network.cost_weights(n, snapshots, model.by_period(n))[:, None]
+    premium = np.divide(
+        point.busbar_duals, weights, out=np.zeros(is_split.shape), where=weights != 0
+    )
+    price = schema.table(n, "Bus", "marginal_price", snapshots).to_numpy() + premium
+    for name, values in ((schema.PRICE_BUSBAR_2, price), (schema.ANGLE_BUSBAR_2, angles[1])):
+        schema.set_table(
+            n, "Bus", name, pd.DataFrame(np.where(is_split, values, 0.0), snapshots, grid.buses)
+        )
+    schema.update_settings(n, physics="dc")

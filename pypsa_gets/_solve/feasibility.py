@@ -1,0 +1,79 @@
+"""When the untouched grid is infeasible: look for decisions that help, or say where it fails."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_gets._arrays import lookup
+from pypsa_gets._errors import listing
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.mixed import count_binaries, solve_milp
+from pypsa_gets._solve.point import operate
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.strategy import improve, relax
+
+_LARGEST_MILP = 1000  # binaries, without a time limit
+
+
+def make_feasible(problem: Problem, effort: Effort) -> str:
+    """Give the problem an operating point. Returns why there is none, or ""."""
+    block, options = problem.block, problem.options
+    relax(problem, effort)
+    elastic = Problem(block.elastic(), replace(options, topology_method="search"))
+    elastic.offer(operate(elastic.block, problem.start, options))
+    if elastic.best and not problem.proven:
+        elastic.prove(0.0)
+        improve(elastic, effort.part(0.7))
+        direction = elastic.point.direction(block) if block.grid.has_vids else None
+        problem.offer(operate(block, elastic.point.schedule, options, direction))
+    is_unbounded = effort.timed or options.topology_method == "milp"
+    if (
+        not (problem.best or problem.proven)
+        and effort.seconds > 0
+        and (is_unbounded or count_binaries(block) <= _LARGEST_MILP)
+    ):
+        solve_milp(problem, effort, None if is_unbounded else 2000)
+    if problem.best:
+        return ""
+    verdict = (
+        "No operating point meets every limit"
+        if problem.proven
+        else "No operating point was found within the effort allowed"
+    )
+    return f"{verdict}. {_explanation(elastic)}"
+
+
+def _explanation(elastic: Problem) -> str:
+    if elastic.best is None:
+        return (
+            "Shedding load would not help: limits contradict each other. Look at minimum against "
+            "maximum outputs, storage levels, ramps, phase shifts, angle limits and added constraints."
+        )
+    block, grid = elastic.block, elastic.block.grid
+    imbalance = np.zeros((2, *block.balance.shape))
+    imbalance[:, block.balance >= 0] = elastic.point.values[
+        -2 * (block.balance >= 0).sum() :
+    ].reshape(2, -1)
+    worst = int(imbalance.sum(axis=(0, 2)).argmax())
+    sentences = []
+    for power, text in zip(
+        imbalance[:, worst],
+        (
+            "{:,.6g} MW cannot be delivered to bus {}",
+            "{:,.6g} MW that must be generated cannot leave bus {}",
+        ),
+        strict=True,
+    ):
+        buses = np.argsort(-power, kind="stable")[: (power > 1e-6).sum()]
+        if len(buses):
+            sentences.append(text.format(power.sum(), listing(grid.buses[buses])))
+    strain = (
+        np.abs(lookup(elastic.point.column_duals, block.flow[worst]))
+        * ~grid.flags(elastic.point.schedule[worst])[0]
+    )
+    full = np.argsort(-strain, kind="stable")[: min((strain > 1e-6).sum(), 3)]
+    cause = f" At their limit: {', '.join(map(grid.describe, full))}." if len(full) else ""
+    return (
+        f"In snapshot '{grid.snapshots[worst]}', {' and '.join(sentences) or 'the balance fails narrowly'}.{cause} "
+        "`add_load_shedding` (or --voll) lets demand go unserved at a price."
+    )

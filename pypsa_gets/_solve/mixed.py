@@ -1,0 +1,119 @@
+"""The mixed-integer problem on the user's solver: whole, or in a neighbourhood of the best point."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._model import formulations
+from pypsa_gets._model.block import Block
+from pypsa_gets._model.splitting import movable
+from pypsa_gets._solve.backends import Limits, Solution
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.point import Point, operate
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.search import is_valid
+
+
+def count_binaries(block: Block) -> int:
+    grid = block.grid
+    switches = int(grid.controllable.sum() + movable(grid).sum()) * grid.can_switch
+    return int(block.has_vid.sum()) + switches * block.snapshots
+
+
+def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> None:
+    """Improve the best point and the bound.
+
+    Islands are allowed at first. Closing a breaker onto one seldom costs anything, and the
+    constraints that forbid them are added only where it does.
+    """
+    for connected in (False, True):
+        full = formulations.full(problem.block, connected=connected)
+        start = problem.best and full.binaries(
+            problem.best.schedule, problem.best.direction(problem.block)
+        )
+
+        def closes_gap(bound: float) -> bool:
+            return (
+                problem.proven
+                or problem.cost - bound <= problem.options.gap * abs(problem.cost) / 2 < math.inf
+            )
+
+        limits = Limits(0.9 * problem.options.gap, effort, nodes, start, closes_gap)
+        found = problem.options.solver.solve(full.model.program(), limits)
+        if found.status == "infeasible" and problem.best is None:
+            problem.prove(math.inf)
+        if found.values is not None:
+            problem.offer(point_of(problem, full.schedule(found.values), found.values))
+        problem.prove(found.bound)
+        if (
+            found.values is None
+            or found.status != "optimal"
+            or problem.proven
+            or effort.seconds <= 0
+        ):
+            return
+        if is_valid(problem.block.grid, full.schedule(found.values)):
+            return
+
+
+def solve_neighbourhood(
+    problem: Problem, centre: Point, free: Array, effort: Effort, nodes: int | None
+) -> tuple[Point | None, Solution]:
+    """The best point that differs from `centre` only at the `free` sites, with its VIDs' signs held."""
+    block = problem.block.with_integers_at(centre.values)
+    grid = block.grid
+    controllable = free.copy()
+    controllable[
+        [
+            action.site
+            for topology in (*centre.schedule, grid.rules.start, grid.rules.previous)
+            for action in topology
+        ]
+    ] = True
+    block = replace(block, grid=replace(grid, controllable=controllable))
+    full = formulations.full(block, connected=False)
+    start = full.binaries(centre.schedule, centre.direction(block))
+    branches, model = grid.branch_count, full.model
+    loose = [
+        model.columns("open")[:, free[:branches]],
+        model.columns("split")[:, free[branches:]],
+        model.columns("on_busbar2")[:, free[branches + grid.elements.bus]],
+    ]
+    held = ~np.isin(start[0], np.concatenate([columns.ravel() for columns in loose]))
+    program = model.program().fixing(start[0][held], start[1][held])
+    found = problem.options.solver.solve(
+        program, Limits(problem.options.gap / 10, effort, nodes, start, lambda _: problem.proven)
+    )
+    return (
+        None
+        if found.values is None
+        else point_of(problem, full.schedule(found.values), found.values)
+    ), found
+
+
+def point_of(problem: Problem, schedule: Schedule, values: Array) -> Point | None:
+    """The operating point under the decisions of a mixed-integer solution, without its islands."""
+    block = problem.block.with_integers_at(values)
+    schedule = rejoined(block.grid, schedule)
+    if not is_valid(block.grid, schedule):
+        return None
+    direction = np.where(block.flow_values(values) >= 0, 1, -1) if block.grid.has_vids else None
+    return operate(block, schedule, problem.options, direction)
+
+
+def rejoined(grid: Grid, schedule: Schedule) -> Schedule:
+    """The schedule with breakers closed until it has no island."""
+    repaired = []
+    for snapshot, topology in enumerate(schedule):
+        islands = grid.wiring(snapshot, topology).islands().max()
+        for action in sorted(topology):
+            if islands + 1 == len(grid.layout(snapshot).references):
+                break
+            if (fewer := grid.wiring(snapshot, topology - {action}).islands().max()) < islands:
+                topology, islands = topology - {action}, fewer
+        repaired.append(topology)
+    return tuple(repaired)

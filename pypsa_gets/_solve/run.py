@@ -1,0 +1,199 @@
+"""Solve a block: snapshot by snapshot where nothing ties them, else as a whole."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._model.block import Block
+from pypsa_gets._solve.checkpoint import Checkpoint
+from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
+from pypsa_gets._solve.effort import Effort, Stop
+from pypsa_gets._solve.feasibility import make_feasible
+from pypsa_gets._solve.outcome import (
+    Outcome,
+    conclude,
+    cost_parts,
+    checked_angles,
+    start_from_baseline,
+)
+from pypsa_gets._solve.point import Options, Point
+from pypsa_gets._solve.problem import Problem, Watcher
+from pypsa_gets._solve.sweep import default_trials, smooth_between, sweep, tidy_all
+from pypsa_gets._solve.workers import Workers
+
+
+@dataclass(frozen=True)
+class Run:
+    """What all the blocks of one call share."""
+
+    options: Options
+    workers: Workers
+    snapshots: int
+    watcher: Watcher
+    finished: Callable[[list[Outcome]], None]
+    checkpoint: Checkpoint | None = None
+
+
+def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0) -> list[Outcome]:
+    """An outcome for each snapshot if they are independent, else one for all."""
+    if not block.grid.can_switch:
+        block = block.without_switching()
+    has_decisions = block.grid.can_switch or block.grid.has_vids
+    is_apart = block.snapshots > 1 and block.is_separable
+    if is_apart and not has_decisions and run.checkpoint is None:
+        whole = _solve([block], run.options, 1, None, effort.stop)
+        if whole[0].point:  # else each snapshot has to say for itself
+            run.finished(whole)
+            return whole
+    chunks = (
+        chunks_of(block.snapshots, run.snapshots, block.size)
+        if is_apart
+        else [slice(0, block.snapshots)]
+    )
+    solved = [
+        run.checkpoint and run.checkpoint.load(first_snapshot + chunk.start) for chunk in chunks
+    ]
+    for outcomes in filter(None, solved):
+        run.finished(outcomes)
+    missing = [number for number, outcomes in enumerate(solved) if not outcomes]
+
+    def task(number: int, seconds: float | None) -> Callable[[], list[Outcome]]:
+        if not is_apart:
+            return partial(
+                _solve, [block], run.options, 1, seconds, effort.stop, run.workers, run.watcher
+            )
+        options = replace(run.options, threads=1)
+        return partial(
+            _solve_apart,
+            block.select(chunks[missing[number]]),
+            options,
+            run.snapshots,
+            seconds,
+            effort.stop,
+        )
+
+    sizes = [chunks[number].stop - chunks[number].start for number in missing]
+    for number, outcomes in (run.workers if is_apart else Workers()).run(
+        task, sizes, effort, is_light(block)
+    ):
+        solved[missing[number]] = outcomes
+        if run.checkpoint and not effort.stop.requested:
+            run.checkpoint.save(first_snapshot + chunks[missing[number]].start, outcomes)
+        run.finished(outcomes)
+    everything = [outcome for outcomes in solved for outcome in outcomes or ()]
+    if len(chunks) > 1 and block.grid.can_switch:
+        _smooth_joints(block, run.options, everything, [chunk.start for chunk in chunks[1:]])
+    return everything
+
+
+def _solve_apart(
+    block: Block, options: Options, run_length: int, seconds: float | None, stop: Stop
+) -> list[Outcome]:
+    return _solve(
+        [block.select(slice(t, t + 1)) for t in range(block.snapshots)],
+        options,
+        run_length,
+        seconds,
+        stop,
+    )
+
+
+def _solve(
+    blocks: list[Block],
+    options: Options,
+    run_length: int,
+    seconds: float | None,
+    stop: Stop,
+    workers: Workers | None = None,
+    watcher: Watcher | None = None,
+) -> list[Outcome]:
+    effort = Effort.lasting(seconds, stop)
+    trials = default_trials(blocks[0], run_length)
+    problems = [Problem(block, options, watcher=watcher) for block in blocks]
+    baselines = [
+        start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
+    ]
+    failures = [
+        ""
+        if problem.best
+        else make_feasible(problem, effort.part(1 / len(problems)).with_trials(max(trials, 1000)))
+        for problem in problems
+    ]
+    feasible = [problem for problem in problems if problem.best]
+    sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers or Workers()))
+    block = blocks[0]
+    # A large coupled problem had its snapshots tidied one by one.
+    if (
+        block.snapshots == 1
+        or block.size <= LARGEST_WHOLE
+        or block.grid.rules.couple_snapshots
+        or options.topology_method == "milp"
+    ):
+        tidy_all(problems)
+    return list(map(conclude, problems, baselines, failures))
+
+
+def _smooth_joints(
+    block: Block, options: Options, outcomes: list[Outcome], joints: list[int]
+) -> None:
+    problems: dict[int, Problem] = {}
+
+    def problem_at(snapshot: int) -> Problem:
+        if snapshot not in problems:
+            problems[snapshot] = Problem(
+                block.select(slice(snapshot, snapshot + 1)), options, outcomes[snapshot].point
+            )
+        return problems[snapshot]
+
+    rules = block.grid.rules
+    schedule = tuple(
+        outcome.point.schedule[0] if outcome.point else rules.start for outcome in outcomes
+    )
+    smooth_between(rules, schedule, problem_at, joints)
+    for snapshot, problem in problems.items():
+        old = outcomes[snapshot]
+        if problem.best is not old.point:
+            costs = np.vstack([cost_parts(problem.block, problem.point), old.costs[1:]])
+            outcomes[snapshot] = replace(
+                old,
+                point=problem.point,
+                costs=costs,
+                angles=checked_angles(problem.block, problem.point),
+            )
+
+
+def joined_point(block: Block, outcomes: list[Outcome]) -> Point:
+    """One point for the block from those of its snapshots; NaN in snapshots that have none."""
+    if len(outcomes) == 1 and outcomes[0].point:
+        return outcomes[0].point
+    matrix = block.program.matrix
+    solved = np.array([outcome.point is not None for outcome in outcomes])
+    points = [outcome.point for outcome in outcomes if outcome.point]
+
+    def spread(snapshot_of: Array, parts: list[Array]) -> Array:
+        order = np.argsort(snapshot_of, kind="stable")
+        whole = np.full(len(order), np.nan)
+        whole[order[solved[snapshot_of[order]]]] = np.concatenate([[], *parts])
+        return whole
+
+    susceptance, busbar_duals = np.ones(block.flow.shape), np.zeros(block.balance.shape)
+    for snapshot, point in zip(np.flatnonzero(solved), points, strict=True):
+        susceptance[snapshot], busbar_duals[snapshot] = point.susceptance[0], point.busbar_duals[0]
+    return Point(
+        tuple(
+            outcome.point.schedule[0] if outcome.point else block.grid.rules.start
+            for outcome in outcomes
+        ),
+        susceptance,
+        spread(block.snapshot_of, [point.values for point in points]),
+        sum(point.cost for point in points),
+        spread(
+            block.snapshot_of[matrix.indices[matrix.indptr[:-1]]],
+            [point.row_duals for point in points],
+        ),
+        spread(block.snapshot_of, [point.column_duals for point in points]),
+        busbar_duals,
+    )

@@ -1,0 +1,247 @@
+"""Iterated local search over topologies, on a warm LP."""
+
+import math
+from collections import Counter
+from collections.abc import Collection
+
+import numpy as np
+
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule, changed_sites, state_at, with_state
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.moves import Move, Moves
+from pypsa_gets._solve.point import noise
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.warm import WarmLP
+
+Q = dict(
+    batch=3,
+    batch_limited=8,
+    patience=25,
+    drift=0.05,
+    drop=0.25,
+    blur=0.5,
+    force=0.3,
+    vid_share=0.3,
+    small=1e-3,
+)
+
+
+def applied(schedule: Schedule, span: range, move: Move) -> Schedule:
+    """The schedule with one site's state replaced during a span of snapshots."""
+    changed = [with_state(schedule[snapshot], move.site, move.state) for snapshot in span]
+    return (*schedule[: span.start], *changed, *schedule[span.stop :])
+
+
+def is_valid(grid: Grid, schedule: Schedule, known: Schedule = ()) -> bool:
+    """Whether a schedule keeps every rule. The topologies of `known` are taken as intact."""
+    new = {
+        (grid.layout_of[snapshot], topology): snapshot
+        for snapshot, topology in enumerate(schedule)
+        if not known or topology != known[snapshot]
+    }
+    return grid.rules.allow(schedule) and all(
+        grid.is_intact(snapshot, key[1]) for key, snapshot in new.items()
+    )
+
+
+class Search:
+    """Starts from the LP's present decisions, and keeps the best that it meets."""
+
+    def __init__(self, problem: Problem, lp: WarmLP, seed: int = 0) -> None:
+        self.problem, self.lp, self.grid = problem, lp, lp.grid
+        self.rng = np.random.default_rng(seed)
+        self.moves = Moves(lp.block, self.rng)
+        self.best_cost, self.best, self.best_direction = lp.cost, lp.schedule, lp.direction
+        self._at_least: dict[int, float] = {}  # costs, by the hash of a schedule
+        self._failures: Counter[Move] = Counter()
+        self._everything = range(lp.block.snapshots)
+        self._descended = False
+
+    @property
+    def done(self) -> bool:
+        return self.problem.is_close(self.best_cost)
+
+    def run(self, effort: Effort, patience: float = math.inf) -> None:
+        """Search until the effort is spent, the gap is closed, or so many rounds in a row fail."""
+        if not self._descended:
+            self._descended = True
+            self._release_vids()
+            for span in self._first_spans():
+                self._descend(span, effort)
+            self._record()
+        stale = 0
+        while stale < patience and not (effort.spent or self.done):
+            origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+            span = self._random_span()
+            self._release_vids()
+            tabu = self._kick(span, effort)
+            self._descend(span, effort, tabu, Q["blur"])
+            stale = 0 if self._record() else stale + 1
+            drift = Q["drift"] * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
+            if self.lp.cost > max(before, self.best_cost + drift * self.rng.random()) + noise(
+                before
+            ):
+                self.lp.move_to(origin, direction)
+
+    def consider(self, schedule: Schedule) -> None:
+        """Move to a schedule from elsewhere, if it is valid and better than the present one."""
+        origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+        if (
+            schedule == origin
+            or not is_valid(self.grid, schedule, origin)
+            or not self.lp.settle(schedule)
+        ):
+            return
+        if self.lp.cost < before - noise(before):
+            self._descended = False
+            self._record()
+        else:
+            self.lp.move_to(origin, direction)
+
+    def return_to_best(self) -> None:
+        if self.lp.schedule != self.best or self.lp.direction is not self.best_direction:
+            self.lp.move_to(self.best, self.best_direction)
+
+    def _record(self) -> bool:
+        self.lp.steer()
+        if self.lp.cost >= self.best_cost - noise(self.best_cost):
+            return False
+        self.best_cost, self.best, self.best_direction = (
+            self.lp.cost,
+            self.lp.schedule,
+            self.lp.direction,
+        )
+        self.problem.note(self.best_cost)
+        return True
+
+    def _release_vids(self) -> None:
+        """A free VID holds its flow's sign, which blocks actions. Keep only those that earn most."""
+        if self.grid.has_vids:
+            worth = np.stack([self.lp.offset_values(snapshot) for snapshot in self._everything])
+            earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.block.has_vid
+            idle = earning <= np.quantile(earning, 1 - Q["vid_share"])
+            self.lp.move_to(self.lp.schedule, np.where(idle, 0, self.lp.direction))
+            self._at_least.clear()
+
+    def _first_spans(self) -> list[range]:
+        if len(self._everything) == 1 or self.grid.rules.single_topology:
+            return [self._everything]
+        return [self._everything, *(range(snapshot, snapshot + 1) for snapshot in self._everything)]
+
+    def _random_span(self) -> range:
+        count = len(self._everything)
+        if count == 1 or self.grid.rules.change_limit(1) == 0 or self.rng.random() < 0.2:
+            return self._everything
+        start, stop = sorted(self.rng.choice(count + 1, 2, replace=False).tolist())
+        return (range(start, stop), range(start, count), range(start, start + 1))[
+            self.rng.integers(3)
+        ]
+
+    def _ranked(self, span: range, blur: float) -> list[Move]:
+        """Moves for a span, as judged in one of its congested snapshots."""
+        snapshot = span.start
+        if len(span) > 1:
+            strain = (
+                np.array(
+                    [np.abs(self.lp.offset_values(t) * self.grid.reactance).sum() for t in span]
+                )
+                + 1e-12
+            )
+            snapshot = int(self.rng.choice(span, p=strain / strain.sum()))
+        rules, topology = self.grid.rules, self.lp.schedule[snapshot]
+        is_full = (
+            rules.max_actions is not None and not rules.start and len(topology) >= rules.max_actions
+        )
+        moves = self.moves.ranked(self.lp, snapshot, blur, new_actions=not is_full)
+        if len(self._everything) > 1:  # what serves a neighbouring snapshot may serve here
+            beside = [
+                self.lp.schedule[t] for t in (span.start - 1, span.stop) if t in self._everything
+            ]
+            moves[2:2] = [
+                Move(site, state_at(other, site))
+                for other in beside
+                for site in sorted(changed_sites(topology, other))[:8]
+            ]
+        # What failed lately goes further back.
+        order = sorted(
+            range(len(moves)), key=lambda k: (k + 2) * 4 ** min(self._failures[moves[k]], 4)
+        )
+        return [moves[k] for k in order]
+
+    def _descend(
+        self, span: range, effort: Effort, tabu: Collection[Move] = (), blur: float = 0.0
+    ) -> None:
+        """Take improving moves until none is found. `tabu` holds for as long as others are."""
+        self._failures.clear()
+        while not (effort.spent or self.problem.is_close(self.lp.cost)):
+            moves = [move for move in self._ranked(span, blur) if move not in tabu]
+            effort.spend(3)
+            if self._step(span, moves, effort):
+                self.problem.note(self.lp.cost)
+            elif tabu:
+                tabu = ()
+            else:
+                return
+
+    def _step(self, span: range, moves: list[Move], effort: Effort) -> bool:
+        """Try moves in order, and take the best of the first batch that holds an improvement."""
+        lp, rules = self.lp, self.grid.rules
+        batch = Q["batch"] if rules.max_actions is None else Q["batch_limited"]
+        least_gain = max(
+            noise(lp.cost), Q["small"] * min(lp.cost - self.problem.bound, abs(lp.cost)) * 0.01
+        )
+        best, cutoff, tried = None, lp.cost - least_gain, 0
+        for move in moves:
+            if effort.spent or tried >= (batch if best else Q["patience"]):
+                break
+            schedule = applied(lp.schedule, span, move)
+            key = hash(schedule)
+            if (
+                self._at_least.get(key, -math.inf) >= cutoff
+                or schedule == lp.schedule
+                or not rules.allow(schedule)
+            ):
+                continue
+            tried += 1
+            effort.spend()
+            cost = lp.attempt(schedule, cutoff)
+            self._at_least[key] = min(cost, cutoff)
+            if cost < math.inf and not is_valid(self.grid, schedule, lp.schedule):
+                cost = self._at_least[key] = math.inf
+            if cost < math.inf and tried >= batch:
+                lp.keep()
+                return True
+            lp.revert()
+            if cost < math.inf:
+                best, cutoff = schedule, cost - noise(cost)
+            elif not best:
+                self._failures[move] += 1
+        return best is not None and lp.move_to(best)
+
+    def _kick(self, span: range, effort: Effort) -> set[Move]:
+        """Undo some actions, or force one that does not pay by itself. Returns the ways back."""
+        lp, start = self.lp, self.grid.rules.start
+        present = lp.schedule[int(self.rng.choice(span))]
+        sites = sorted(changed_sites(start, present))
+        for _ in range(5):
+            effort.spend()
+            forcing = not sites or self.rng.random() < Q["force"]
+            is_full = len(sites) == self.grid.rules.max_actions
+            count = (
+                self.rng.integers(1, max(3, round(Q["drop"] * len(sites))) + 1)
+                if not forcing
+                else int(is_full)
+            )
+            moves = [
+                Move(site, state_at(start, site))
+                for site in self.rng.permutation(sites)[:count].tolist()
+            ]
+            if forcing and (ranked := self.moves.ranked(lp, span.start, 2.0)):
+                moves.append(ranked[int(len(ranked) * self.rng.random() ** 2)])
+            schedule = lp.schedule
+            for move in moves:
+                schedule = applied(schedule, span, move)
+            if is_valid(self.grid, schedule, lp.schedule) and lp.move_to(schedule):
+                return {Move(move.site, state_at(present, move.site)) for move in moves}
+        return set()

@@ -1,0 +1,130 @@
+"""Problems that do not bear on each other, solved in turn, each from its neighbours' topologies."""
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+
+from pypsa_gets._grid.rules import Rules, Schedule, Topology
+from pypsa_gets._model.block import Block
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.point import noise, operate
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.search import Search
+from pypsa_gets._solve.strategy import improve, relax
+from pypsa_gets._solve.tidy import replace_best, smooth, take_if_free, tidy
+
+Improver = Callable[[Problem, Effort, Sequence[Schedule]], None]
+
+_FAVOURITES = 2  # topologies of earlier snapshots that are tried beside the last one
+_FIRST_SNAPSHOT = 3  # times the usual trials, since it has no neighbour to start from
+
+
+def default_trials(block: Block, snapshots: int) -> float:
+    """Trial LPs for a block, in a run of so many independent ones without a time limit."""
+    alone = min(max(4000 * (1500 / max(block.size, 1)) ** 0.5, 300), 4000)
+    return float(max(alone / snapshots**0.7, 100))
+
+
+def sweep(
+    problems: list[Problem],
+    effort: Effort,
+    trials: float,
+    method: Improver = improve,
+    each_alone: bool = True,
+) -> None:
+    """Improve problems that have an operating point, with `trials` each where there is no deadline."""
+    if not problems:
+        return
+    for problem in problems:
+        relax(problem, effort)
+    hints: list[list[Schedule]] = [[] for _ in problems]
+    grid = problems[0].block.grid
+    if (
+        each_alone
+        and grid.can_switch
+        and grid.has_vids
+        and problems[0].options.topology_method != "milp"
+    ):
+        _each_alone(problems, effort, trials, method, hints)
+        trials /= 2
+
+    seen: Counter[Schedule] = Counter()
+    for number, problem in enumerate(problems):
+        is_first = number == 0 and len(problems) > 1
+        weight = _FIRST_SNAPSHOT if is_first else 1
+        share = effort.part(
+            weight / (weight + len(problems) - number - 1) * (0.9 if len(problems) > 1 else 1)
+        )
+        earlier = [problems[number - 1].point.schedule] if number else []
+        earlier += [schedule for schedule, _ in seen.most_common(_FAVOURITES)]
+        method(
+            problem, share.with_trials(weight * trials), [*dict.fromkeys(hints[number] + earlier)]
+        )
+        seen[problem.point.schedule] += 1
+    for later, problem in zip(problems[:0:-1], problems[-2::-1], strict=True):
+        if (
+            effort.seconds > 0
+            and later.point.schedule != problem.point.schedule
+            and not problem.proven
+            and (lp := problem.warm())
+        ):
+            Search(problem, lp).consider(later.point.schedule)
+            problem.adopt(lp)
+
+
+def _each_alone(
+    problems: list[Problem],
+    effort: Effort,
+    trials: float,
+    method: Improver,
+    hints: list[list[Schedule]],
+) -> None:
+    """Solve for VIDs alone and topology alone, so that both together never cost more than either."""
+    found = []
+    for restrict, share in ((Block.without_switching, 0.1), (Block.without_vids, 0.5)):
+        alone = [problem.restricted_to(restrict(problem.block)) for problem in problems]
+        for (
+            problem
+        ) in alone:  # where the baseline is infeasible, the start may use either technology
+            point = problem.point
+            if (point.susceptance != 1).any() and not problem.block.grid.has_vids:
+                problem.best = operate(problem.block, point.schedule, problem.options)
+            elif point.schedule != problem.start and not problem.block.grid.can_switch:
+                problem.best = None
+        sweep([problem for problem in alone if problem.best], effort.part(share), trials, method)
+        found.append([problem.best for problem in alone])
+    for problem, own_hints, with_vids, with_topology in zip(problems, hints, *found, strict=True):
+        problem.offer(with_vids)
+        if with_topology and not problem.offer(with_topology):
+            own_hints.append(with_topology.schedule)
+
+
+def smooth_between(
+    rules: Rules,
+    schedule: Schedule,
+    problem_at: Callable[[int], Problem],
+    joints: Collection[int] | None = None,
+) -> None:
+    """Let independent snapshots share a topology where that costs nothing."""
+
+    def adopt(span: range, topology: Topology) -> bool:
+        moved = []
+        for problem in map(problem_at, span):
+            lp = problem.warm() if problem.best else None
+            if lp is None or not take_if_free(lp, (topology,), lp.cost + noise(lp.cost)):
+                return False
+            moved.append((problem, lp))
+        for problem, lp in moved:
+            replace_best(problem, lp)
+        return True
+
+    smooth(rules, schedule, adopt, joints)
+
+
+def tidy_all(problems: list[Problem]) -> None:
+    for problem in problems:
+        tidy(problem)
+    if len(problems) > 1:
+        schedule = tuple(
+            (problem.best.schedule if problem.best else problem.start)[0] for problem in problems
+        )
+        smooth_between(problems[0].block.grid.rules, schedule, problems.__getitem__)

@@ -1,0 +1,366 @@
+"""One persistent HiGHS instance, in which an action is one more column and at most one more row."""
+
+import math
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+
+from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._grid.rules import UNTOUCHED, Action, Schedule
+from pypsa_gets._model import formulations
+from pypsa_gets._model.block import Block
+from pypsa_gets._model.secants import Secants
+from pypsa_gets._model.vid import NO_FLOW, directed_bounds, susceptance_of
+from pypsa_gets._model.voltage_law import open_margins
+from pypsa_gets._solve.backends import load_highs
+from pypsa_gets._solve.point import Options, Point, noise, operate
+
+# As an action's members: the site gets every offset that it could give, and no constraint.
+LOOSE = (-1,)
+
+_MOST_PIECES = 32
+_MOST_DORMANT = 40
+_MOST_FLIPS = 60
+_HIGHS_OPTIONS = {
+    # Steepest-edge weights are recomputed whenever the basis is set, which costs more than it saves.
+    "simplex_dual_edge_weight_strategy": 1,
+}
+_Key = tuple[int, Action]  # snapshot, action
+
+
+@dataclass
+class _Breaker:
+    columns: list[int]
+    row: int = -1
+
+
+class WarmLP:
+    """A block's LP under changing decisions. PyPSA's own integers are held as in `near`.
+
+    `attempt` tries a schedule; `keep` or `revert` must follow it.
+    """
+
+    def __init__(self, block: Block, options: Options, near: Point) -> None:
+        block = block.with_integers_at(near.values)
+        self.block, self.grid, self.options = block, block.grid, options
+        self.schedule: Schedule = (UNTOUCHED,) * block.snapshots
+        self.direction = np.zeros(block.flow.shape, dtype=int)
+        self._fixed = formulations.fixed(
+            block, self.schedule, self.direction if self.grid.has_vids else None
+        )
+        program = self._fixed.model.program()
+        self.is_exact = not program.quadratic.any()
+        self.is_certain = True  # whether the last attempt ended without numerical trouble
+        self.error = 0.0  # by which `cost` may exceed the true one
+        if program.quadratic.any():
+            secants = Secants(program)
+            points = secants.evenly(near.values, options.gap * abs(near.cost) / 4, _MOST_PIECES)
+            program, self.error = secants.program(points), secants.error(points)
+        self._program = program
+        self._highs = load_highs(program, _HIGHS_OPTIONS)
+        self._highs.changeObjectiveOffset(0.0)
+        self._rows, self._columns = program.matrix.shape
+        self._cycles = [cycles.tocsc() for cycles in block.cycles]
+        injection = block.injection
+        self._terms = np.argsort(injection.cells, kind="stable")
+        self._first_term = np.searchsorted(
+            injection.cells[self._terms], np.arange(injection.constant.size + 1)
+        )
+        self._limit = self.grid.gap_limit
+        self._margins = open_margins(block)
+        self._breakers: dict[_Key, _Breaker] = {}
+        self._added: list[_Key] = []
+        self._tried = self.schedule
+        self._basis: highspy.HighsBasis | None = None
+        self.cost = self._tried_cost = math.inf
+        self.values = self.row_duals = self.column_duals = np.zeros(0)
+
+    def attempt(self, schedule: Schedule, cutoff: float = math.inf) -> float:
+        """The cost of a schedule, or infinity if it is infeasible or no cheaper than the cut-off."""
+        self._switch(self.schedule, schedule)
+        self._tried = schedule
+        fixed_cost = self._program.offset + self.grid.rules.cost(schedule)
+        self._highs.setOptionValue("objective_bound", cutoff - fixed_cost)
+        self._highs.run()
+        kinds = highspy.HighsModelStatus
+        if (
+            self._highs.getModelStatus()
+            not in (kinds.kOptimal, kinds.kInfeasible, kinds.kObjectiveBound)
+            and cutoff == math.inf
+        ):
+            self._highs.clearSolver()  # numerical trouble, which a cold start mostly cures
+            self._highs.run()
+        status = self._highs.getModelStatus()
+        self.is_certain = status in (kinds.kOptimal, kinds.kInfeasible, kinds.kObjectiveBound)
+        cost = (
+            self._highs.getObjectiveValue() + fixed_cost if status == kinds.kOptimal else math.inf
+        )
+        self._tried_cost = cost if cost < cutoff else math.inf
+        return float(self._tried_cost)
+
+    def keep(self) -> None:
+        self.schedule, self.cost, self._added = self._tried, self._tried_cost, []
+        solution = self._highs.getSolution()
+        self.values, self.column_duals = np.array(solution.col_value), np.array(solution.col_dual)
+        self.row_duals = np.array(solution.row_dual)
+        if len(self._breakers) > sum(map(len, self.schedule)) + _MOST_DORMANT:
+            self._remove_dormant()
+        self._basis = self._highs.getBasis()
+
+    def revert(self) -> None:
+        self._switch(self._tried, self.schedule)
+        added = [self._breakers.pop(key) for key in self._added]
+        self._delete(
+            [c for breaker in added for c in breaker.columns], [b.row for b in added if b.row >= 0]
+        )
+        self._tried, self._added = self.schedule, []
+        if self._basis is None:
+            self._highs.clearSolver()
+        else:
+            self._highs.setBasis(self._basis)
+
+    def cost_of(self, schedule: Schedule, cutoff: float = math.inf) -> float:
+        cost = self.attempt(schedule, cutoff)
+        self.revert()
+        return cost
+
+    def move_to(
+        self, schedule: Schedule, direction: Array | None = None, cutoff: float = math.inf
+    ) -> bool:
+        """Change the decisions, unless that is infeasible or no cheaper than the cut-off."""
+        before = self.direction
+        self._direct(before if direction is None else direction)
+        if self.attempt(schedule, cutoff) < math.inf:
+            self.keep()
+            return True
+        self._direct(before)
+        self.revert()
+        return False
+
+    def steer(self) -> None:
+        """Free every VID along its flow, and turn round those whose flow is held at zero."""
+        if not self.grid.has_vids:
+            return
+        flow = self.flows
+        direction = np.where(
+            np.abs(flow) > NO_FLOW, np.sign(flow), np.where(self.direction, self.direction, 1)
+        )
+        if (direction != self.direction).any():
+            self.move_to(self.schedule, direction.astype(int))
+        stalls = 0
+        for _ in range(_MOST_FLIPS):
+            pressed = (
+                sum(np.abs(lookup(self.row_duals, rows)) for rows in self._fixed.vid_rows) > 1e-9
+            )
+            stuck = (
+                pressed
+                & (np.abs(self.flows) <= NO_FLOW)
+                & ~self.grid.schedule_flags(self.schedule)[0]
+            )
+            before = self.cost
+            if (
+                stalls > 1
+                or not stuck.any()
+                or not self.move_to(self.schedule, np.where(stuck, -1, 1) * self.direction)
+            ):
+                break
+            stalls = stalls + 1 if self.cost > before - noise(before) else 0
+
+    def settle(self, schedule: Schedule, direction: Array | None = None) -> bool:
+        """Go to a schedule with every VID at its best. Tries nominal devices first, as they hold no sign."""
+        options = (
+            [np.zeros_like(self.direction), self.direction] if direction is None else [direction]
+        )
+        moved = any(self.move_to(schedule, option) for option in options[: 1 + self.grid.has_vids])
+        if moved:
+            self.steer()
+        return moved
+
+    def is_at(self, point: Point) -> bool:
+        """Whether the LP stands at a point's topology and cost."""
+        slack = noise(point.cost)
+        return (
+            self.schedule == point.schedule
+            and -slack <= self.cost - point.cost <= self.error + slack
+            and self.direction.any() == (point.susceptance != 1).any()
+        )
+
+    @property
+    def flows(self) -> Array:
+        return self.block.flow_values(self.values)
+
+    @property
+    def susceptance(self) -> Array:
+        return susceptance_of(self.grid, self.flows, self._fixed.detour.value(self.values))
+
+    def offset_values(self, snapshot: int) -> Array:
+        """By branch: what one more degree of offset would save."""
+        cycles = self._cycles[self.grid.layout_of[snapshot]]
+        return np.asarray(self.row_duals[self._fixed.cycle_rows[snapshot]] @ cycles)
+
+    def breaker(self, snapshot: int, action: Action) -> tuple[float, float]:
+        """The angle across an open breaker, and the cost of one MW through it."""
+        breaker = self._breakers[snapshot, action]
+        flow = self.block.flow[snapshot, action.site] if not action.members else -1
+        dual = (
+            self.row_duals[breaker.row] if action.members else self.column_duals[flow] * (flow >= 0)
+        )
+        return self.values[breaker.columns[0]], dual
+
+    def point(self) -> Point | None:
+        """The present decisions at their true cost."""
+        if not self.is_exact:
+            return operate(
+                self.block,
+                self.schedule,
+                self.options,
+                self.direction if self.direction.any() else None,
+            )
+        rows, columns = self.block.program.matrix.shape
+        busbar_duals = np.zeros(self.block.balance.shape)
+        for snapshot, topology in enumerate(self.schedule):
+            for action in topology:
+                if action.members:
+                    busbar_duals[snapshot, action.site - self.grid.branch_count] = self.breaker(
+                        snapshot, action
+                    )[1]
+        return Point(
+            self.schedule,
+            self.susceptance,
+            self.values[:columns],
+            self.cost,
+            self.row_duals[:rows],
+            self.column_duals[:columns],
+            busbar_duals,
+        )
+
+    def _direct(self, direction: Array) -> None:
+        changed = (
+            self.block.has_vid & (direction != self.direction)
+            if direction is not self.direction
+            else None
+        )
+        self.direction = direction
+        if changed is None or not changed.any():
+            return
+        positions = (self._fixed.model.columns("vid_detour"), *self._fixed.vid_rows)
+        setters = (
+            self._highs.changeColsBounds,
+            self._highs.changeRowsBounds,
+            self._highs.changeRowsBounds,
+        )
+        for setter, where, (low, high) in zip(
+            setters, positions, directed_bounds(self.block, direction), strict=True
+        ):
+            setter(int(changed.sum()), where[changed], low[changed], high[changed])
+
+    def _switch(self, before: Schedule, after: Schedule) -> None:
+        for snapshot, (old, new) in enumerate(zip(before, after, strict=True)):
+            if old is not new:
+                for action in sorted(old - new):
+                    self._set(snapshot, action, False)
+                for action in sorted(new - old):
+                    self._set(snapshot, action, True)
+
+    def _set(self, snapshot: int, action: Action, on: bool) -> None:
+        breaker = self._breakers.get((snapshot, action)) or self._add(snapshot, action)
+        limit = self._limit[action.site] * on
+        for column in breaker.columns:
+            self._highs.changeColBounds(column, -limit, limit)
+        if breaker.row >= 0:
+            first = snapshot, list(action.members)
+            balance = -self.block.injection.constant[first].sum()
+            self._highs.changeRowBounds(
+                breaker.row, *((balance, balance) if on else (-math.inf, math.inf))
+            )
+        if action.site >= self.grid.branch_count:
+            return
+        at = snapshot, action.site
+        for column in (self.block.flow[at], self.block.loss[at]):
+            if column >= 0 and not action.members:
+                low, high = self._program.lower[column], self._program.upper[column]
+                self._highs.changeColBounds(
+                    column, *((max(low, 0), min(high, 0)) if on else (low, high))
+                )
+        if (row := self._fixed.angle_rows[at]) >= 0:
+            below, above = (margin[at] * on for margin in self._margins)
+            self._highs.changeRowBounds(
+                row, self._program.row_lower[row] - below, self._program.row_upper[row] + above
+            )
+
+    def _add(self, snapshot: int, action: Action) -> _Breaker:
+        elements, bus = self.grid.elements, action.site - self.grid.branch_count
+        breaker = self._breakers[snapshot, action] = _Breaker([])
+        self._added.append((snapshot, action))
+        members = () if bus < 0 else elements.at(bus) if action.members == LOOSE else action.members
+        ends = [(elements.branch[e], elements.sign[e]) for e in members if elements.branch[e] >= 0]
+        gaps = (
+            [[(action.site, 1.0)]]
+            if bus < 0
+            else [[end] for end in ends]
+            if action.members == LOOSE
+            else [ends]
+        )
+        cycles, rows = self._cycles[self.grid.layout_of[snapshot]], self._fixed.cycle_rows[snapshot]
+        for branches in gaps:
+            entries: dict[int, float] = {}
+            for branch, sign in branches:
+                own = slice(cycles.indptr[branch], cycles.indptr[branch + 1])
+                _accumulate(entries, rows[cycles.indices[own]], sign * cycles.data[own])
+            self._highs.addCol(0.0, 0.0, 0.0, *_sparse(entries))
+            breaker.columns.append(self._columns)
+            self._columns += 1
+        if bus >= 0 and action.members != LOOSE:
+            entries, injection = {}, self.block.injection
+            for cell in (snapshot * len(elements) + member for member in members):
+                terms = self._terms[self._first_term[cell] : self._first_term[cell + 1]]
+                _accumulate(entries, injection.columns[terms], injection.weights[terms])
+            self._highs.addRow(-math.inf, math.inf, *_sparse(entries))
+            breaker.row = self._rows
+            self._rows += 1
+        return breaker
+
+    def _delete(self, columns: list[int], rows: list[int]) -> None:
+        if columns:
+            self._highs.deleteCols(len(columns), np.array(sorted(columns), dtype=np.int32))
+        if rows:
+            self._highs.deleteRows(len(rows), np.array(sorted(rows), dtype=np.int32))
+        self._columns -= len(columns)
+        self._rows -= len(rows)
+
+    def _remove_dormant(self) -> None:
+        """Delete the breakers that are closed again, where the basis survives that."""
+        basic = set(self._highs.getBasicVariables()[1].tolist())  # rows count from −1 downwards
+        removed = [
+            self._breakers.pop(key)
+            for key, breaker in list(self._breakers.items())
+            if key[1] not in self.schedule[key[0]]
+            and basic.isdisjoint(breaker.columns)
+            and (breaker.row < 0 or -1 - breaker.row in basic)
+        ]
+        columns = sorted(column for breaker in removed for column in breaker.columns)
+        rows = sorted(breaker.row for breaker in removed if breaker.row >= 0)
+        self._delete(columns, rows)
+        self.values, self.column_duals = (
+            np.delete(self.values, columns),
+            np.delete(self.column_duals, columns),
+        )
+        self.row_duals = np.delete(self.row_duals, rows)
+        for breaker in self._breakers.values():
+            breaker.columns = [c - int(np.searchsorted(columns, c)) for c in breaker.columns]
+            breaker.row -= int(np.searchsorted(rows, breaker.row))
+
+
+def _accumulate(entries: dict[int, float], positions: Array, weights: Array) -> None:
+    for position, weight in zip(positions.tolist(), weights.tolist(), strict=True):
+        entries[position] = entries.get(position, 0.0) + weight
+
+
+def _sparse(entries: dict[int, float]) -> tuple[int, Array, Array]:
+    kept = [position for position, weight in entries.items() if weight]
+    return (
+        len(kept),
+        np.array(kept, dtype=np.int32),
+        np.array([entries[position] for position in kept]),
+    )
