@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from os import PathLike
 from pathlib import Path
 
@@ -15,6 +16,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = ("cp1252", "cp850", "mac_roman", "cp932", "gb18030")
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _DEGREES = re.compile(r"°\s?[CF]\b|℃|\(°\)|\[°\]")
 
 
@@ -54,10 +56,17 @@ def decode_text(data: bytes, name: str) -> str:
             ) from error
     else:
         text = _decode_narrow(data.removeprefix(codecs.BOM_UTF8))
+    text = unicodedata.normalize("NFC", text)
     text = text.lstrip("\ufeff").rstrip("\x00\x1a")  # padding, and the end mark of DOS
     if "\x00" in text:
         raise InputError(f"'{name}' is not a text file: it holds binary data.")
     return re.sub(r"\r+\n|\r", "\n", text) if "\r" in text else text
+
+
+def is_unicode(data: bytes) -> bool:
+    """Whether the bytes decode without a guess at a code page."""
+    escaped = data.decode("utf-8", errors="surrogateescape")
+    return bool(_wide_encoding(data)) or not _STRAY_BYTE.search(escaped)
 
 
 def _wide_encoding(data: bytes) -> str | None:
@@ -77,10 +86,12 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _decode_narrow(data: bytes) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        pass
+    text = data.decode("utf-8", errors="surrogateescape")
+    if text.isascii() or not (stray := len(_STRAY_BYTE.findall(text))):
+        return text
+    if len(text) - len(text.encode("ascii", errors="ignore")) >= 2 * stray:
+        # UTF-8 into which a Windows editor has put a few bytes of its own.
+        return _STRAY_BYTE.sub(_as_windows_character, text)
     # Code pages agree on digits and punctuation. Of the rest only the degree sign carries
     # meaning for a reader, so it picks the page.
     for page in _CODE_PAGES:
@@ -88,3 +99,7 @@ def _decode_narrow(data: bytes) -> str:
         if _DEGREES.search(text):
             return text
     return data.decode(_CODE_PAGES[0], errors="replace")
+
+
+def _as_windows_character(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode(_CODE_PAGES[0], errors="replace")

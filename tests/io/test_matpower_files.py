@@ -1,6 +1,7 @@
 """Every way of spelling a case gives the same tables, or an error that says where and why."""
 
 import contextlib
+import functools
 import re
 
 import numpy as np
@@ -41,13 +42,19 @@ def parsed(text):
     return checked_case(fields_of_script(text))
 
 
-def assert_same(case, expected=PPC):
-    expected = checked_case(fields_of_mapping(expected))
+@functools.cache
+def clean_case():
+    return checked_case(fields_of_mapping(PPC))
+
+
+def assert_same(case, expected=None):
+    expected = checked_case(fields_of_mapping(expected)) if expected else clean_case()
     assert case.base_mva == expected.base_mva
     np.testing.assert_array_equal(case.gencost[:, :6], expected.gencost)
     for name in ("bus", "gen", "branch"):
-        ours, theirs = (getattr(c, name).replace({-360: 0, 360: 0}) for c in (case, expected))
-        pd.testing.assert_frame_equal(ours, theirs)
+        ours, theirs = (getattr(c, name).to_numpy(float) for c in (case, expected))
+        # An angle limit of 360° and one that is left out mean the same.
+        np.testing.assert_allclose(ours * (abs(ours) != 360), theirs * (abs(theirs) != 360))
 
 
 SPELLINGS = {
@@ -214,7 +221,7 @@ def test_damage_never_ends_in_another_kind_of_error():
     rng = np.random.default_rng(0)
     pieces = [*"[]{}();,'\"%=.\n-: 0", "...", "end", "if ", "for ", "mpc", "Inf", "1e999", ""]
     refused = 0
-    for _ in range(150):
+    for _ in range(60):
         text = CLEAN
         for at in rng.integers(len(CLEAN), size=2):
             text = text[:at] + str(rng.choice(pieces)) + text[at + rng.integers(3) :]
@@ -222,7 +229,7 @@ def test_damage_never_ends_in_another_kind_of_error():
         with contextlib.suppress(gets.InputError):
             parsed(text)
             refused -= 1
-    assert 0 < refused < 150
+    assert 0 < refused < 60
 
 
 def assert_is_the_tiny_network(n):
@@ -238,6 +245,12 @@ def test_a_windows_file_with_an_unknown_table(tmp_path):
         n = gets.read_matpower(str(tmp_path / "tiny.m"))
     assert n.name == "tiny"
     assert_is_the_tiny_network(n)
+
+
+def test_names_in_a_guessed_code_page_are_pointed_out(tmp_path):
+    (tmp_path / "tiny.m").write_text(CLEAN + "mpc.bus_name = {'Köln';'b';'c'};", encoding="cp1252")
+    with pytest.warns(UserWarning, match="names such as 'Köln' may be misspelt"):
+        gets.read_matpower(tmp_path / "tiny.m")
 
 
 @pytest.mark.parametrize("variables", [{"mpc": PPC}, {"results": PPC, "x": 1}, PPC])

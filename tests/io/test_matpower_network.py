@@ -10,10 +10,10 @@ import pytest
 import pypsa_gets as gets
 from pypsa_gets import _schema as schema
 
-from .test_matpower_oracle import Equations, branch_flows, plain_cost, random_case
+from .test_matpower_oracle import SEEDS, Equations, branch_flows, plain_cost, random_case
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_power_flows_obey_matpowers_equations(seed):
     case = random_case(seed)
     equations, n = Equations(case), gets.read_matpower(case, keep_dispatch=True)
@@ -30,12 +30,20 @@ def test_power_flows_obey_matpowers_equations(seed):
     assert abs(voltage[:3]) == pytest.approx(case["gen"][:3, 5])
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_plain_pypsa_finds_matpowers_optimum(seed):
     case = random_case(seed, awkward=False)
     assert plain_cost(gets.read_matpower(case)) == pytest.approx(Equations(case).dc_opf())
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+def test_shunts_shifts_and_angle_limits_count_as_in_matpower(seed):
+    case = random_case(seed)
+    result = gets.optimize(gets.read_matpower(case))
+    assert result.objective == pytest.approx(Equations(case).dc_opf())
+
+
+@pytest.mark.slow
 def test_quadratic_costs_and_their_constants_give_the_published_cost(pglib):
     n = gets.read_matpower(pglib("case24_ieee_rts"))
     assert plain_cost(n) == pytest.approx(61001.24, abs=0.01)
@@ -85,24 +93,25 @@ def test_unlimited_ratings(n):
     ]
 
 
-@pytest.mark.parametrize(
-    ("limits", "x", "expected"),
-    [
-        ((-30, 30), 0.1, (30, -np.inf, np.inf)),
-        ((-30, 30), -0.1, (np.inf, -30, 30)),
-        ((-10, 20), 0.1, (np.inf, -10, 20)),
-        ((0, 20), 0.1, (np.inf, 0, 20)),
-        ((-360, 0), 0.1, (np.inf, -np.inf, 0)),
-        ((0, 0), 0.1, (np.inf, -np.inf, np.inf)),
-        ((-360, 999), 0.1, (np.inf, -np.inf, np.inf)),
-    ],
-)
-def test_angle_limits(case, limits, x, expected):
-    changed = copy.deepcopy(case)
-    changed["branch"][0, [3, 11, 12]] = x, *limits
-    line = gets.read_matpower(changed).lines.loc["1"]
-    assert (line.v_ang_max, line[schema.ANGLE_MIN], line[schema.ANGLE_MAX]) == expected
-    assert line.v_ang_min == -np.inf
+def test_angle_limits(case):
+    # x, angmin, angmax, and then v_ang_max and our own two limits.
+    table = np.array(
+        [
+            [0.1, -30, 30, 30, -np.inf, np.inf],
+            [-0.1, -30, 30, np.inf, -30, 30],
+            [0.1, -10, 20, np.inf, -10, 20],
+            [0.1, 0, 20, np.inf, 0, 20],
+            [0.1, -360, 0, np.inf, -np.inf, 0],
+            [0.1, 0, 0, np.inf, -np.inf, np.inf],
+            [0.1, -360, 999, np.inf, -np.inf, np.inf],
+        ]
+    )
+    branch = np.tile(case["branch"][0], (len(table), 1))
+    branch[:, [3, 11, 12]] = table[:, :3]
+    lines = gets.read_matpower(case | {"branch": branch}).lines
+    limits = lines[["v_ang_max", schema.ANGLE_MIN, schema.ANGLE_MAX]]
+    np.testing.assert_array_equal(limits, table[:, 3:])
+    assert (lines.v_ang_min == -np.inf).all()
 
 
 def test_dispatch_is_pinned_only_on_request(case, n):
@@ -161,16 +170,13 @@ def test_the_callers_dict_is_untouched(case):
     np.testing.assert_equal(case, before)
 
 
-@pytest.mark.parametrize("form", ["copy", "netcdf", "csv"])
+@pytest.mark.parametrize("form", ["netcdf", "csv"])
 def test_the_network_survives_storage(case, form, tmp_path):
     n = gets.read_matpower(case)
     n.add("Bus", "added later")
-    if form == "copy":
-        back = n.copy()
-    else:
-        path = tmp_path / ("n.nc" if form == "netcdf" else "n")
-        (n.export_to_netcdf if form == "netcdf" else n.export_to_csv_folder)(path)
-        back = pypsa.Network(path)
+    path = tmp_path / ("n.nc" if form == "netcdf" else "n")
+    (n.export_to_netcdf if form == "netcdf" else n.export_to_csv_folder)(path)
+    back = pypsa.Network(path).copy()
     assert back.meta == n.meta
     assert list(back.buses.matpower_name[:7]) == list("ABCDEFG")
     for name in ("Line", "Transformer", "Generator", "Load", "Link", "ShuntImpedance"):

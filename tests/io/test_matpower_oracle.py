@@ -8,6 +8,8 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
+SEEDS = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))]
+
 
 def plain_matrices(path):
     """The tables of a tidy file, which has one row on a line and no code."""

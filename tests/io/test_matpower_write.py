@@ -1,5 +1,7 @@
 """A written case has the network's flows and optimum, by MATPOWER's own equations."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -8,7 +10,14 @@ import pytest
 import pypsa_gets as gets
 from pypsa_gets import _schema as schema
 
-from .test_matpower_oracle import Equations, plain_cost, plain_matrices, random_case
+from .test_matpower_oracle import (
+    SEEDS,
+    Equations,
+    branch_flows,
+    plain_cost,
+    plain_matrices,
+    random_case,
+)
 
 
 @pytest.fixture
@@ -20,7 +29,7 @@ def written(tmp_path):
     return written
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_a_case_comes_back_row_for_row(seed, written):
     case = random_case(seed)
     case["dcline"][0, 11:15] = [-20, 30, -5, 5]
@@ -37,8 +46,20 @@ def test_a_case_comes_back_row_for_row(seed, written):
     assert Equations(back).dc_opf() == pytest.approx(Equations(case).dc_opf())
 
 
+def test_an_optimised_topology_is_written_with_its_flows(pglib, written):
+    n = gets.read_matpower(pglib("case5_pjm"))
+    gets.add_busbar_splitting(n)
+    gets.add_load_shedding(n)
+    result = gets.optimize(n)
+    case = Equations(written(gets.reconfigured_network(n, n.snapshots[0])))
+    assert len(case.bus) > 5
+    assert case.dc_flows() == pytest.approx(branch_flows(n, case.branch_rows), abs=1e-4)
+    assert case.dc_opf() == pytest.approx(result.objective)
+    assert not case.gen[5:, 3:5].any()  # shedding gives no reactive power
+
+
 @pytest.fixture(scope="module")
-def template():
+def pickled():
     n = pypsa.Network()
     n.set_snapshots(pd.date_range("2030-01-01", periods=2, freq="h"))
     n.add("Bus", ["it's north", "7", "7 busbar 2", "low"], v_nom=[380, 380, 380, 110])
@@ -64,20 +85,20 @@ def template():
     n.add("Generator", "wind", bus="it's north", p_nom=300, p_max_pu=[1, 0.6], marginal_cost=2)
     n.add("Generator", "gas", bus="low", p_nom=100, p_min_pu=0.1, marginal_cost=50)
     n.add("Link", "hvdc", bus0="it's north", bus1="low", p_nom=9, efficiency=0.9, marginal_cost=1)
-    return n
+    return pickle.dumps(n)  # far quicker to restore than `n.copy()`
 
 
 @pytest.fixture
-def n(template):
-    return template.copy()
+def n(pickled):
+    return pickle.loads(pickled)
 
 
+@pytest.mark.slow
 def test_a_pypsa_network_keeps_its_optimum(n, written):
     gets.add_load_shedding(n, voll=40)
     case = written(n, snapshot=n.snapshots[1])
     n.remove("Line", "open")  # PyPSA 1.2.4 keeps an inactive line in its voltage law
     assert Equations(case).dc_opf() == pytest.approx(plain_cost(n.copy(snapshots=n.snapshots[1:])))
-    assert case["gen"][2:, 3:5].tolist() == [[0, 0], [0, 0]]  # shedding gives no reactive power
 
 
 def test_a_pypsa_network_keeps_its_power_flows(n, written, tmp_path):
@@ -145,8 +166,8 @@ def test_what_cannot_be_written_is_refused_by_name(n, tmp_path, change, message)
     assert not (tmp_path / "case.m").exists()
 
 
-def test_bad_arguments(template, tmp_path):
-    hour = template.snapshots[0]
+def test_bad_arguments(n, tmp_path):
+    hour = n.snapshots[0]
     for path, snapshot, message in [
         ("case.m", None, "one snapshot, not 2"),
         ("case.m", "1999", "no snapshot '1999'"),
@@ -154,4 +175,4 @@ def test_bad_arguments(template, tmp_path):
         ("missing/case.m", hour, "Cannot write"),
     ]:
         with pytest.raises(gets.InputError, match=message):
-            gets.write_matpower(template, tmp_path / path, snapshot)
+            gets.write_matpower(n, tmp_path / path, snapshot)

@@ -44,6 +44,14 @@ def test_western_letters_survive_without_a_degree_sign(read):
     assert read("Tromsø, Köln".encode("cp1252")) == "Tromsø, Köln"
 
 
+def test_a_stray_byte_does_not_spoil_utf_8(read):
+    assert read("°C Köln ".encode() + "Malmö".encode("cp1252")) == "°C Köln Malmö"
+
+
+def test_accents_stored_apart_are_joined(read):
+    assert read("Ko\u0308ln".encode()) == "K\xf6ln"
+
+
 def test_the_size_limit_is_exact(read):
     assert len(read(b"x" * 1000)) == 1000
     with pytest.raises(InputError, match="larger than the limit"):

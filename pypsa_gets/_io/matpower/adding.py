@@ -1,22 +1,23 @@
 """Add many components to a network at once, quickly."""
 
-from contextlib import nullcontext
+import warnings
+from contextlib import ExitStack
 
 import pandas as pd
 import pypsa
 
-_HAS_ARROW_STRINGS = int(pd.__version__.partition(".")[0]) >= 3
+_MANY_BUSES = 1000
 
 
 def add_table(n: pypsa.Network, component: str, table: pd.DataFrame) -> None:
-    """Add a component for each row.
-
-    PyPSA renames the index of every Series that it is given, and looks buses up slowly among
-    Arrow strings. Plain arrays avoid both, which is several times faster on large grids.
-    """
+    """Add a component for each row, from plain arrays: PyPSA re-indexes every Series slowly."""
     if not len(table):
         return
-    plain = pd.option_context("future.infer_string", False) if _HAS_ARROW_STRINGS else nullcontext()
-    with plain:
+    with ExitStack() as stack:
+        # PyPSA checks bus names one by one if they are Arrow strings, as they are in pandas 3.
+        if len(n.buses) > _MANY_BUSES and pd.__version__.startswith("3."):
+            stack.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", ".*future.infer_string")
+            stack.enter_context(pd.option_context("future.infer_string", False))
         columns = {name: column.to_numpy() for name, column in table.items()}
         n.add(component, table.index.to_numpy(object), **columns)

@@ -9,12 +9,12 @@ from typing import Any
 import pypsa
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._io.matpower.case import checked_case
+from pypsa_gets._io.matpower.case import Case, checked_case
 from pypsa_gets._io.matpower.fields import Fields, fields_of_mapping
 from pypsa_gets._io.matpower.matfile import fields_of_mat_file, is_mat_file
 from pypsa_gets._io.matpower.network import build_network
 from pypsa_gets._io.matpower.script import fields_of_script
-from pypsa_gets._io.text import decode_text, read_bytes
+from pypsa_gets._io.text import decode_text, is_unicode, read_bytes
 
 MAX_BYTES = 200_000_000
 
@@ -43,7 +43,7 @@ def read_matpower(
         If code or a section in the case changes the grid in a way that is not modelled.
     """
     if isinstance(source, Mapping):
-        label, name = "The case", ""
+        label, name, data, text = "The case", "", b"", None
     elif isinstance(source, str | PathLike):
         label, name = f"'{source}'", Path(source).stem
         data = read_bytes(source, MAX_BYTES)
@@ -60,7 +60,19 @@ def read_matpower(
         n = build_network(case, keep_dispatch)
     except InputError as error:
         raise type(error)(f"{label}: {error}") from error.__cause__
+    if text is not None:
+        case.notes.extend(_code_page_notes(data, case))
     for note in case.notes:
         warnings.warn(f"{label}: {note}", stacklevel=2)
     n.name = name or n.name
     return n
+
+
+def _code_page_notes(data: bytes, case: Case) -> list[str]:
+    doubtful = [label for labels in case.labels.values() for label in labels if not label.isascii()]
+    if not doubtful or is_unicode(data):
+        return []
+    return [
+        f"the file does not say which code page it is in, so names such as '{doubtful[0]}' may be "
+        "misspelt. Save it as UTF-8 if they are. No number is affected."
+    ]
