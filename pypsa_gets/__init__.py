@@ -14,6 +14,7 @@ _HOMES = {
     "_declarations": "add_vid add_line_switching add_busbar_splitting set_switching_limits "
     "set_starting_topology add_load_shedding",
     "_results.result": "Result",
+    "_demo": "demo_network demo_weather",
     "_api.optimize": "optimize",
     "_api.rolling": "optimize_with_rolling_horizon",
     "_api.hook": "extra_functionality finish reconfigured_network",

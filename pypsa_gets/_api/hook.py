@@ -19,7 +19,6 @@ from pypsa_gets._pypsa import export, model, network
 from pypsa_gets._pypsa.extract import OURS, Extracted, extract
 from pypsa_gets._pypsa.matrices import read_matrices
 from pypsa_gets._pypsa.tangents import Quadratics, replace_quadratic_costs
-from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.reconfigure import reconfigure
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
@@ -119,8 +118,7 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
         now.elements.ports
     )
     if not (
-        is_same
-        and np.array_equal(before.controllable, now.controllable)
+        (is_same and np.array_equal(before.controllable, now.controllable))
         or (is_same and n.has_investment_periods)
     ):
         return []
@@ -144,41 +142,26 @@ def finish(n: pypsa.Network) -> Result:
             "the network's last solve was not that. `gets.optimize` needs no finishing."
         )
     pending = [window for window in windows if window.finished is None] or windows[-1:]
-    tallies, actions, snapshots = [], [], []
+    tallies: list[Tally] = []
+    schedules, positions = [], []
     with network.rollback(n), network.quiet():
         for window, following in zip(pending, [*pending[1:], None], strict=True):
             model.restore_model_state(n, window.state)
-            grid = window.full.block.grid
-            kept = (
-                len(window.positions)
-                if following is None
-                else int((window.positions < following.positions[0]).sum())
-            )
             tally, schedule = _finish_window(n, window, is_alone=len(pending) == 1)
-            if len(pending) > 1:
-                costs = np.delete(tally.costs, np.s_[kept:-1], axis=1)
-                tally = replace(tally, costs=costs, bound=-np.inf, claimed=float(costs[0].sum()))
-            tallies.append(tally)
-            actions.append(action_table(grid.during(slice(0, kept)), schedule[:kept]))
-            snapshots += window.positions[:kept].tolist()
-            window.finished = schedule
-        solved = n.snapshots[snapshots]
-        table = pd.concat(
-            [table for table in actions if len(table)] or actions[:1], ignore_index=True
-        )
+            kept = int((window.positions < (following.positions[0] if following else np.inf)).sum())
+            switching_cost = window.full.block.grid.rules.cost(schedule[:kept])
+            tallies.append(
+                Tally.of_window([tally], kept, switching_cost) if len(pending) > 1 else tally
+            )
+            schedules.append((schedule, kept))
+            positions += window.positions[:kept].tolist()
+        grid = replace(pending[0].full.block.grid, snapshots=n.snapshots[positions])
+        whole = tuple(topology for schedule, kept in schedules for topology in schedule[:kept])
         result = summarise(
-            n,
-            solved,
-            tallies,
-            table,
-            Options().gap,
-            pending[0].began,
-            time.time(),
-            [ROLLING] * (len(pending) > 1),
+            n, grid, tallies, whole, Options().gap, pending[0].began, [ROLLING] * (len(pending) > 1)
         )
-        network.set_objective(
-            n, result.objective - network.constant_costs(n, solved, model.by_period(n)).sum()
-        )
+    for window, (schedule, _) in zip(pending, schedules, strict=True):
+        window.finished = schedule
     model.release_solver(n)
     return result
 

@@ -7,26 +7,20 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
-from pypsa_gets._api.progress import Progress, stop_on_interrupt
+from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
-from pypsa_gets._errors import InfeasibleError, InputError, listing
+from pypsa_gets._errors import InfeasibleError, listing
 from pypsa_gets._grid.gather import gather_grid
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import model, network
+from pypsa_gets._pypsa import network
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import summarise
 from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.run import Run
 from pypsa_gets._solve.workers import Workers
-
-INTERRUPTED = "The search was interrupted. This is the best answer found until then."
 
 
 def optimize(
@@ -45,7 +39,6 @@ def optimize(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     skip_infeasible: bool = False,
-    _history: Schedule = (),
     **pypsa_kwargs: Any,
 ) -> Result:
     """Co-optimise dispatch with the declared technologies, and write the answer into `n`.
@@ -99,8 +92,6 @@ def optimize(
         bool(pypsa_kwargs.get("assign_all_duals")),
     )
     snapshots = network.snapshot_index(n, snapshots)
-    if schema.settings(n).get("has_costs") is False and not network.has_costs(n):
-        raise InputError(model.NO_COSTS)
 
     with (
         stop_on_interrupt() as stop,
@@ -109,26 +100,16 @@ def optimize(
         closing(Progress(len(snapshots), progress)) as bar,
     ):
         effort = Effort.lasting(checked_time_limit(time_limit), stop)
-        grid = gather_grid(n, snapshots, _history)
+        grid = gather_grid(n, snapshots)
         run = Run(options, Workers(options.threads, client), len(snapshots), bar.show, bar.add)
-        tallies, actions = solve_grid(
+        tallies, schedule = solve_grid(
             n, grid, builder, run, effort, None if checkpoint is None else Path(checkpoint)
         )
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
         result = summarise(
-            n,
-            snapshots,
-            tallies,
-            actions,
-            options.gap,
-            began,
-            time.time(),
-            [INTERRUPTED] * stop.requested,
-        )
-        network.set_objective(
-            n, result.objective - _constant_costs(n, snapshots.drop(result.infeasible))
+            n, grid, tallies, schedule, options.gap, began, [INTERRUPTED] * stop.requested
         )
         if failures and not skip_infeasible:
             error = InfeasibleError(
@@ -139,7 +120,3 @@ def optimize(
             raise error
     hook.forget(n)
     return result
-
-
-def _constant_costs(n: pypsa.Network, snapshots: pd.Index) -> float:
-    return float(np.sum(network.constant_costs(n, snapshots, model.by_period(n))))

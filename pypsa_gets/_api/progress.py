@@ -14,6 +14,7 @@ from tqdm import tqdm
 from pypsa_gets._solve.effort import Stop
 from pypsa_gets._solve.outcome import Outcome
 
+INTERRUPTED = "The search was interrupted. This is the best answer found until then."
 _REFRESH_SECONDS = 0.5
 
 

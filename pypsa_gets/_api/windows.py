@@ -10,9 +10,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._pypsa import model
 from pypsa_gets._pypsa.extract import Extracted, extract
-from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.summary import Tally
 from pypsa_gets._results.write import write_point
 from pypsa_gets._solve.checkpoint import Checkpoint, fingerprint
@@ -47,8 +47,8 @@ class _Tied(Exception):
 
 def solve_grid(
     n: pypsa.Network, grid: Grid, builder: Builder, run: Run, effort: Effort, folder: Path | None
-) -> tuple[list[Tally], pd.DataFrame]:
-    """Solve all the grid's snapshots into the network. Returns the figures and the actions."""
+) -> tuple[list[Tally], Schedule]:
+    """Solve all the grid's snapshots into the network. Returns the figures and the topologies."""
     count = len(grid.snapshots)
     length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + len(n.links) + 1), 2)
     has_ties = (
@@ -75,7 +75,7 @@ def _solve_windows(
     effort: Effort,
     folder: Path | None,
     windows: list[slice],
-) -> tuple[list[Tally], pd.DataFrame]:
+) -> tuple[list[Tally], Schedule]:
     def built() -> Iterator[Extracted]:
         for window in windows:
             extracted = builder.build(n, grid.during(window))
@@ -91,7 +91,8 @@ def _solve_windows(
                 folder, fingerprint((e.block for e in only or built()), run.options)
             ),
         )
-    tallies, actions = [], []
+    tallies: list[Tally] = []
+    schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):
         block = extracted.block
         share = block.snapshots / (len(grid.snapshots) - window.start)
@@ -106,8 +107,5 @@ def _solve_windows(
                 np.hstack([outcome.angles for outcome in outcomes]),
                 builder.all_duals,
             )
-            actions.append(action_table(block.grid, point.schedule))
-    filled = [table for table in actions if len(table)]
-    return tallies, pd.concat(filled, ignore_index=True) if filled else action_table(
-        grid.during(slice(0, 0)), ()
-    )
+            schedule += point.schedule
+    return tallies, schedule

@@ -39,6 +39,8 @@ _fast_path = ContextVar("fast_path", default=False)
 
 def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any]) -> linopy.Model:
     """PyPSA's model as `n.optimize` builds it, but for the voltage law, which it builds densely."""
+    if schema.settings(n).get("has_costs") is False and not network.has_costs(n):
+        raise InputError(NO_COSTS)
     arguments = dict(arguments)
     arguments |= arguments.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
     if arguments.get("include_objective_constant") is None:

@@ -1,6 +1,7 @@
 """From the outcomes of a run to its `Result`."""
 
 import math
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,10 @@ import pypsa
 
 from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._pypsa import model, network
+from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result, relative_gap
 from pypsa_gets._solve.outcome import Outcome
 
@@ -38,6 +43,13 @@ class Tally:
             outcome.details,
         )
 
+    @classmethod
+    def of_window(cls, tallies: list["Tally"], kept: int, switching_cost: float) -> "Tally":
+        """The first snapshots of a window of a rolling horizon, for which no bound holds."""
+        by_snapshot = np.hstack([tally.costs[:, :-1] for tally in tallies])[:, :kept]
+        costs = np.column_stack([by_snapshot, [switching_cost, 0.0, 0.0]])
+        return cls(costs, -math.inf, math.nan, np.zeros((0, 3)), "", {})
+
 
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
     """In MWh."""
@@ -48,15 +60,15 @@ def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
 
 def summarise(
     n: pypsa.Network,
-    snapshots: pd.Index,
+    grid: Grid,
     tallies: list[Tally],
-    actions: pd.DataFrame,
+    schedule: Schedule,
     gap: float,
     began: float,
-    ended: float,
     notes: list[str],
 ) -> Result:
-    """`began` and `ended` are on `time.time`."""
+    """The result of a run that began at a `time.time`. Also sets `n.objective`."""
+    snapshots = grid.snapshots
     solved = [tally for tally in tallies if not tally.failure]
     objective, baseline, static = np.sum(
         [tally.costs.sum(axis=1) for tally in solved], axis=0
@@ -69,6 +81,9 @@ def summarise(
     if len(infeasible):
         first = next(tally.failure for tally in tallies if tally.failure)
         notes = [*notes, f"{len(infeasible)} of {len(snapshots)} snapshots are left out. {first}"]
+    constant = network.constant_costs(n, snapshots.drop(infeasible), model.by_period(n))
+    network.set_objective(n, objective - float(constant.sum()))
+    ended = time.time()
     has_bound = math.isfinite(bound)
     return Result(
         status="optimal"
@@ -78,9 +93,11 @@ def summarise(
         baseline=None if math.isnan(baseline) else baseline,
         static_baseline=None if math.isnan(static) else static,
         lower_bound=bound if has_bound else None,
-        model_objective=sum(tally.claimed for tally in solved),
+        model_objective=sum(
+            float(np.nan_to_num(tally.claimed, nan=tally.costs[0].sum())) for tally in solved
+        ),
         load_shed=load_shed(n, snapshots),
-        actions=actions,
+        actions=action_table(grid, schedule),
         costs=costs,
         history=_history(solved, objective, bound, began, ended),
         infeasible=infeasible,

@@ -23,7 +23,7 @@ class Outcome:
     costs: Array  # of the point, the baseline and the static baseline
     angles: Array  # of busbars 1 and 2 × snapshots × buses, in radians
     bound: float
-    claimed: float
+    claimed: float  # NaN unless an approximation made a claim
     steps: Array  # rows of time, cost and bound
     failure: str = ""
     details: dict[str, Any] = field(default_factory=dict)
@@ -56,7 +56,7 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         costs=np.vstack([cost_parts(block, point), baselines]),
         angles=checked_angles(block, point) if point else nothing,
         bound=min(problem.bound, problem.cost) if point else math.nan,
-        claimed=problem.cost if problem.claimed is None else problem.claimed,
+        claimed=math.nan if problem.claimed is None else problem.claimed,
         steps=np.array(problem.steps).reshape(-1, 3),
         failure=failure,
         details=problem.details,

@@ -14,9 +14,9 @@ from pypsa_gets._solve.effort import Effort, Stop
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.outcome import (
     Outcome,
+    checked_angles,
     conclude,
     cost_parts,
-    checked_angles,
     start_from_baseline,
 )
 from pypsa_gets._solve.point import Options, Point

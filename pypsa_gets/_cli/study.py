@@ -1,0 +1,172 @@
+"""The arguments that commands share: the grid, what it can do, and how to solve it."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pypsa_gets as gets
+from pypsa_gets._errors import InputError, SolverError, import_extra
+
+if TYPE_CHECKING:
+    import pypsa
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "grid",
+        type=Path,
+        metavar="GRID",
+        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder",
+    )
+    can = parser.add_argument_group("what the grid can do, beside what its file declares")
+    can.add_argument("--switching", action="store_true", help="every line and transformer may open")
+    can.add_argument("--splitting", action="store_true", help="every substation may split")
+    can.add_argument(
+        "--vid", type=float, metavar="R", help="every susceptance may vary by ±R, such as 0.1"
+    )
+    can.add_argument("--weather", type=Path, metavar="FILE", help="rate every line by this weather")
+    can.add_argument(
+        "--weather-column", action="append", metavar="QUANTITY=HEADER", help="such as wind_speed=FF"
+    )
+    can.add_argument(
+        "--weather-unit", action="append", metavar="QUANTITY=UNIT", help="such as wind_speed=km/h"
+    )
+    can.add_argument(
+        "--max-actions",
+        type=int,
+        metavar="K",
+        help="open branches and split substations in each snapshot",
+    )
+    can.add_argument(
+        "--max-changes", type=int, metavar="K", help="changes from one snapshot to the next"
+    )
+    can.add_argument(
+        "--voll", type=float, metavar="PRICE", help="let load be shed at this price per MWh"
+    )
+    how = parser.add_argument_group("how to solve")
+    how.add_argument("--hours", type=int, metavar="N", help="solve the first N snapshots only")
+    how.add_argument("--time-limit", type=float, metavar="S", help="keep improving for S seconds")
+    how.add_argument(
+        "--mip-gap",
+        type=float,
+        default=1e-4,
+        metavar="GAP",
+        help="stop within this share of the bound",
+    )
+    how.add_argument("--topology-method", default="auto", help="auto, search or milp")
+    how.add_argument(
+        "--vid-method",
+        default="exact",
+        help="exact, mccormick, iterative_mccormick, sos2 or bilinear",
+    )
+    how.add_argument(
+        "--solver", default="highs", help="highs, gurobi or another of linopy's solvers"
+    )
+    how.add_argument("--workers", type=int, metavar="N", help="cores to use; by default all")
+    how.add_argument("--scheduler", metavar="ADDRESS", help="solve snapshots on this Dask cluster")
+    how.add_argument("--no-progress", action="store_true", help="show no progress bar")
+
+
+def network(arguments: argparse.Namespace) -> pypsa.Network:
+    """The grid, with everything declared that the arguments ask for."""
+    import pandas as pd
+
+    from pypsa_gets import _schema as schema
+    from pypsa_gets._io.grid_file import read_grid
+
+    n = read_grid(arguments.grid)
+    if arguments.hours is not None and arguments.hours < 1:
+        raise InputError(f"--hours must be at least 1, not {arguments.hours}.")
+    weather = None
+    if arguments.weather:
+        weather = gets.read_weather(
+            arguments.weather,
+            columns=_pairs(arguments.weather_column),
+            units=_pairs(arguments.weather_unit),
+        )
+        if len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex):
+            _take_snapshots_from(n, weather.index[: arguments.hours])
+    if arguments.hours is not None:
+        n.set_snapshots(n.snapshots[: arguments.hours])
+    if weather is not None:
+        gets.add_dlr(n, weather)
+    if arguments.vid is not None:
+        gets.add_vid(n, susceptance_range=arguments.vid)
+    if arguments.switching:
+        gets.add_line_switching(n)
+    if arguments.splitting:
+        gets.add_busbar_splitting(n)
+    limits = {
+        name: value
+        for name in ("max_actions", "max_changes")
+        if (value := getattr(arguments, name)) is not None
+    }
+    if limits:
+        gets.set_switching_limits(n, **{**schema.settings(n).get("limits", {}), **limits})
+    if arguments.voll is not None:
+        gets.add_load_shedding(n, arguments.voll)
+    return n
+
+
+def _take_snapshots_from(n: pypsa.Network, times: Any) -> None:
+    """A grid without time is solved as it stands for each row of the weather."""
+    import pandas as pd
+
+    for c in n.components:
+        for attribute, frame in c.dynamic.items():
+            if attribute in c.static and not frame.empty:
+                c.static.loc[frame.columns, attribute] = frame.iloc[0]
+            c.dynamic[attribute] = frame.iloc[:, :0]
+    n.set_snapshots(times if times.tz is None else times.tz_convert(None))
+    if len(times) > 1:
+        n.snapshot_weightings.loc[:] = min(
+            times.to_series().diff().median() / pd.Timedelta("1h"), 24.0
+        )
+        print(
+            f"The grid has no times, so it is solved for each of the weather's {len(times):,} rows (see --hours).",
+            file=sys.stderr,
+        )
+
+
+def _pairs(given: list[str] | None) -> dict[str, str] | None:
+    for text in given or ():
+        if "=" not in text:
+            raise InputError(f"'{text}' is not of the form QUANTITY=VALUE.")
+    return dict(text.split("=", 1) for text in given) if given else None
+
+
+@contextmanager
+def solve_options(arguments: argparse.Namespace, n: pypsa.Network) -> Iterator[dict[str, Any]]:
+    """The keyword arguments of `optimize`, while any cluster stays connected."""
+    options = {
+        "vid_method": arguments.vid_method,
+        "topology_method": arguments.topology_method,
+        "time_limit": arguments.time_limit,
+        "mip_gap": arguments.mip_gap,
+        "solver_name": arguments.solver,
+        "workers": arguments.workers,
+        "progress": not arguments.no_progress,
+        "multi_investment_periods": n.has_investment_periods,
+    }
+    if arguments.scheduler is None:
+        yield options
+        return
+    try:
+        client = import_extra("distributed", "distributed").Client(arguments.scheduler, timeout=15)
+    except (OSError, ValueError) as error:
+        raise SolverError(
+            f"No Dask scheduler answers at '{arguments.scheduler}': {error}"
+        ) from error
+    with client:
+        yield {**options, "client": client}
+
+
+def check_writable(path: Path | None) -> None:
+    """Fail before a long solve, not after it."""
+    if path is not None and not path.absolute().parent.is_dir():
+        raise InputError(f"'{path}' cannot be written: its folder does not exist.")
