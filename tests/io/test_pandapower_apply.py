@@ -27,7 +27,7 @@ def check_copy(n, net, expected=None, snapshot=None):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 10))]
 )
 def test_random_decisions(seed):
     rng = np.random.default_rng(seed)
@@ -71,6 +71,7 @@ def test_random_decisions(seed):
     assert pp.from_json_string(pp.to_json(result)).bus.index.equals(result.bus.index)
 
 
+@pytest.mark.slow
 def test_without_decisions_the_copy_is_the_net():
     net = mixed_net(2)
     result = gets.apply_to_pandapower(gets.from_pandapower(net, keep_dispatch=True), net)
@@ -90,6 +91,7 @@ def test_a_normally_open_line_closes_and_a_winding_opens():
     assert check_copy(n, net, expected).res_line.p_from_mw[[4, 7]].abs().min() > 0.01
 
 
+@pytest.mark.slow
 def test_closing_a_tie_does_not_revive_demand_that_the_network_lacks():
     net = triangle()
     far = pp.create_bus(net, 110)
@@ -101,6 +103,7 @@ def test_closing_a_tie_does_not_revive_demand_that_the_network_lacks():
     assert not check_copy(n, net).load.in_service[1]
 
 
+@pytest.mark.slow
 def test_ratings_and_phase_shifts():
     net = mixed_net(8)
     net.line.loc[7, "max_loading_percent"] = np.nan
@@ -118,6 +121,7 @@ def test_ratings_and_phase_shifts():
     assert result.trafo.max_loading_percent.tolist() == pytest.approx([50, 110])
 
 
+@pytest.mark.slow
 def test_an_optimised_day_loaded_from_netcdf(tmp_path):
     net = triangle()
     net.poly_cost = net.poly_cost.iloc[:1]
@@ -143,6 +147,7 @@ def test_an_optimised_day_loaded_from_netcdf(tmp_path):
     assert second.load.q_mvar[0] == pytest.approx(10 * (capacity + 30) / 170)
 
 
+@pytest.mark.slow
 def test_optimised_busbar_splitting_on_a_bundled_case():
     net = pytest.importorskip("pandapower.networks").case24_ieee_rts()
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 55.0

@@ -76,13 +76,14 @@ def test_further_cases_match_rundcopp(name):
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 12))]
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))]
 )
 def test_every_element_matches_both_power_flows(seed):
     net = mixed_net(seed)
     check_ac_flow(check_dc_flow(net), net)
 
 
+@pytest.mark.slow
 def test_json_gives_the_same_network_and_the_net_is_untouched(tmp_path):
     net = mixed_net(3)
     pp.create_pwl_cost(net, 4, "gen", [[0, 10, 5], [10, 40, 7]])
@@ -118,11 +119,13 @@ def test_several_slacks_in_one_island():
     np.testing.assert_allclose(ours, [*net.res_ext_grid.p_mw, *net.res_gen.p_mw])
 
 
+@pytest.mark.slow
 def test_characteristic_tables():
     net = tabulate(mixed_net(7))
     check_ac_flow(check_dc_flow(net), net)
 
 
+@pytest.mark.slow
 def test_a_tap_that_pandapower_ignores_is_ignored_with_a_warning():
     net = mixed_net(0)
     net.trafo["tap_changer_type"] = None
@@ -143,7 +146,6 @@ def controllable_units(net):
     pp.create_sgen(net, 2, 9, max_p_mw=4, scaling=0.5, controllable=False)
     pp.create_gen(net, 1, 6, scaling=0.5, controllable=False)
     pp.create_poly_cost(net, 1, "gen", 70)
-    pp.create_gen(net, 2, 0, controllable=True, in_service=False)
     pp.create_shunt(net, 1, 0, 1.5)
     net.line.loc[2, ["parallel", "df", "max_loading_percent"]] = 2, 0.7, 80
 
@@ -160,6 +162,11 @@ def piecewise_costs_and_dc_line(net):
     pp.create_poly_cost(net, 0, "dcline", 2)
 
 
+def idle_gen_and_quadratic_cost(net):
+    pp.create_gen(net, 2, 0, controllable=True, in_service=False)
+    net.poly_cost["cp2_eur_per_mw2"] = 0.01
+
+
 def limiting_transformer(net):
     net.line.loc[2, "in_service"] = False
     pp.create_transformer_from_parameters(
@@ -172,7 +179,13 @@ def limiting_transformer(net):
 
 
 @pytest.mark.parametrize(
-    "change", [controllable_units, piecewise_costs_and_dc_line, limiting_transformer]
+    "change",
+    [
+        controllable_units,
+        piecewise_costs_and_dc_line,
+        idle_gen_and_quadratic_cost,
+        limiting_transformer,
+    ],
 )
 def test_optimum_matches_rundcopp(change):
     net = triangle()

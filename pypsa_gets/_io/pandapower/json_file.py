@@ -50,13 +50,18 @@ def _parse(text: Any, origin: str) -> Any:
     if not isinstance(text, str):
         return text
     try:
-        return json.loads(text)
+        return json.loads(text, parse_int=_whole_number)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{origin} is not valid JSON at line {error.lineno}, column {error.colno}: {error.msg}."
         ) from error
-    except (RecursionError, ValueError) as error:
-        raise InputError(f"{origin} is nested too deeply or holds an endless number.") from error
+    except RecursionError as error:
+        raise InputError(f"{origin} is nested too deeply.") from error
+
+
+def _whole_number(digits: str) -> int | float:
+    """Integers that NumPy cannot hold become floats."""
+    return int(digits) if len(digits) < 19 else float(digits)
 
 
 def _entry(value: Any, origin: str) -> Any:
@@ -76,6 +81,7 @@ def _entry(value: Any, origin: str) -> Any:
             return pd.DataFrame(content, dtype=object)
         if any(len(row) != len(content["columns"]) for row in content["data"]):
             raise ValueError("a row has another length than the header")
-        return pd.DataFrame(content["data"], content["index"], content["columns"], dtype=object)
+        columns = [str(column) for column in content["columns"]]
+        return pd.DataFrame(content["data"], content["index"], columns, dtype=object)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{origin} is damaged ({type(error).__name__}: {error}).") from error

@@ -158,10 +158,14 @@ class Net:
             if not isinstance(frame, pd.DataFrame):
                 raise InputError(f"The pandapower entry `{kind}` is not a table.")
             index = pd.to_numeric(frame.index.to_flat_index().to_series(), errors="coerce")
-            if (bad := ((index % 1 != 0) | index.duplicated()).to_numpy(bool)).any():
+            if (
+                bad := ((index % 1 != 0) | (index.abs() > 2**53) | index.duplicated()).to_numpy(
+                    bool
+                )
+            ).any():
                 raise InputError(
                     f"The pandapower table `{kind}` has the index {listing(frame.index[bad])}, "
-                    "which is repeated or not a whole number."
+                    "which is repeated, too large or not a whole number."
                 )
             if len(twice := frame.columns[frame.columns.duplicated()]):
                 raise InputError(f"The pandapower table `{kind}` has {listing(twice)} twice.")
