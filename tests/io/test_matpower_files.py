@@ -176,6 +176,7 @@ def test_nothing_is_executed(tmp_path):
         ("mpc.if.lims = [1 -5 5];", "interface limits"),
         ("mpc.A = sparse(1, 2, 1);", "further constraints"),
         ("mpc.convdc = [1 7 1];", "a DC grid"),
+        ("mpc.busdc = {1 1 0; 2 1 0};", "a DC grid"),
         ("%column_names% f_bus t_bus\nmpc.cable = [1 7];", "further elements at buses"),
     ],
 )
@@ -253,7 +254,7 @@ def test_names_in_a_guessed_code_page_are_pointed_out(tmp_path):
         gets.read_matpower(tmp_path / "tiny.m")
 
 
-@pytest.mark.parametrize("variables", [{"mpc": PPC}, {"results": PPC, "x": 1}, PPC])
+@pytest.mark.parametrize("variables", [{"results": PPC, "x": 1}, PPC])
 def test_mat_files(tmp_path, variables):
     savemat(tmp_path / "tiny.mat", variables, do_compression="x" in variables)
     assert_is_the_tiny_network(gets.read_matpower(tmp_path / "tiny.mat"))

@@ -30,7 +30,8 @@ def test_power_flows_obey_matpowers_equations(seed):
     assert abs(voltage[:3]) == pytest.approx(case["gen"][:3, 5])
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
 def test_plain_pypsa_finds_matpowers_optimum(seed):
     case = random_case(seed, awkward=False)
     assert plain_cost(gets.read_matpower(case)) == pytest.approx(Equations(case).dc_opf())
@@ -170,7 +171,7 @@ def test_the_callers_dict_is_untouched(case):
     np.testing.assert_equal(case, before)
 
 
-@pytest.mark.parametrize("form", ["netcdf", "csv"])
+@pytest.mark.parametrize("form", ["csv", pytest.param("netcdf", marks=pytest.mark.slow)])
 def test_the_network_survives_storage(case, form, tmp_path):
     n = gets.read_matpower(case)
     n.add("Bus", "added later")

@@ -86,7 +86,8 @@ class Equations:
         self.shift = np.radians(self.branch[:, 9])
         self.start, self.end = self.at(self.branch[:, 0]), self.at(self.branch[:, 1])
         self.across = (self.start - self.end).T
-        self.susceptance = self.base / (self.branch[:, 3] * self.tap)
+        with np.errstate(divide="ignore"):
+            self.susceptance = self.base / (self.branch[:, 3] * self.tap)
         dc_end = self.at(self.dc[:, 1])
         self.supply = sparse.hstack(
             [self.at(self.gen[:, 0]), dc_end * (1 - self.dc[:, 16]) - self.at(self.dc[:, 0])]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse.csgraph import connected_components
 
 import pypsa_gets as gets
 from pypsa_gets import _schema as schema
@@ -96,7 +97,8 @@ def check(path):
         np.testing.assert_allclose(totals.cost[within], expected[within], atol=1e-6)
 
     references = grid.bus[grid.bus[:, 1] == 3, 0]
-    if len(grid.bus) <= 300 and len(references) == 1 and references[0] in grid.gen[:, 0]:
+    is_whole = connected_components(grid.across.T @ grid.across)[0] == len(references) == 1
+    if len(grid.bus) <= 300 and is_whole and references[0] in grid.gen[:, 0]:
         n.lpf()
         np.testing.assert_allclose(branch_flows(n, grid.branch_rows), grid.dc_flows(), atol=1e-5)
 

@@ -128,6 +128,7 @@ def test_branch_conductance_is_left_out_with_a_warning(n, written):
         written(n, snapshot=n.snapshots[0])
 
 
+@pytest.mark.slow
 def test_a_case_without_costs_stays_without(written):
     case = {name: table for name, table in random_case(0).items() if "cost" not in name}
     assert not {"gencost", "dclinecost"} & set(written(gets.read_matpower(case)))

@@ -176,13 +176,14 @@ class _Reading:
                 self._replace(name, {"": Field(value, statement.line, statement.header)})
 
     def _literal(self, text: str, line: int) -> Matrix | str | list[str] | Unreadable | None:
-        if text.startswith("[") and text.find("]") == len(text) - 1:
+        is_cell = text.startswith("{") and text.endswith("}")
+        if is_cell and (labels := literals.strings(text)):
+            return labels
+        if is_cell or (text.startswith("[") and text.find("]") == len(text) - 1):
             try:
                 return literals.matrix(text[1:-1], line, self.variables)
             except InputError as error:
                 return Unreadable(error)
-        if text.startswith("{") and text.endswith("}"):
-            return literals.strings(text)
         if re.fullmatch(STRING, text):
             return literals.strings(text)[0]
         number = literals.scalar(text, self.variables)

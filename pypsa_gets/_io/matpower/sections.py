@@ -50,7 +50,7 @@ def review_sections(fields: Fields) -> list[str]:
                 "not model. Remove the section to read the rest of the case."
             )
         value = field.value
-        if isinstance(value, Unreadable) or (isinstance(value, Matrix) and value.values.size > 1):
+        if isinstance(value, Unreadable | list) or (isinstance(value, Matrix) and value.values.size > 1):
             unread.append(section)
     if not unread:
         return []
@@ -61,7 +61,7 @@ def _says_nothing(section: str, field: Field, fields: Fields) -> bool:
     if section == "userfcn":
         return "dcline" in fields  # MATPOWER switches DC lines on with callbacks
     if not isinstance(field.value, Matrix):
-        return field.value == []
+        return False
     values = field.value.values
     if section in ("storage", "switch"):
         values = values[:, -1:]  # their status
