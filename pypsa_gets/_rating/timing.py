@@ -278,7 +278,7 @@ class Match:
             )
         one, other = self.index[before[worst]], self.index[after[worst]]
         place = f"next to {one}" if one == other else f"between {one} and {other}"
-        gap = f"{missing[worst] / HOUR:.3g} h {place}"
+        gap = f"{round(missing[worst] / HOUR, 2):g} h {place}"
         if missing[worst] > self.timing.max_gap:
             raise InputError(
                 f"{label} does not cover snapshot {self.snapshot(worst)}: values are missing for "

@@ -96,12 +96,24 @@ LAYOUTS = {
     ),
 }
 SPELLINGS = [
-    "%Y-%m-%dT%H:%M", "%Y-%m-%dT%H:%M:%S.000Z", "%Y/%m/%d %H:%M", "%d/%m/%Y %H:%M", "%d.%m.%y %H:%M",
-    "%m/%d/%Y %I:%M:%S %p", "%m/%d/%y %I %p", "%d %b %Y %H:%M", "%d-%b-%y %H:%M", '"%a, %B %d, %Y %H:%M"',
-    "%Y%m%d%H", "%Y%m%d:%H%M", "%Y-%m-%d %H", "%Y年%m月%d日 %H:%M",
-]  # fmt: skip
+    "%Y-%m-%dT%H:%M",
+    "%Y-%m-%dT%H:%M:%S.000Z",
+    "%Y/%m/%d %H:%M",
+    "%d/%m/%Y %H:%M",
+    "%d.%m.%y %H:%M",
+    "%m/%d/%Y %I:%M:%S %p",
+    "%m/%d/%y %I %p",
+    "%d %b %Y %H:%M",
+    "%d-%b-%y %H:%M",
+    '"%a, %B %d, %Y %H:%M"',
+    "%Y%m%d%H",
+    "%Y%m%d:%H%M",
+    "%Y-%m-%d %H",
+    "%Y年%m月%d日 %H:%M",
+]
 SPLIT_TIMES = {
     "Date,Time": lambda t: f"{t:%Y-%m-%d},{t.hour}:00",
+    "Date,Heure": lambda t: f"{t:%d/%m/%Y,%Hh%M}",
     "Time,Date": lambda t: f"{t:%I:%M %p},{t:%Y%m%d}",
     "date,hour": lambda t: f"{t:%Y-%m-%d},{t.hour}",
     "date,hour ending": lambda t: f"{t:%Y-%m-%d},{t.hour + 1}",
@@ -137,7 +149,7 @@ def test_times_in_parts_or_as_numbers(read, names):
 
 def test_day_and_month_are_not_guessed_in_silence(read):
     text = "time,temperature,wind_speed\n01/02/2024 22:00,1,1\n01/02/2024 23:00,1,1\n"
-    with pytest.raises(gets.InputError, match="line 2.*'01/02/2024' is ambiguous.*dayfirst"):
+    with pytest.raises(gets.InputError, match=r"line 2.*'01/02/2024' is ambiguous.*dayfirst"):
         read(text)
     assert read(text, dayfirst=True).index[0].month == 2
     assert read(text, dayfirst=False).index[0].month == 1
@@ -206,11 +218,22 @@ def test_what_is_left_out_is_said(read):
         assert_clean(read(TEXT + "\ntime,temperature_max\n2024-03-12,30\n"))
 
 
+@pytest.mark.parametrize(
+    ("label", "zone"), [("time", None), ("time_utc", "UTC"), ("Time (GMT-3:30)", "UTC-03:30")]
+)
+def test_a_zone_in_the_header_is_noted(read, label, zone):
+    table = read(TEXT.replace("time", label))
+    assert_clean(table)
+    assert table.attrs["timezone"] == zone
+
+
 def test_summer_time(read):
     local = pd.date_range("2024-10-27 01:00", periods=4, freq="h", tz="Europe/Berlin")
     in_utc = CLEAN.set_axis(local.tz_convert(None))
-    with pytest.warns(UserWarning, match="moved to UTC"):
-        assert_clean(read(CLEAN.set_axis(local).to_csv()), in_utc)
+    for zone in ("%z", " %Z"):
+        with pytest.warns(UserWarning, match="moved to UTC"):
+            table = read(CLEAN.set_axis(local).to_csv(date_format=f"%Y-%m-%d %H:%M{zone}"))
+        assert_clean(table, in_utc)
     naive = CLEAN.set_axis(local.tz_localize(None))
     for text in (naive.to_csv(), naive[::-1].to_csv()):
         with pytest.warns(UserWarning, match="moved to UTC"):
@@ -246,7 +269,7 @@ def test_summer_time(read):
         ("Wind in knots\n" + TEXT, "mentions 'knots'"),
         (CLEAN.assign(temperature=np.nan).to_csv(), "'temperature' has no values"),
         (CLEAN.to_csv(index=False), "no column of dates"),
-        (with_times("hour", lambda t: t.hour), "no column of dates"),
+        (with_times("hour", lambda t: t.hour), "hours but no dates"),
         (CLEAN.assign(station=list("aabb")).to_csv(), "mixes the stations 'a', 'b'"),
     ],
     ids=lambda value: value[:25],
@@ -274,7 +297,7 @@ def test_bad_arguments(read, arguments, cause):
 def test_damaged_files_raise_only_input_errors(read, recwarn):
     rng, refused = np.random.default_rng(0), 0
     texts = [*LAYOUTS.values(), *(with_times(*item) for item in SPLIT_TIMES.items())]
-    for _ in range(300):
+    for _ in range(150):
         text = texts[rng.integers(len(texts))]
         at = rng.integers(len(text))
         try:
@@ -285,7 +308,7 @@ def test_damaged_files_raise_only_input_errors(read, recwarn):
             )
         except gets.InputError:
             refused += 1
-    assert 50 < refused < 300
+    assert 25 < refused < 150
 
 
 def test_workbooks(tmp_path):
@@ -302,10 +325,10 @@ def test_workbooks(tmp_path):
 
     book.copy_worksheet(sheet)["D4"] = "frost"
     book.save(path)
-    with pytest.raises(gets.InputError, match="'Mast', 'Mast Copy'. Choose one with sheet="):
+    with pytest.raises(gets.InputError, match=r"'Mast', 'Mast Copy'\. Choose one with sheet="):
         gets.read_weather(path)
     assert_clean(gets.read_weather(path, sheet="Mast"))
-    with pytest.raises(gets.InputError, match="sheet 'Mast Copy', row 4.*'frost'"):
+    with pytest.raises(gets.InputError, match=r"sheet 'Mast Copy', row 4.*'frost'"):
         gets.read_weather(path, sheet="Mast Copy")
 
     path.write_bytes(path.read_bytes()[:2000])

@@ -168,7 +168,13 @@ def test_real_lcd_matches_its_columns(shared, name):
     hourly = rows[
         [f"Hourly{part}" for part in ("DryBulbTemperature", "WindSpeed", "WindDirection")]
     ]
-    raw = hourly.apply(pd.to_numeric, errors="coerce").dropna(how="all").groupby("DATE").first()
+    raw = (
+        hourly.apply(pd.to_numeric, errors="coerce")
+        .replace(999, NAN)
+        .dropna(how="all")
+        .groupby("DATE")
+        .first()
+    )
     if name.startswith("lcd_v1"):
         raw = (raw - [32, 0, 0]) * [1 / 1.8, 1609.344 / 3600, 1]
     assert_table(gets.read_weather(shared / "weather" / name), raw.index, raw, None)

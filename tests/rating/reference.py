@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+import pypsa_gets as gets
+
 STATIC = {"temperature": 40.0, "wind_speed": 0.5, "irradiance": 1000.0}
 HOURS = pd.date_range("2024-07-01", periods=6, freq="h")
 
@@ -45,6 +47,20 @@ def grid(snapshots=HOURS):
     if snapshots is not None and snapshots is not HOURS:
         n.set_snapshots(snapshots)
     return n
+
+
+@cache
+def _spare_grid():
+    return grid()
+
+
+def rated(table, n=None, **arguments):
+    """s_max_pu after add_dlr. One spare grid serves again and again, as building one is slow."""
+    if n is None:
+        n = _spare_grid()
+        gets.remove_dlr(n)
+    gets.add_dlr(n, table, **arguments)
+    return n.lines_t.s_max_pu
 
 
 def weather(index=HOURS, seed=0):

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from rating.reference import assert_close, drake_amperes
 
 import pypsa_gets as gets
-from rating.reference import assert_close, drake_amperes
 
 
 def sunlight(watts_per_metre, absorptivity, diameter):

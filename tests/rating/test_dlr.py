@@ -3,15 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from rating.reference import HOURS, STATIC, alpha, assert_close, expected, grid, rated, weather
 
 import pypsa_gets as gets
-from rating.reference import HOURS, STATIC, alpha, assert_close, expected, grid, weather
-
-
-def rated(table, n=None, **arguments):
-    n = grid() if n is None else n
-    gets.add_dlr(n, table, **arguments)
-    return n.lines_t.s_max_pu
 
 
 def test_the_factor_is_the_ratio_of_two_ampacities():
@@ -194,7 +188,7 @@ def test_bad_input_is_named_and_changes_nothing(already_rated, table, arguments,
 
 @pytest.mark.parametrize("factor", [-0.1, 1200, np.inf])
 def test_factors_that_are_no_multiples(already_rated, factor):
-    with pytest.raises(gets.InputError, match="line 'east' is .* multiples"):
+    with pytest.raises(gets.InputError, match=r"line 'east' is .* multiples"):
         gets.add_dlr_factors(already_rated, {"east": factor})
 
 

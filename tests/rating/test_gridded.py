@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from rating.reference import HOURS, alpha, assert_close, grid, rated
 
 import pypsa_gets as gets
 from pypsa_gets._rating import gridded
-from rating.reference import HOURS, alpha, assert_close, grid
 
 RANGES = {
     "temperature": (0, 35),
@@ -20,12 +20,6 @@ def field(seed=0, time=HOURS):
     axes = {"time": time, "y": np.arange(49.5, 51.6, 0.25), "x": np.arange(9.5, 11.6, 0.25)}
     shape = [len(axis) for axis in axes.values()]
     return xr.Dataset({k: (list(axes), rng.uniform(*v, shape)) for k, v in RANGES.items()}, axes)
-
-
-def rated(dataset, n=None, **arguments):
-    n = grid() if n is None else n
-    gets.add_dlr(n, dataset, **arguments)
-    return n.lines_t.s_max_pu
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -91,7 +85,7 @@ def test_missing_values_matter_only_under_a_line():
     dataset.temperature.loc[:, 51.0, 11.0] = np.nan
     assert_close(rated(dataset), wanted)
     dataset.temperature.loc[HOURS[2], 50.5, 10.0] = np.nan
-    with pytest.raises(gets.InputError, match="02:00:00, latitude 50.5, longitude 10 is missing"):
+    with pytest.raises(gets.InputError, match=r"02:00:00, latitude 50.5, longitude 10 is missing"):
         rated(dataset)
 
 
@@ -114,5 +108,5 @@ def test_bad_datasets(dataset, cause):
 def test_buses_without_coordinates():
     n = grid()
     n.buses.loc["c", ["x", "y"]] = 0.0
-    with pytest.raises(gets.InputError, match="needs coordinates.*'east', 'cross'"):
+    with pytest.raises(gets.InputError, match=r"needs coordinates.*'east', 'cross'"):
         rated(field(), n)

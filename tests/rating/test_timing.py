@@ -3,18 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
+from rating import reference
+from rating.reference import HOURS, alpha, assert_close, expected, grid, weather
 
 import pypsa_gets as gets
-from rating.reference import HOURS, alpha, assert_close, expected, grid, weather
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TWO_DAYS = pd.date_range("2024-06-30", periods=48, freq="h")
 
 
 def rated(table, snapshots=HOURS, **arguments):
-    n = grid(snapshots)
-    gets.add_dlr(n, table, "north", **arguments)
-    return n.lines_t.s_max_pu["north"]
+    n = None if snapshots is HOURS else grid(snapshots)
+    return reference.rated(table, n, lines="north", **arguments)["north"]
 
 
 @pytest.mark.parametrize("unit", ["s", "ns"])
@@ -68,11 +68,11 @@ def test_reports_off_the_hour():
 def test_short_gaps_are_filled_and_long_ones_refused(holed):
     table = weather(TWO_DAYS)
     short = holed(table, HOURS[1:4])
-    with pytest.warns(UserWarning, match="gaps.*3 h between 2024-07-01 00:00") as caught:
+    with pytest.warns(UserWarning, match=r"gaps.*3 h between 2024-07-01 00:00") as caught:
         filled = rated(short)
-    assert [warning.filename for warning in caught if warning.category is UserWarning] == [__file__]
+    assert caught.pop(UserWarning).filename == reference.__file__  # the caller, not the package
     assert_close(filled, expected(short.reindex(HOURS).interpolate()))
-    with pytest.raises(gets.InputError, match="gap of 4 h between 2024-07-01 00:00.*max_gap"):
+    with pytest.raises(gets.InputError, match=r"gap of 4 h between 2024-07-01 00:00.*max_gap"):
         rated(holed(table, HOURS[1:5]))
     with pytest.warns(UserWarning, match="gaps"):
         rated(holed(table, HOURS[1:5]), max_gap="4h")

@@ -17,7 +17,10 @@ Place = Callable[[int], str]
 _EPOCH = date(1970, 1, 1).toordinal()
 _SERIAL_EPOCH = 25_569  # 1970-01-01 as spreadsheets count days
 _YEARS = range(1800, 2262)
-_ZONE = r"\s*(?P<zone>z|(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?(?: utc)?|utc|gmt)?"
+# Hours ahead of UTC. Abbreviations with several meanings, such as CST and IST, are left out.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+_ZONES |= {"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+_ZONE = rf"\s*(?P<zone>(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?(?: utc)?|{'|'.join(_ZONES)})?"
 _CLOCK = (
     r"(?P<h>\d\d?)(?:[:h](?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?|(?=\s*[ap]\.?m))"
     r"\s*(?:(?P<half>[ap])\.?m\.?|uhr)?"
@@ -55,7 +58,7 @@ def split_stamp(cell: str) -> Stamp | None:
     seconds = hour * HOUR + minute * 60 + second
     if seconds > DAY or minute > 59 or second > 60:
         return None
-    offset = 0 if parts["zone"] else None
+    offset = _ZONES[parts["zone"]] * HOUR if parts["zone"] in _ZONES else None
     if shift := re.search(r"([+-])(\d\d?):?(\d\d)?(?!\d)", parts["zone"]):
         offset = int(f"{shift[1]}1") * (int(shift[2]) * HOUR + int(shift[3] or 0) * 60)
     return Stamp(parts["date"], seconds, offset)
@@ -88,7 +91,8 @@ def parse_dates(dates: list[str | int], dayfirst: bool | None, place: Place) -> 
     readings = {
         order: [_day(text, order, len(orders) == 1) for text in distinct] for order in orders
     }
-    valid = {tuple(days): order for order, days in readings.items() if None not in days}
+    known = (tuple(day for day in days if day is not None) for days in readings.values())
+    valid = list(dict.fromkeys(days for days in known if len(days) == len(distinct)))
     if not valid:
         best = min(readings.values(), key=lambda days: days.count(None))
         text = distinct[best.index(None)]
@@ -96,9 +100,9 @@ def parse_dates(dates: list[str | int], dayfirst: bool | None, place: Place) -> 
             f"{place(dates.index(text))}: '{text}' is not a date with a year, or is spelled "
             "unlike the other rows. Dates like 2024-01-31 13:00 are always understood."
         )
-    chosen = list(valid)
+    chosen = valid
     if len(valid) > 1:
-        chosen = [days for days in valid if len(days) > 1 and np.ptp(days) < len(days)]
+        chosen = [days for days in valid if len(days) > 1 and max(days) - min(days) < len(days)]
         differing = next(i for i, days in enumerate(zip(*valid, strict=True)) if len(set(days)) > 1)
         text = distinct[differing]
         doubt = f"{place(dates.index(text))}: the date '{text}' is ambiguous"

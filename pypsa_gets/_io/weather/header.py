@@ -151,7 +151,7 @@ def choose_columns(
             _report_lacking(quantity, unread, header, where)
     if not chosen:
         raise InputError(f"{where}: `columns` leaves no quantity to read.")
-    if TIME not in time and not {"year", "month", "day"} <= time.keys():
+    if not time:
         raise InputError(
             f"{where} has no column of dates and times among {header.all_names()}. Name it with "
             "columns={'time': ...}."
@@ -168,7 +168,7 @@ def refuse_unclear_unit(quantity: str, header: Header, layout: Layout, where: st
         if other:
             raise InputError(
                 f"{where} mentions '{other[0]}', and column '{header.name(column)}' states no "
-                f"unit. Say which it has with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
+                f"unit. Give it with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
             )
     stated = []
     if names.meaning(header.name(column)) is None:

@@ -96,9 +96,8 @@ def read_weather(
     stamps, offsets = _times(body, header, layout, source, dayfirst)
     missing = [missing_values] if np.isscalar(missing_values) else list(missing_values)
     values = _values(body, header, layout, source, units, missing, stamps)
-    labels = " ".join(header.name(i) for group in layout.time.values() for i in group[:2])
-    if source.timezone is None and re.search(r"(?i)(utc|gmt)(?!\s*[+-])", labels):
-        source.timezone = None if "local" in labels.lower() else "UTC"
+    labels = [header.name(i) for group in layout.time.values() for i in group]
+    source.timezone = source.timezone or sources.zone_in(labels)
     return indexed(pd.DataFrame(values), stamps, offsets, zone, source, body)
 
 

@@ -86,13 +86,24 @@ def epw_starts(hours: list[str], minutes: list[str], rows_per_hour: int) -> list
     return starts
 
 
+def zone_in(labels: list[str]) -> str | None:
+    """The zone that the names of the time columns state, as in "Time (UTC+1)"."""
+    text = " ".join(labels).upper()
+    stated = re.search(r"(?:UTC|GMT)(?:\s*([+-])\s*(\d\d?):?(\d\d)?)?", text)
+    # Beside a local time, a column in UTC says nothing about the one that is read.
+    if not stated or (len(labels) > 1 and not stated[1] and "LOCAL" in text):
+        return None
+    sign, hours, minutes = stated.groups("")
+    return _zone(f"{sign}{int(hours or 0) + int(minutes or 0) / 60}")
+
+
 def _lcd_units(values: Callable[[str], list[str]]) -> dict[str, str | None]:
     """NOAA's first version is in °F and mph and its second in °C and m/s, under the same names."""
     labels = ("hourlystationpressure", "hourlyaltimetersetting", "hourlysealevelpressure")
     pressures = [p for label in labels for p in map(_number, values(label)) if p]
     station = "".join(values("station")[:1])
     if pressures:
-        metric = np.median(pressures) > 100  # hPa, not inches of mercury
+        metric = bool(np.median(pressures) > 100)  # hPa, not inches of mercury
     elif re.fullmatch(r"[A-Z]{2}\w{9}|\w\d{9,10}", station):
         metric = station[:2].isalpha()
     else:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from pypsa_gets._errors import InputError
 from pypsa_gets._io.weather.clock import DAY, HOUR, TYPICAL_YEAR
 from pypsa_gets._io.weather.dates import Place, Stamp, days_since_1970, parse_dates, split_stamp
 from pypsa_gets._io.weather.names import TIME
+
+_PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?", re.ASCII)
 
 
 def row_times(
@@ -25,10 +28,12 @@ def row_times(
     if dated:
         # Of a date and a full time stamp, the stamp says more.
         cells = max(dated, key=lambda cells: len(set(cells)))
+        if not clocks and (plain := _plain_iso(cells)) is not None:
+            return plain, None
         stamps = _split(_filled_down(cells) if clocks else cells, place)
         days = parse_dates([stamp.date for stamp in stamps], dayfirst, place)
     elif {"year", "month", "day"} <= columns.keys():
-        days = _from_parts(*(columns[part][0] for part in ("year", "month", "day")), place=place)
+        days = _from_parts({part: columns[part][0] for part in ("year", "month", "day")}, place)
     else:
         raise InputError(
             f"{place(0)}: the rows have hours but no dates. Add a column of dates, or pass add_dlr "
@@ -36,7 +41,7 @@ def row_times(
         )
     seconds = np.array([stamp.seconds for stamp in stamps] or [0.0])
     if clocks and not seconds.any():
-        if any(":" in cell for cell in clocks[0]):
+        if any(":" in cell or "h" in cell for cell in clocks[0]):
             stamps = _split(clocks[0], place, dated=False)
             seconds = np.array([stamp.seconds for stamp in stamps])
         else:
@@ -44,6 +49,14 @@ def row_times(
             if "minute" in columns:
                 seconds += 60 * _numbers(columns["minute"][0], "minute", place)
     return days * DAY + np.rint(seconds).astype(np.int64), _offsets(stamps, place)
+
+
+def _plain_iso(cells: list[str]) -> np.ndarray | None:
+    """The quick way for the commonest spelling. None if any cell needs a closer look."""
+    if all(map(_PLAIN_ISO.fullmatch, cells)):
+        with suppress(ValueError):
+            return np.array(cells, dtype="datetime64[s]").astype(np.int64)
+    return None
 
 
 def _is_time_of_day(cells: list[str]) -> bool:
@@ -78,8 +91,7 @@ def _numbers(cells: list[str], part: str, place: Place) -> np.ndarray:
     return np.array([float(cell.replace(",", ".")) for cell in cells])
 
 
-def _from_parts(years: list[str], months: list[str], days: list[str], place: Place) -> np.ndarray:
-    parts = {"year": years, "month": months, "day": days}
+def _from_parts(parts: Mapping[str, list[str]], place: Place) -> np.ndarray:
     numbers = np.column_stack([_numbers(cells, part, place) for part, cells in parts.items()])
     distinct, first, inverse = np.unique(numbers, axis=0, return_index=True, return_inverse=True)
     counted = []
