@@ -51,6 +51,9 @@ def switched_flows(
             (flow - would_be[free], times(when_open, 1 - closed)),
         ):
             constraints += [value <= most, value >= -most]
+    # The envelopes alone would let a half-open branch deliver power at both ends.
+    if len(passive := free[(branches.r[free] >= 0) & (branches.g[free] >= 0)]):
+        constraints.append((flows[0] + flows[2])[passive] >= 0)
 
     if len(rows := np.flatnonzero((branches.angle_max - branches.angle_min)[free] <= np.pi)):
         limited = free[rows]

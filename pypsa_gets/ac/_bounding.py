@@ -138,4 +138,5 @@ class Bounding:
         if self._fixed.get(chosen.topology, True) is None:
             del self._fixed[chosen.topology]  # it may have run out of time
         fixed = self._at_topology(chosen.topology, Clock(None))
+        self.figures["fixed_cost"] = fixed.cost if fixed else np.nan
         return fixed.prices if fixed else None

@@ -16,38 +16,44 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError, import_extra
 from pypsa_gets.ac._options import Clock, Options
 
-_DUAL_RESIDUAL = 1e-6  # above which the dual objective is not taken as a bound
 _CLARABEL = {"chordal_decomposition_enable": False, "max_iter": 300, "max_threads": 1}
 # Small impedances make the problems ill-conditioned, and no one regularisation suits them all.
-_ATTEMPTS = ({}, {"static_regularization_constant": 1e-7}, {"equilibrate_enable": False})
+_REGULARIZATIONS = (1e-7, 1e-6, 1e-8)
+_ACCURACY = 3e-5  # of a bound, at which no other regularisation is tried
 
 # Without a time limit, the nodes of the tree are limited, the more so the dearer they are.
 _NODES_TIMES_ROWS_SQUARED = 2e9
 _MOST_NODES = 5000
 
 
-def solve_continuous(problem: Any, clock: Clock) -> tuple[bool, float | None]:
-    """Whether the problem's variables now hold an optimum, and a bound on its objective."""
+def solve_continuous(problem: Any, clock: Clock) -> float | None:
+    """A bound on the objective, with the optimum left in the variables; None if none is found."""
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    best = None
-    for attempt in _ATTEMPTS:
-        settings = _CLARABEL | attempt | {"time_limit": max(clock.left, 0.01)}
+    best, bound = None, -np.inf
+    for regularization in _REGULARIZATIONS:
+        settings = {"static_regularization_constant": regularization}
+        settings |= _CLARABEL | {"time_limit": max(clock.left, 0.01)}
         found = chain.solve_via_data(problem, data, solver_opts=settings)
-        status = str(found.status)
-        if status in ("Solved", "AlmostSolved") and (best is None or found.r_dual < best.r_dual):
-            best = found
-        if status in ("Solved", "PrimalInfeasible", "MaxTime") or (best and _is_proof(best)):
+        if str(found.status) in ("PrimalInfeasible", "MaxTime"):
             break
+        if str(found.status) in ("Solved", "AlmostSolved"):
+            if (own := _dual_bound(data, found)) > bound:
+                best, bound = found, own
+            if found.obj_val - bound <= _ACCURACY * max(abs(bound), 1.0):
+                break
     if best is None:
-        return False, None
+        return None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
         problem.unpack_results(best, chain, inverse)
-    return True, min(best.obj_val, best.obj_val_dual) if _is_proof(best) else None
+    return bound
 
 
-def _is_proof(found: Any) -> bool:
-    return bool(found.r_dual <= _DUAL_RESIDUAL)
+def _dual_bound(data: dict[str, Any], found: Any) -> float:
+    """The dual objective, less what the dual's infeasibility can have added to it."""
+    x = np.array(found.x)
+    residual = data["A"].T @ np.array(found.z) + data["c"] + (data["P"] @ x if "P" in data else 0)
+    return float(min(found.obj_val, found.obj_val_dual) - np.abs(residual) @ np.abs(x))
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ def solve_mixed_integer(
         equalities=dims.zero,
         linear=dims.zero + dims.nonneg,
         cones=list(dims.soc),
-        binary=np.sort(np.array(data["bool_vars_idx"], dtype=int)),
+        binary=np.array(sorted(data["bool_vars_idx"]), dtype=int),
     )
     nodes = min(int(_NODES_TIMES_ROWS_SQUARED / len(form.b) ** 2), _MOST_NODES)
     if not clock.left or (clock.seconds is None and not nodes):

@@ -29,7 +29,7 @@ class Relaxed:
     """The optimum of a continuous relaxation."""
 
     cost: float  # of its dispatch
-    bound: float | None  # on its objective; None if the solver's accuracy does not prove one
+    bound: float  # on its objective
     closed_share: Array  # by branch
     setting: Array
     p: Array
@@ -172,15 +172,14 @@ class Relaxation:
 
     def solve(self, clock: Clock) -> Relaxed | None:
         """The continuous optimum, or None if the solver ends without one."""
-        solved, bound = solve_continuous(self.problem, clock)
-        if not solved:
+        if (bound := solve_continuous(self.problem, clock)) is None:
             return None
         circuit, lifted = self.circuit, self.lifted
         virtual = self.options.switching_model == "virtual_voltages"
         p0, q0, p1, q1 = (flow.value for flow in self.flows)
         return Relaxed(
             cost=circuit.cost(self.p.value),
-            bound=None if bound is None else bound * self.scale + self.fixed_cost,
+            bound=bound * self.scale + self.fixed_cost,
             closed_share=np.clip(lifted.closed_share() if virtual else self.closed.value, 0, 1),
             setting=self._with_steps(lifted.setting(), self.choice.value),
             p=self.p.value,

@@ -119,6 +119,8 @@ class Search:
         undone = list(self._undoings())
         opened = [here | {action} for action in openings]
         swaps = (_toggled(fewer, a) for a in (*self.suggested, *openings) for fewer in undone)
+        # Parallel branches, for one, may pay to open only together.
+        pairs = (here | set(two) for two in combinations(openings[:_FIRST_OPENINGS], 2))
         return chain(
             restored,
             suggested[:_FIRST_OPENINGS],
@@ -129,6 +131,7 @@ class Search:
             opened,
             self._new_splits(here),
             swaps,
+            pairs,
         )
 
     def _undoings(self) -> Iterator[Topology]:
