@@ -56,7 +56,7 @@ def activity(n: pypsa.Network, component: str, snapshots: pd.Index) -> Array:
 def dense(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index) -> Array:
     """Snapshots × components: an input that may be static or vary in time."""
     c = n.components[component]
-    values = np.tile(c.static[attribute].to_numpy(float), (len(snapshots), 1))
+    values = np.repeat([c.static[attribute].to_numpy(float)], len(snapshots), axis=0)
     if attribute in c.dynamic and not c.dynamic[attribute].empty:
         varying = c.dynamic[attribute]
         varying = varying.loc[snapshots, varying.columns.intersection(c.static.index)]
