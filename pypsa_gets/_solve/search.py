@@ -153,7 +153,7 @@ class Search:
         is_full = (
             rules.max_actions is not None and not rules.start and len(topology) >= rules.max_actions
         )
-        moves = self.moves.ranked(self.lp, snapshot, blur, new_actions=not is_full)
+        moves = self.moves.ranked(self.lp, span, snapshot, blur, new_actions=not is_full)
         if len(self._everything) > 1:  # what serves a neighbouring snapshot may serve here
             beside = [
                 self.lp.schedule[t] for t in (span.start - 1, span.stop) if t in self._everything
@@ -237,7 +237,7 @@ class Search:
                 Move(site, state_at(start, site))
                 for site in self.rng.permutation(sites)[:count].tolist()
             ]
-            if forcing and (ranked := self.moves.ranked(lp, span.start, 2.0)):
+            if forcing and (ranked := self.moves.ranked(lp, span, span.start, 2.0)):
                 moves.append(ranked[int(len(ranked) * self.rng.random() ** 2)])
             schedule = lp.schedule
             for move in moves:

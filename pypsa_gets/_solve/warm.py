@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import highspy
 import numpy as np
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array, lookup, ranges
 from pypsa_gets._grid.rules import UNTOUCHED, Action, Schedule
 from pypsa_gets._model import formulations
 from pypsa_gets._model.block import Block
@@ -14,6 +14,7 @@ from pypsa_gets._model.secants import Secants
 from pypsa_gets._model.vid import NO_FLOW, directed_bounds, susceptance_of
 from pypsa_gets._model.voltage_law import open_margins
 from pypsa_gets._solve.backends import load_highs
+from pypsa_gets._solve.basis import Basis
 from pypsa_gets._solve.point import Options, Point, noise, operate
 
 # As an action's members: the site gets every offset that it could give, and no constraint.
@@ -74,7 +75,7 @@ class WarmLP:
         self._tried = self.schedule
         self._basis: highspy.HighsBasis | None = None
         self.cost = self._tried_cost = math.inf
-        self.values = self.row_duals = self.column_duals = np.zeros(0)
+        self.values = self.row_duals = self.column_duals = self.injections = np.zeros(0)
 
     def attempt(self, schedule: Schedule, cutoff: float = math.inf) -> float:
         """The cost of a schedule, or infinity if it is infeasible or no cheaper than the cut-off."""
@@ -104,6 +105,7 @@ class WarmLP:
         solution = self._highs.getSolution()
         self.values, self.column_duals = np.array(solution.col_value), np.array(solution.col_dual)
         self.row_duals = np.array(solution.row_dual)
+        self.injections = self.block.injection.value(self.values)
         if len(self._breakers) > sum(map(len, self.schedule)) + _MOST_DORMANT:
             self._remove_dormant()
         self._basis = self._highs.getBasis()
@@ -207,6 +209,42 @@ class WarmLP:
             self.row_duals[breaker.row] if action.members else self.column_duals[flow] * (flow >= 0)
         )
         return self.values[breaker.columns[0]], dual
+
+    def breaker_place(self, snapshot: int, action: Action) -> tuple[int, int]:
+        """The column of a split's gap and the row of its balance; −1 where it is not in force."""
+        if action not in self.schedule[snapshot]:
+            return -1, -1
+        breaker = self._breakers[snapshot, action]
+        return breaker.columns[0], breaker.row
+
+    def basis(self) -> Basis:
+        return Basis(self._highs, self.values, np.concatenate([self.column_duals, self.row_duals]))
+
+    def snapshots_of(self, basis: Basis) -> Array:
+        """The snapshot of each basic variable, through the rows that it shares with the block's."""
+        entries = basis.matrix.tocoo()
+        when = np.full(entries.shape[1], -1)
+        when[: len(self.block.snapshot_of)] = self.block.snapshot_of
+        by_row = np.full(entries.shape[0], -1)
+        np.maximum.at(by_row, entries.row, when[entries.col])
+        ours = entries.col >= len(self.block.snapshot_of)
+        when[entries.col[ours]] = by_row[entries.row[ours]]
+        return when[basis.basic]
+
+    def write_offsets(self, snapshot: int, branches: Array, table: Array) -> None:
+        """Put what one degree of offset on each branch adds to the rows into a table's first rows."""
+        cycles, rows = self._cycles[self.grid.layout_of[snapshot]], self._fixed.cycle_rows[snapshot]
+        counts = np.diff(cycles.indptr)[branches]
+        entries = ranges(cycles.indptr[branches], counts)
+        case = np.repeat(np.arange(len(branches)), counts)
+        table[case, rows[cycles.indices[entries]]] = cycles.data[entries]
+
+    def injection_terms(self, snapshot: int, elements: Array) -> tuple[Array, Array, Array]:
+        """Each term of some elements' injections: which of them it belongs to, column and weight."""
+        cells = snapshot * len(self.grid.elements) + elements
+        counts = self._first_term[cells + 1] - self._first_term[cells]
+        terms, injection = self._terms[ranges(self._first_term[cells], counts)], self.block.injection
+        return np.repeat(np.arange(len(cells)), counts), injection.columns[terms], injection.weights[terms]
 
     def point(self) -> Point | None:
         """The present decisions at their true cost."""
