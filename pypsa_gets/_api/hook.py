@@ -2,6 +2,7 @@
 
 import time
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,24 +11,30 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._api.arguments import checked_vid_options
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, SolverError
 from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._model import formulations
+from pypsa_gets._model.vid import VidModel, exact_vids
+from pypsa_gets._model.vid_envelope import Envelope
+from pypsa_gets._model.vid_grid import Interpolation
 from pypsa_gets._pypsa import export, model, network
 from pypsa_gets._pypsa.extract import OURS, Extracted, extract
 from pypsa_gets._pypsa.matrices import read_matrices
+from pypsa_gets._pypsa.sos import add_sos2, bound_with_sets
 from pypsa_gets._pypsa.tangents import Quadratics, replace_quadratic_costs
 from pypsa_gets._results.reconfigure import reconfigure
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._results.write import write_point
+from pypsa_gets._solve.approximations.repair import drop_idle_actions, repaired
 from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.mixed import point_of, rejoined
 from pypsa_gets._solve.outcome import conclude, start_from_baseline
-from pypsa_gets._solve.point import Options
+from pypsa_gets._solve.point import Options, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.strategy import relax
 from pypsa_gets._solve.tidy import tidy
@@ -49,6 +56,7 @@ class _Window:
     quadratics: Quadratics
     positions: Array  # of its snapshots among the network's
     began: float
+    vid_method: str
     finished: Schedule | None = None
 
     @property
@@ -70,12 +78,22 @@ def forget(n: pypsa.Network) -> None:
     _windows.get(id(n), []).clear()
 
 
-def extra_functionality(n: pypsa.Network, snapshots: pd.Index) -> None:
+def extra_functionality(
+    n: pypsa.Network,
+    snapshots: pd.Index,
+    *,
+    vid_method: str = "exact",
+    vid_options: Mapping[str, Any] | None = None,
+) -> None:
     """Add the declared technologies to the model: `n.optimize(extra_functionality=...)`.
 
     Call `finish(n)` afterwards. Where the model has binaries, each quadratic cost q·p² is replaced
     by 33 tangents, which err by at most q·(p_max − p_min)²/4096.
+
+    `functools.partial(extra_functionality, vid_method=...)` chooses "mccormick" or "sos2", with
+    `vid_options` as for `optimize`. "sos2" on HiGHS needs `n.optimize(reformulate_sos="auto")`.
     """
+    vids = _vid_model(vid_method, vid_options)
     if model.is_for_fast_path() or any(
         window.model is n.model for window in _windows.get(id(n), [])
     ):
@@ -94,18 +112,36 @@ def extra_functionality(n: pypsa.Network, snapshots: pd.Index) -> None:
     grid = gather_grid(n, own, history)
     model.count_shunts(n, own)
     extracted = extract(n, grid)
-    full = formulations.full(extracted.block)
+    if not grid.has_vids:
+        vid_method, vids = "exact", exact_vids
+    full = formulations.full(extracted.block, vids)
     model.remove_voltage_law(n.model)
     labels = export.add_families(
         n.model, full.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
     )
+    if isinstance(vids, Interpolation):
+        for axis, terms in vids.sets(full.model).items():
+            add_sos2(n.model, f"{OURS}vid_{axis}_set", labels[terms].reshape(-1, *terms.shape[2:]))
     quadratics = replace_quadratic_costs(n.model, extracted, OURS)
     if id(n) not in _windows:
         weakref.finalize(n, _windows.pop, id(n), None)
+    state = model.model_state(n)
     _windows[id(n)] = [
         *earlier,
-        _Window(n.model, model.model_state(n), full, labels, quadratics, positions, time.time()),
+        _Window(n.model, state, full, labels, quadratics, positions, time.time(), vid_method),
     ]
+
+
+def _vid_model(vid_method: str, vid_options: Mapping[str, Any] | None) -> VidModel:
+    options = checked_vid_options(vid_method, vid_options)
+    if vid_method == "exact":
+        return exact_vids
+    if model.is_for_fast_path() or vid_method not in ("mccormick", "sos2"):
+        raise InputError(
+            f"Pass vid_method='{vid_method}' to `gets.optimize`. The hook takes 'exact', "
+            "'mccormick' or 'sos2', and only inside `n.optimize`."
+        )
+    return Interpolation(**options) if vid_method == "sos2" else Envelope()
 
 
 def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
@@ -171,13 +207,16 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
     solution = export.solution_by_label(window.model) if window.is_solved else None
     extracted, is_pinned = _without_hook(n, window, solution)
     block = extracted.block
-    problem = Problem(block, Options())
+    problem, is_exact = Problem(block, Options()), window.vid_method == "exact"
     baselines = start_from_baseline(problem, effort)
     if solution is not None:
         values = solution[extracted.matrices.column_labels]
         # Later windows started from this one's storage levels and outputs, so those must stay.
         held = Problem(block if is_alone else block.with_ties_at(values), problem.options)
-        point = point_of(held, window.full.schedule(window.values()), values)
+        if is_exact:
+            point = point_of(held, window.full.schedule(window.values()), values)
+        else:
+            point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
             problem.best = replace(point, **_prices(problem, point, values))
         elif point and is_pinned:
@@ -194,16 +233,35 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
         )
     if is_alone:
         if not is_pinned:
-            relax(problem, effort)
-            tidy(problem)
-        if (bound := model.proven_bound(window.model)) is not None:
+            if window.vid_method != "mccormick":  # which is its own bound
+                relax(problem, effort)
+            if is_exact:
+                tidy(problem)
+            else:
+                drop_idle_actions(problem, effort)
+        if (bound := bound_with_sets(window.model)) is not None:
             problem.prove(bound + block.program.offset)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
 
 
-def _prices(problem: Problem, point: Any, values: Array) -> dict[str, Array]:
+def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) -> Point | None:
+    """Where no baseline can stand in, the devices may leave the approximation's settings."""
+    values = window.values()
+    point = repaired(problem, window.full, values, own)
+    if point is None and is_needed:
+        point = point_of(problem, window.full.schedule(values), own)
+        if point is None:
+            raise SolverError(
+                f"The flows that '{window.vid_method}' found from snapshot "
+                f"'{problem.block.grid.snapshots[0]}' on are impossible, and no valid point is "
+                "near them. Use vid_method='exact', or `gets.optimize`."
+            )
+    return point
+
+
+def _prices(problem: Problem, point: Any, values: Array) -> dict[str, Any]:
     """The duals of the window with its ties free, under the same decisions."""
     free = point_of(problem, point.schedule, values) or point
     return {name: getattr(free, name) for name in ("row_duals", "column_duals", "busbar_duals")}
@@ -212,7 +270,7 @@ def _prices(problem: Problem, point: Any, values: Array) -> dict[str, Array]:
 def _without_hook(
     n: pypsa.Network, window: _Window, solution: Array | None
 ) -> tuple[Extracted, bool]:
-    """The window's model with the hook's variables held, and whether the user's constraints use them."""
+    """The window's model with the hook's variables held, and whether the user's rows use them."""
     matrices = read_matrices(window.model)
     ours = export.columns_named(window.model, matrices, OURS)
     program = matrices.program.fixing(

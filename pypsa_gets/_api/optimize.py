@@ -28,6 +28,7 @@ def optimize(
     snapshots: Any = None,
     *,
     vid_method: str = "exact",
+    vid_options: Mapping[str, Any] | None = None,
     topology_method: str = "auto",
     time_limit: float | None = None,
     mip_gap: float = 1e-4,
@@ -48,7 +49,12 @@ def optimize(
     snapshots
         Some of the network's snapshots. By default, all.
     vid_method
-        "exact", or one of the published approximations.
+        "exact", or a published method: "mccormick", "iterative_mccormick", "sos2" or "bilinear".
+        Those report their model's cost as `model_objective`, and the true cost of their settings
+        as `objective`. "bilinear" runs on Gurobi if that is the solver, and else on SCIP.
+    vid_options
+        For "iterative_mccormick", `step` (0.05 of the nominal susceptance). For "sos2",
+        `susceptance_points` (2) and `angle_points` (3).
     topology_method
         "search" is a local search on a warm LP. "milp" hands the whole problem to the solver.
         "auto" searches, then lets the solver improve and prove where that can work.
@@ -84,7 +90,7 @@ def optimize(
     began = time.time()
     network.refuse_scenarios(n)
     options = checked_options(
-        vid_method, topology_method, mip_gap, solver_name, solver_options, workers
+        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
     )
     builder = Builder(
         model_arguments(pypsa_kwargs),
@@ -113,8 +119,9 @@ def optimize(
         )
         if failures and not skip_infeasible:
             error = InfeasibleError(
-                f"Snapshot {listing(result.infeasible)} cannot be operated. {failures[0]} The other "
-                "snapshots are solved: see this error's `result` and `network`, or pass `skip_infeasible=True`."
+                f"Snapshot {listing(result.infeasible)} cannot be operated. {failures[0]} "
+                "The other snapshots are solved: see this error's `result` and `network`, "
+                "or pass `skip_infeasible=True`."
             )
             error.result, error.network = result, network.copy_without_model(n)
             raise error

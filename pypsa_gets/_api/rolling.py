@@ -49,6 +49,7 @@ def optimize_with_rolling_horizon(
     overlap: int = 0,
     *,
     vid_method: str = "exact",
+    vid_options: Mapping[str, Any] | None = None,
     topology_method: str = "auto",
     time_limit: float | None = None,
     mip_gap: float = 1e-4,
@@ -61,7 +62,7 @@ def optimize_with_rolling_horizon(
     checkpoint: str | os.PathLike[str] | None = None,
     **pypsa_kwargs: Any,
 ) -> Result:
-    """Like `optimize`, in windows of `horizon` snapshots of which the last `overlap` are solved again.
+    """Like `optimize`, in windows of `horizon` snapshots whose last `overlap` are solved again.
 
     Each window starts from the storage levels, commitment, outputs and topology that the one
     before left. The baselines are rolled in the same way. `time_limit` covers all windows.
@@ -70,10 +71,11 @@ def optimize_with_rolling_horizon(
     network.refuse_scenarios(n)
     if not (isinstance(horizon, int) and isinstance(overlap, int) and 0 <= overlap < horizon):
         raise InputError(
-            f"Whole numbers with 0 ≤ `overlap` < `horizon` are needed, not {overlap!r} and {horizon!r}."
+            f"Whole numbers with 0 ≤ `overlap` < `horizon` are needed, "
+            f"not {overlap!r} and {horizon!r}."
         )
     options = checked_options(
-        vid_method, topology_method, mip_gap, solver_name, solver_options, workers
+        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
     )
     builder = Builder(
         model_arguments(pypsa_kwargs),
@@ -136,10 +138,9 @@ def optimize_with_rolling_horizon(
         costs = np.vstack(
             [np.concatenate([tally.costs[0, :-1] for tally in tallies]), plain, static]
         )
-        whole = Tally.of_window(
-            [replace(tallies[0], costs=np.pad(costs, ((0, 0), (0, 1))))],
-            len(snapshots),
-            grid.rules.cost(schedule),
+        whole = replace(
+            Tally.of_window(tallies, len(snapshots), grid.rules.cost(schedule)),
+            costs=np.column_stack([costs, [grid.rules.cost(schedule), 0.0, 0.0]]),
         )
         result = summarise(
             n,

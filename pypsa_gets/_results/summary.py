@@ -30,7 +30,7 @@ class Tally:
     claimed: float
     steps: Array
     failure: str
-    details: dict[str, Any]
+    details: dict[str, list[dict[str, Any]]]  # the rows of each table; "notes" have a "text"
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Tally":
@@ -48,7 +48,32 @@ class Tally:
         """The first snapshots of a window of a rolling horizon, for which no bound holds."""
         by_snapshot = np.hstack([tally.costs[:, :-1] for tally in tallies])[:, :kept]
         costs = np.column_stack([by_snapshot, [switching_cost, 0.0, 0.0]])
-        return cls(costs, -math.inf, math.nan, np.zeros((0, 3)), "", {})
+        # A claim is for a whole tally, so the snapshots kept take their share of its error.
+        errors = np.concatenate(
+            [
+                np.full(tally.snapshots, (tally.claimed - tally.costs[0].sum()) / tally.snapshots)
+                for tally in tallies
+            ]
+        )
+        claimed = float(costs[0].sum() + np.nansum(errors[:kept]))
+        return cls(costs, -math.inf, claimed, np.zeros((0, 3)), "", _joined_details(tallies, kept))
+
+    @property
+    def snapshots(self) -> int:
+        return int(self.costs.shape[1]) - 1
+
+
+def _joined_details(tallies: list[Tally], snapshots: int) -> dict[str, list[dict[str, Any]]]:
+    """The rows of each table, each with the position of its tally's first snapshot."""
+    joined: dict[str, list[dict[str, Any]]] = {}
+    first = 0
+    for tally in tallies:
+        for name, rows in tally.details.items():
+            placed = [{"snapshot": 0, **row} for row in rows]
+            placed = [{**row, "snapshot": first + row["snapshot"]} for row in placed]
+            joined.setdefault(name, []).extend(r for r in placed if r["snapshot"] < snapshots)
+        first += tally.snapshots
+    return joined
 
 
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
@@ -83,6 +108,8 @@ def summarise(
         notes = [*notes, f"{len(infeasible)} of {len(snapshots)} snapshots are left out. {first}"]
     constant = network.constant_costs(n, snapshots.drop(infeasible), model.by_period(n))
     network.set_objective(n, objective - float(constant.sum()))
+    details = _joined_details(tallies, len(snapshots))
+    notes = [*notes, *dict.fromkeys(row["text"] for row in details.pop("notes", []))]
     ended = time.time()
     has_bound = math.isfinite(bound)
     return Result(
@@ -103,6 +130,10 @@ def summarise(
         infeasible=infeasible,
         elapsed=ended - began,
         notes=tuple(notes),
+        details={
+            name: pd.DataFrame([{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows])
+            for name, rows in details.items()
+        },
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._model.block import Block
+from pypsa_gets._solve.approximations.methods import approximate
 from pypsa_gets._solve.checkpoint import Checkpoint
 from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
 from pypsa_gets._solve.effort import Effort, Stop
@@ -54,7 +55,8 @@ def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0)
         else [slice(0, block.snapshots)]
     )
     solved = [
-        run.checkpoint and run.checkpoint.load(first_snapshot + chunk.start) for chunk in chunks
+        run.checkpoint.load(first_snapshot + chunk.start) if run.checkpoint else None
+        for chunk in chunks
     ]
     for outcomes in filter(None, solved):
         run.finished(outcomes)
@@ -84,7 +86,8 @@ def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0)
             run.checkpoint.save(first_snapshot + chunks[missing[number]].start, outcomes)
         run.finished(outcomes)
     everything = [outcome for outcomes in solved for outcome in outcomes or ()]
-    if len(chunks) > 1 and block.grid.can_switch:
+    # Smoothing sets the VIDs by the exact model.
+    if len(chunks) > 1 and block.grid.can_switch and not _is_approximated(block, run.options):
         _smooth_joints(block, run.options, everything, [chunk.start for chunk in chunks[1:]])
     return everything
 
@@ -122,9 +125,22 @@ def _solve(
         else make_feasible(problem, effort.part(1 / len(problems)).with_trials(max(trials, 1000)))
         for problem in problems
     ]
+    optimise = partial(_optimise, workers or Workers(), trials)
+    if _is_approximated(blocks[0], options):
+        approximate(problems, effort, trials, optimise)
+    else:
+        optimise(problems, effort)
+    return list(map(conclude, problems, baselines, failures))
+
+
+def _is_approximated(block: Block, options: Options) -> bool:
+    return options.vid_method != "exact" and block.grid.has_vids
+
+
+def _optimise(workers: Workers, trials: float, problems: list[Problem], effort: Effort) -> None:
     feasible = [problem for problem in problems if problem.best]
-    sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers or Workers()))
-    block = blocks[0]
+    sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers))
+    block, options = problems[0].block, problems[0].options
     # A large coupled problem had its snapshots tidied one by one.
     if (
         block.snapshots == 1
@@ -133,7 +149,6 @@ def _solve(
         or options.topology_method == "milp"
     ):
         tidy_all(problems)
-    return list(map(conclude, problems, baselines, failures))
 
 
 def _smooth_joints(

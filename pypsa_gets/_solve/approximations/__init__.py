@@ -1,0 +1,1 @@
+"""The published VID methods: McCormick, iterative McCormick, SOS2 and the bilinear model."""
