@@ -53,6 +53,17 @@ PRICE_BUSBAR_2 = "gets_marginal_price_busbar2"  # buses, where split
 ANGLE_BUSBAR_2 = "gets_v_ang_busbar2"
 BUSBAR_2_SUFFIX = " busbar 2"  # names the second bus in a reconfigured network
 
+# Per snapshot, in AC answers only.
+VOLTAGE_BUSBAR_2 = "gets_v_mag_pu_busbar2"
+AC_CHANGE = "gets_ac_change_"  # + an attribute: the share by which a device has changed it
+AC_CHANGEABLE = (
+    ("Line", "r"),
+    ("Transformer", "r"),
+    ("Transformer", "tap_ratio"),
+    ("ShuntImpedance", "g"),
+    ("ShuntImpedance", "b"),
+)
+
 _DEFAULTS = {
     SUSCEPTANCE_MIN: 1.0,
     SUSCEPTANCE_MAX: 1.0,

@@ -10,6 +10,7 @@ from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.ports import MULTI_PORTS, ONE_PORTS, port_columns
 from pypsa_gets._pypsa import network
+from pypsa_gets._results.ac_state import apply_ac_state
 
 _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
@@ -37,7 +38,7 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
 
     plain = pypsa.Network(name=n.name)
     plain.set_snapshots(moment.get_level_values(-1))
-    plain.snapshot_weightings.loc[:] = n.snapshot_weightings.loc[moment].to_numpy()
+    plain.snapshot_weightings = n.snapshot_weightings.loc[moment].set_axis(plain.snapshots)
     with network.quiet():
         for component in ("Carrier", "LineType", "TransformerType"):
             static = n.components[component].static
@@ -49,6 +50,8 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
         for component, static in tables.items():
             _add(plain, component, static)
     plain.calculate_dependent_values()
+    if schema.settings(n).get("physics") == "ac":
+        apply_ac_state(n, moment, plain)
     for component in schema.BRANCH_COMPONENTS:
         _set_branches(n, moment, plain, component)
     for component in _CONNECTED:

@@ -27,6 +27,7 @@ class Outcome:
     steps: Array  # rows of time, cost and bound
     failure: str = ""
     details: dict[str, Any] = field(default_factory=dict)
+    baseline_flows: Array | None = None  # snapshots × branches
 
 
 def start_from_baseline(problem: Problem, effort: Effort) -> Array:
@@ -38,6 +39,8 @@ def start_from_baseline(problem: Problem, effort: Effort) -> Array:
             block.at_static_ratings(), problem.start, options, effort=effort.part(0.25)
         )
     problem.offer(baseline)
+    if baseline:
+        problem.baseline_flows = block.flow_values(baseline.values).astype(np.float32)
     return np.stack([cost_parts(block, baseline), cost_parts(block, static)])
 
 
@@ -60,6 +63,7 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         steps=np.array(problem.steps).reshape(-1, 3),
         failure=failure,
         details=problem.details,
+        baseline_flows=problem.baseline_flows,
     )
 
 

@@ -24,9 +24,8 @@ class Problem:
     watcher: Watcher | None = None
     claimed: float | None = None  # the cost that an approximation promised
     details: dict[str, Any] = field(default_factory=dict)  # JSON values, for the result
-    relaxed_direction: Array | None = (
-        None  # of the flows in the relaxation; None until it is solved
-    )
+    relaxed_direction: Array | None = None  # of the relaxation's flows, once that is solved
+    baseline_flows: Array | None = None
     steps: list[tuple[float, float, float]] = field(default_factory=list)  # time, cost, bound
     _lowest: float = math.inf
     _lp: WarmLP | None = None
