@@ -19,7 +19,8 @@ def read_grid(path: Path) -> pypsa.Network:
         return from_pandapower(path)
     if path.is_file() and suffix != ".nc":
         raise InputError(
-            f"'{path}' is of no known format. Give a MATPOWER .m or .mat, a pandapower .json, or a PyPSA .nc file or CSV folder."
+            f"'{path}' is of no known format. Give a MATPOWER .m or .mat, a pandapower .json, "
+            "or a PyPSA .nc file or CSV folder."
         )
     if path.is_dir() and not (path / "buses.csv").exists():
         raise InputError(f"The folder '{path}' is no PyPSA network: it has no buses.csv.")

@@ -231,15 +231,14 @@ def _chosen(
         return names
     if given is not None:
         return known_names(n, "Line", given)
-    types = n.components["Line"].static["type"]
-    buried = types.map(n.components["LineType"].static["mounting"]).eq("cs").to_numpy(bool)
+    names, buried = n.components["Line"].static.index, routes.is_cable(n)
     if buried.any():
         timing.note(
             "cables",
-            f"Line {listing(types.index[buried])} has the type of an underground cable and keeps "
-            "its static rating. Name it in `lines` to rate it anyway.",
+            f"Line {listing(names[buried])} is an underground cable and keeps its static "
+            "rating. Name it in `lines` to rate it anyway.",
         )
-    return types.index[~buried]
+    return names[~buried]
 
 
 def _limits(each: PerLine, floor: Any, cap: Any) -> tuple[np.ndarray, np.ndarray]:

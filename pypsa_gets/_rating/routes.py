@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._io.pandapower.branches import CABLE
+
 _LONGEST_LINE = 20.0  # degrees; over 2,000 km
 
 
@@ -26,6 +28,14 @@ def line_ends(n: pypsa.Network, lines: pd.Index) -> np.ndarray:
     located = pd.DataFrame(xy, buses.index)
     ends = n.components["Line"].static.loc[lines]
     return np.stack([located.reindex(ends[bus]).to_numpy() for bus in ("bus0", "bus1")], axis=1)
+
+
+def is_cable(n: pypsa.Network) -> np.ndarray:
+    """Whether each line is buried: by its type, in its pandapower net, or as PyPSA-Eur marks it."""
+    lines = n.components["Line"].static
+    mounting = lines["type"].map(n.components["LineType"].static["mounting"])
+    marked = lines.reindex(columns=[CABLE, "underground"]).isin([1, "t", "True"]).any(axis=1)
+    return (mounting.eq("cs") | marked).to_numpy(bool)
 
 
 def is_geographic(xy: np.ndarray) -> bool:

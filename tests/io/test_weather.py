@@ -124,6 +124,8 @@ SPLIT_TIMES = {
     "datetime": lambda t: "2024-03-12 24:00" if t.hour == 0 else t,
     "time": lambda t: f"{(t - pd.Timestamp('1899-12-30')) / pd.Timedelta(days=1):.5f}",
     "timestamp": lambda t: int(t.timestamp()),
+    "Day,Time [local time]": lambda t: f"{t:%Y-%m-%d,%H:%M}-{t.hour + 1:02}:00",
+    "period": lambda t: f"{t:%d.%m.%Y %H:%M} - {t + pd.Timedelta(hours=1):%d.%m.%Y %H:%M}",
 }
 
 
@@ -186,6 +188,7 @@ def test_codes_that_are_real_values_elsewhere(read):
     table = read(
         f"time,temp (F),wind,direction\n{TIMES[0]},99.9,99.9,99\n{TIMES[1]},-1,1,999",
         missing_values=[-1],
+        units={"wind_speed": "m/s"},
     )
     np.testing.assert_allclose(table, [[37.7222, np.nan, 99], [np.nan, 1, np.nan]], atol=1e-3)
 
@@ -225,6 +228,34 @@ def test_a_zone_in_the_header_is_noted(read, label, zone):
     table = read(TEXT.replace("time", label))
     assert_clean(table)
     assert table.attrs["timezone"] == zone
+
+
+def test_of_two_clocks_one_is_read_and_named(read):
+    text = with_times("time,time_utc", lambda t: f"{t},{t - pd.Timedelta(hours=1)}")
+    with pytest.warns(UserWarning, match="'time', 'time_utc', and the first is read"):
+        local = read(text)
+    assert_clean(local)
+    assert local.attrs["timezone"] is None
+    utc = read(text, columns={"time": "time_utc"})
+    assert_clean(utc.shift(freq="h"))
+    assert utc.attrs["timezone"] == "UTC"
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "quantity", "unit"),
+    [
+        ("temp (F),wind,ghi", "40,5,500", "wind_speed", "mph"),
+        ("temp,wind (mph),ghi", "40,5,500", "temperature", "F"),
+        ("temp,wind,ghi", "10,14,500", "wind_speed", "km/h"),
+        ("temp,wind,ghi", "10,5,0.5", "irradiance", "kW/m2"),
+    ],
+)
+def test_an_unstated_unit_that_looks_wrong_is_questioned(read, header, row, quantity, unit):
+    week = pd.date_range("2024-01-01", periods=168, freq="h")
+    text = "\n".join([f"time,{header}", *(f"{t},{row}" for t in week)])
+    with pytest.warns(UserWarning, match=f"states no unit for the {quantity}"):
+        assumed = read(text)
+    assert (read(text, units={quantity: unit})[quantity] != assumed[quantity]).all()
 
 
 def test_summer_time(read):
@@ -267,6 +298,8 @@ def test_summer_time(read):
         (TEXT.replace("wind_direction", "temp"), "several columns.*'temperature', 'temp'"),
         (HEADER + "\n,°C,Bft,°,W/m²\n" + ROWS, "unit 'Bft'"),
         ("Wind in knots\n" + TEXT, "mentions 'knots'"),
+        (TEXT + "Note: wind in km/h", "mentions 'km/h'"),
+        (LAYOUTS["spaces"].replace("12.25", "     "), "line 4 has 4 fields.*Spaces separate"),
         (CLEAN.assign(temperature=np.nan).to_csv(), "'temperature' has no values"),
         (CLEAN.to_csv(index=False), "no column of dates"),
         (with_times("hour", lambda t: t.hour), "hours but no dates"),

@@ -119,12 +119,27 @@ def test_a_path_is_read(tmp_path):
     assert_close(rated(tmp_path / "weather.csv").east, expected(weather()))
 
 
-def test_cables_are_left_out_unless_named():
+@pytest.mark.parametrize(
+    ("column", "cable", "overhead"),
+    [("type", "N2XS(FL)2Y 1x120 RM/35 64/110 kV", ""), ("underground", True, False)],
+)
+def test_cables_are_left_out_unless_named(column, cable, overhead):
     n = grid()
-    n.lines.loc["east", "type"] = "N2XS(FL)2Y 1x120 RM/35 64/110 kV"
-    with pytest.warns(UserWarning, match="'east' has the type of an underground cable"):
+    n.lines[column] = np.where(n.lines.index == "east", cable, overhead).tolist()
+    with pytest.warns(UserWarning, match="'east' is an underground cable"):
         assert list(rated(weather(), n)) == ["north", "cross"]
     assert "east" in rated(weather(), n, lines="east")
+
+
+def test_the_cables_of_a_pandapower_net_are_left_out():
+    line = {"from_bus": 0, "to_bus": 1, "length_km": 1, "r_ohm_per_km": 0, "x_ohm_per_km": 1}
+    net = {
+        "bus": pd.DataFrame({"vn_kv": [20, 20]}),
+        "line": pd.DataFrame({**line, "type": ["ol", "cs", None]}),
+    }
+    n = gets.from_pandapower(net, keep_dispatch=True)
+    with pytest.warns(UserWarning, match="'1' is an underground cable"):
+        assert list(rated({"temperature": 5}, n)) == ["0", "2"]
 
 
 def test_a_column_that_looks_like_sunlight_is_not_dropped_in_silence():

@@ -50,7 +50,9 @@ def review_sections(fields: Fields) -> list[str]:
                 "not model. Remove the section to read the rest of the case."
             )
         value = field.value
-        if isinstance(value, Unreadable | list) or (isinstance(value, Matrix) and value.values.size > 1):
+        if isinstance(value, Unreadable | list) or (
+            isinstance(value, Matrix) and value.values.size > 1
+        ):
             unread.append(section)
     if not unread:
         return []

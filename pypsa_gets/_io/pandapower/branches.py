@@ -9,6 +9,8 @@ from pypsa_gets._io.pandapower.buses import closed_ends, switches
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Table
 
+# Static, on lines: 1 for an underground cable, which the weather does not cool.
+CABLE = "gets_cable"
 # pandapower's power flows divide a switch's `z_ohm` into r and x in this ratio.
 _SWITCH_R_OVER_X = 2.0
 
@@ -52,6 +54,7 @@ def add_lines(draft: Draft) -> None:
         s_max_pu=limit.where(limited, 1.0),
         length=length,
         num_parallel=parallel,
+        **{CABLE: (line.text("type") == "cs").astype(float)},
     )
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 
 from pypsa_gets._errors import InputError
@@ -28,6 +28,7 @@ class Body:
     row_word: str
     lines: list[int]
     cells: dict[int, list[str]]
+    notes: list[str] = field(default_factory=list)  # the cells of rows that hold no reading
 
     def place(self, row: int) -> str:
         return f"{self.where}, {self.row_word} {self.lines[row]}"
@@ -44,9 +45,11 @@ def read_body(
     )
     width, needed = header.width, max(body.cells) + 1
     for line, cells in chain(sheet.head[header.start :], sheet.rest):
-        if len(cells) < needed:
-            cells = cells + [""] * (needed - len(cells))
+        fields = len(cells)
+        if fields < needed:
+            cells = cells + [""] * (needed - fields)
         if cells[0].startswith("#") and 0 not in measured:
+            body.notes += cells
             continue
         if not any(_TIME_START.match(cells[i].strip()) for i in timed):
             trimmed = [cell.strip() for cell in cells]
@@ -54,10 +57,17 @@ def read_body(
                 warn(f"{where}: a second table starts at {body.row_word} {line}, and is not read.")
                 break
             if _is_no_reading(trimmed, header, measured):
+                if not _repeats_header(trimmed, header, measured):
+                    body.notes += trimmed
                 continue
-        if len(cells) > width and not (ragged or sheet.name) and "".join(cells[width:]).strip():
+        if sheet.spaced and fields != width:
             raise InputError(
-                f"{where}, line {line} has {len(cells)} fields, and the header has {width}. A "
+                f"{where}, line {line} has {fields} fields, and the header has {width}. Spaces "
+                "separate them, so the columns cannot be told apart. Save the file as CSV."
+            )
+        if fields > width and not (ragged or sheet.name) and "".join(cells[width:]).strip():
+            raise InputError(
+                f"{where}, line {line} has {fields} fields, and the header has {width}. A "
                 "decimal comma or a separator inside a field needs quotes around the field."
             )
         body.lines.append(line)

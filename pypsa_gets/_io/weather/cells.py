@@ -38,6 +38,7 @@ class Sheet:
     name: str | None  # None in a text file
     head: list[Row]
     rest: Iterator[Row]
+    spaced: bool = False  # split at spaces, so an empty cell leaves no trace
 
 
 def sheets(path: Path) -> Iterator[Sheet]:
@@ -56,13 +57,13 @@ def sheets(path: Path) -> Iterator[Sheet]:
     start = text[:200_000]
     for separator in _SEPARATORS:
         if separator in start or separator == ",":
-            yield _sheet(None, _text_rows(text, separator, path))
+            yield _sheet(None, _text_rows(text, separator, path), spaced=separator == " ")
 
 
-def _sheet(name: str | None, rows: Iterator[Row]) -> Sheet:
+def _sheet(name: str | None, rows: Iterator[Row], spaced: bool = False) -> Sheet:
     filled = (row for row in rows if any(cell.strip() for cell in row[1]))
     head = [(line, [c.strip() for c in cells]) for line, cells in islice(filled, _HEAD_ROWS)]
-    return Sheet(name, head, filled)
+    return Sheet(name, head, filled, spaced)
 
 
 def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:

@@ -91,7 +91,7 @@ def meaning(label: str) -> Meaning | None:
     if not label or len(label) > 100:
         return None
     found = words(label)
-    kept = "".join(word for word in found if not _TIME_FILLERS.fullmatch(word))
+    kept = "".join(word for word in dict.fromkeys(found) if not _TIME_FILLERS.fullmatch(word))
     for role, names in _TIME_NAMES.items():
         if {kept, "".join(found)} & set(names.split()):
             return Meaning(role)

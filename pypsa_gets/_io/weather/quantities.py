@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -23,6 +23,9 @@ _PLAUSIBLE = {
     WIND_DIRECTION: (-180.0, 360.0),
     IRRADIANCE: (-50.0, 2000.0),
 }
+_HOURS_OF_A_WEEK = 168
+_WINDIEST_CLIMATE = 9.0  # m/s. Few places on land have a higher median; in km/h most do.
+_DULLEST_NOON = 5.0  # W/m². An hour of full sun is 1 kW/m², or 3.6 MJ/m².
 
 # Unit: (scale, offset, spellings). Standard value = value × scale + offset.
 _UNITS: dict[str, dict[str, tuple[float, float, str]]] = {
@@ -69,6 +72,26 @@ def unit_named(quantity: str, text: str) -> str | None:
 
 def unit_choices(quantity: str) -> str:
     return ", ".join(_UNITS[quantity])
+
+
+def doubts(units: Mapping[str, str | None], values: Mapping[str, np.ndarray]) -> list[str]:
+    """Signs that a quantity whose unit is None is not in the standard one."""
+    signs = {}
+    long = {quantity: v for quantity, v in values.items() if len(v) >= _HOURS_OF_A_WEEK}
+    if WIND_SPEED in long and (median := np.nanmedian(long[WIND_SPEED])) > _WINDIEST_CLIMATE:
+        signs[WIND_SPEED] = f"half of the values are above {median:.0f}"
+    if IRRADIANCE in long and 0 < (peak := np.nanmax(long[IRRADIANCE])) < _DULLEST_NOON:
+        signs[IRRADIANCE] = f"it never exceeds {peak:g}"
+    if units.get(TEMPERATURE) == "°F":
+        signs[WIND_SPEED] = "the temperature is in °F"
+    if units.get(WIND_SPEED) == "mph":
+        signs[TEMPERATURE] = "the wind is in mph"
+    return [
+        f"states no unit for the {quantity}, which is read as {STANDARD_UNIT[quantity]}, though "
+        f"{sign}. Settle it with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
+        for quantity, sign in signs.items()
+        if quantity in values and units[quantity] is None
+    ]
 
 
 def to_standard(quantity: str, values: np.ndarray, unit: str, step_hours: float) -> np.ndarray:

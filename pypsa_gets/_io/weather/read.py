@@ -31,7 +31,7 @@ from pypsa_gets._io.weather.quantities import (
     WIND_DIRECTION,
     WIND_SPEED,
 )
-from pypsa_gets._io.weather.times import row_times
+from pypsa_gets._io.weather.times import fullest_dates, row_times
 
 _ROLES = (TIME, *DATE_PARTS, *QUANTITIES)
 
@@ -93,6 +93,8 @@ def read_weather(
             f"{where} mixes the stations {listing(sorted(stations))}. Give each a file of its own."
         )
 
+    header.notes += body.notes
+    _keep_one_date_column(body, header, layout)
     stamps, offsets = _times(body, header, layout, source, dayfirst)
     missing = [missing_values] if np.isscalar(missing_values) else list(missing_values)
     values = _values(body, header, layout, source, units, missing, stamps)
@@ -169,6 +171,18 @@ def _find_table(path: Path, columns: Mapping[str, Any], name: str | None) -> tup
     return sheet, header
 
 
+def _keep_one_date_column(body: Body, header: Header, layout: Layout) -> None:
+    """A file may give both local time and UTC, or both the start and the end of an interval."""
+    timed = layout.time.get(TIME, [])
+    dated, fullest = fullest_dates({i: body.cells[i] for i in timed})
+    if len(fullest) > 1:
+        clock.warn(
+            f"{body.where} has times in {listing(map(header.name, fullest))}, and the first is "
+            "read. Choose one with columns={'time': ...}."
+        )
+    timed[:] = [i for i in timed if i not in dated or i == fullest[0]]
+
+
 def _times(
     body: Body, header: Header, layout: Layout, source: sources.Source, dayfirst: bool | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
@@ -193,21 +207,20 @@ def _values(
     stamps: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Each quantity in its standard unit."""
-    if source.doubt and WIND_SPEED not in units:
-        clock.warn(source.doubt)
     missing = numbers.missing_spellings(missing_values)
     codes = pd.to_numeric(pd.Series(missing_values, dtype=object), errors="coerce").dropna()
     columns = {quantity: body.cells[i] for quantity, i in layout.quantities.items()}
     marks = cache(lambda: numbers.decimal_marks(set().union(*columns.values())))
     step_hours = (clock.usual_step(stamps) or clock.HOUR) / clock.HOUR
     coded_rows = np.zeros(len(stamps), bool)
-    result = {}
+    result, stated = {}, {}
     for quantity, cells in columns.items():
         name = header.name(layout.quantities[quantity])
         if source.is_lcd:  # a trailing "s" marks a value that failed NOAA's quality checks
             cells = ["" if cell.endswith(("s", "*")) else cell for cell in cells]
         values, in_cells = numbers.parse_numbers(quantity, cells, marks, missing, body.place)
         unit = units.get(quantity) or in_cells or layout.units.get(quantity)
+        stated[quantity] = unit or source.units.get(quantity)
         if unit is None:
             if quantity not in source.units:
                 refuse_unclear_unit(quantity, header, layout, body.where)
@@ -237,6 +250,10 @@ def _values(
             f"Give the column's unit with units={{'{quantity}': ...}} "
             f"({quantities.unit_choices(quantity)}), or the code with missing_values=.",
         )
+    if source.doubt and WIND_SPEED not in units:
+        clock.warn(source.doubt)
+    for doubt in quantities.doubts(stated, result):
+        clock.warn(f"{body.where} {doubt}")
     if WIND_DIRECTION in result:
         result[WIND_DIRECTION] += 360 * (result[WIND_DIRECTION] < 0)
     if not result:

@@ -90,7 +90,7 @@ def zone_in(labels: list[str]) -> str | None:
     """The zone that the names of the time columns state, as in "Time (UTC+1)"."""
     text = " ".join(labels).upper()
     stated = re.search(r"(?:UTC|GMT)(?:\s*([+-])\s*(\d\d?):?(\d\d)?)?", text)
-    # Beside a local time, a column in UTC says nothing about the one that is read.
+    # Beside a local time of day, one in UTC says nothing about the one that is read.
     if not stated or (len(labels) > 1 and not stated[1] and "LOCAL" in text):
         return None
     sign, hours, minutes = stated.groups("")

@@ -12,12 +12,16 @@ from pypsa_gets._io.weather.dates import Place, Stamp, days_since_1970, parse_da
 from pypsa_gets._io.weather.names import TIME
 
 _PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?", re.ASCII)
+_INTERVAL = re.compile(
+    r"(?P<start>.{0,30}?\d:\d\d)(?:(?P<spaced> [-–] |–)|-)(?P<end>.{0,30}\d:\d\d)"
+)
 
 
 def row_times(
     columns: Mapping[str, list[list[str]]], dayfirst: bool | None, place: Place
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Seconds since 1970 on the file's clock, and each row's offset from UTC if it states one."""
+    columns = {role: list(map(_starts, group)) for role, group in columns.items()}
     candidates = [*columns.get(TIME, []), *columns.get("hour", [])]
     clocks = [cells for cells in candidates if _is_time_of_day(cells)]
     clocks.sort(key=lambda cells: ":" not in cells[-1])
@@ -26,8 +30,7 @@ def row_times(
         dated = [cells for cells in columns.get("day", []) if not _is_time_of_day(cells)]
     stamps: list[Stamp] = []
     if dated:
-        # Of a date and a full time stamp, the stamp says more.
-        cells = max(dated, key=lambda cells: len(set(cells)))
+        cells = dated[0]
         if not clocks and (plain := _plain_iso(cells)) is not None:
             return plain, None
         stamps = _split(_filled_down(cells) if clocks else cells, place)
@@ -49,6 +52,27 @@ def row_times(
             if "minute" in columns:
                 seconds += 60 * _numbers(columns["minute"][0], "minute", place)
     return days * DAY + np.rint(seconds).astype(np.int64), _offsets(stamps, place)
+
+
+def fullest_dates(columns: Mapping[int, list[str]]) -> tuple[list[int], list[int]]:
+    """The columns with dates, and those of them that say most: a time stamp, beside a date."""
+    dated = [i for i, cells in columns.items() if not _is_time_of_day(_starts(cells[:100]))]
+    if len(dated) < 2:
+        return dated, dated
+    distinct = {i: len(set(columns[i])) for i in dated}
+    return dated, [i for i in dated if distinct[i] > 0.9 * max(distinct.values())]
+
+
+def _starts(cells: list[str]) -> list[str]:
+    """The start of each interval, if the cells are like "13:00-14:00". Else the cells."""
+    if not _INTERVAL.fullmatch(cells[0]):
+        return cells
+    found = [_INTERVAL.fullmatch(cell) for cell in cells]
+    # An offset from UTC looks the same, but stays put or changes by one hour for the summer.
+    ends = {match["end"] for match in found if match}
+    if len(ends) <= 2 and not any(match["spaced"] for match in found if match):
+        return cells
+    return [match["start"] if match else cell for match, cell in zip(found, cells, strict=True)]
 
 
 def _plain_iso(cells: list[str]) -> np.ndarray | None:
