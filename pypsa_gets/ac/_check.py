@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _schema as schema
+from pypsa_gets._api.hook import reconfigured_network
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.rules import Topology, changed_sites, with_state
@@ -56,7 +58,14 @@ def check_network(n: pypsa.Network, snapshots: Any, options: Options) -> CheckRe
     clock = Clock(None)
     network.refuse_scenarios(n)
     notes = refuse_for_checking(n)
-    study = gather_study(n, _solved_snapshots(n, snapshots), options)
+    snapshots = _solved_snapshots(n, snapshots)
+    # This finishes a solve through the hook, and refuses results that do not fit the decisions.
+    reconfigured_network(n, snapshots[:1])
+    if schema.settings(n).get("physics") == "ac":
+        notes.append(
+            "The network holds an AC answer. Only its topology and reactances are checked."
+        )
+    study = gather_study(n, snapshots, options)
     grid, ipopt = study.grid, Ipopt(study)
     schedule, susceptance = read_decisions(n, grid)
     trials = [Trials(study, t, ipopt) for t in range(len(schedule))]
@@ -98,16 +107,17 @@ def check_network(n: pypsa.Network, snapshots: Any, options: Options) -> CheckRe
 def _solved_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
     wanted = network.snapshot_index(n, snapshots)
     dispatch = n.generators_t.p.reindex(wanted)
+    # PyPSA fills the snapshots that a solve left out with zeros.
+    results = pd.concat([dispatch, n.loads_t.p.reindex(wanted)], axis=1).fillna(0)
+    demand = network.dense(n, "Load", "p_set", wanted) * network.activity(n, "Load", wanted)
     solved = dispatch.notna().any(axis=1).to_numpy()
+    solved = solved & ((results != 0).any(axis=1).to_numpy() | ~demand.any(axis=1))
     if not solved.any() or (snapshots is not None and not solved.all()):
         raise InputError(
             f"Snapshot {listing(wanted[~solved], 3)} holds no answer to check. "
             "Run `gets.optimize(n)` first."
         )
-    # PyPSA fills the snapshots that a solve left out with zeros.
-    flows = (frame.reindex(wanted).fillna(0) for frame in (dispatch, n.loads_t.p))
-    busy = np.any([(frame != 0).any(axis=1) for frame in flows], axis=0)
-    return wanted[busy] if snapshots is None and busy.any() else wanted[solved]
+    return wanted[solved]
 
 
 def _as_planned(trials: Trials, topology: Topology, susceptance: Array) -> Outcome:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pypsa
 
-import pypsa_gets
+from pypsa_gets._api.optimize import optimize
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
@@ -21,7 +21,15 @@ def dc_decisions(n: pypsa.Network, grid: Grid, clock: Clock) -> tuple[Schedule, 
     """Topologies and susceptances by snapshot. The network stays as it is."""
     with suppress(_Finished), network.rollback(n):
         seconds = None if clock.seconds is None else max(clock.left, 0.1)
-        pypsa_gets.optimize(n, grid.snapshots, topology_method="search", time_limit=seconds)
+        optimize(
+            n,
+            grid.snapshots,
+            topology_method="search",
+            time_limit=seconds,
+            progress=False,
+            workers=1,
+            skip_infeasible=True,
+        )
         decisions = read_decisions(n, grid)
         raise _Finished
     return decisions

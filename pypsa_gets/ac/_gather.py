@@ -243,7 +243,7 @@ def _steps(n: pypsa.Network, argument: str, given: Steps, component: str) -> dic
         if (name := str(key)) not in static.index[static.active]:
             raise InputError(f"`{argument}` names '{name}', which is no {component} in service.")
         try:
-            steps[name] = np.array(list(values), dtype=float)
+            steps[name] = np.array(values if isinstance(values, str) else list(values), float)
         except (TypeError, ValueError):
             steps[name] = np.array([np.nan])
         if steps[name].ndim != 1 or not steps[name].size or not np.isfinite(steps[name]).all():

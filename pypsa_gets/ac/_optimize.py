@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
 from pypsa_gets._grid.rules import Schedule
@@ -56,6 +57,7 @@ def optimize_network(n: pypsa.Network, snapshots: Any, options: Options) -> Resu
         result = _result(study, trials, chosen, boundings, options, notes, clock)
         write_answer(n, study, tuple(o.topology for o in chosen), [o.point for o in chosen])
         network.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
+    hook.forget(n)
     return result
 
 

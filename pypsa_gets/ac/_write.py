@@ -14,15 +14,15 @@ from pypsa_gets._results.decisions import write_decisions
 from pypsa_gets.ac._circuit import Point, Prices, Setting
 from pypsa_gets.ac._gather import Study
 
-AC_CHANGE = "gets_ac_change_"
-AC_VOLTAGE_BUSBAR_2 = "gets_v_mag_pu_busbar2"
-
 
 def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: list[Point]) -> None:
     """Dispatch, flows, voltages, prices and decisions, with the signs of PyPSA's `pf()`."""
     setting = _settings(points)
     write_decisions(n, study.grid, schedule, setting.susceptance)
     _forget_dc_outputs(n, study.grid.snapshots)
+    if schema.settings(n).get("physics") != "ac":  # a DC answer has replaced any earlier AC one
+        for component, attribute in schema.AC_CHANGEABLE:
+            n.components[component].dynamic.pop(schema.AC_CHANGE + attribute, None)
     _write_units(n, study, points)
     _write_branches(n, study, points, setting)
     _write_shunts(n, study, points, setting)
@@ -86,8 +86,10 @@ def _write_branches(n: pypsa.Network, study: Study, points: list[Point], setting
         for end in (0, 1):
             _output(n, study, component, f"p{end}", power[:, own, end].real)
             _output(n, study, component, f"q{end}", power[:, own, end].imag)
-        _ours(n, study, component, AC_CHANGE + "r", 1 / setting.conductance[:, own] - 1)
-    _ours(n, study, "Transformer", AC_CHANGE + "tap_ratio", setting.tap[:, len(n.lines) :] - 1)
+        _ours(n, study, component, schema.AC_CHANGE + "r", 1 / setting.conductance[:, own] - 1)
+    _ours(
+        n, study, "Transformer", schema.AC_CHANGE + "tap_ratio", setting.tap[:, len(n.lines) :] - 1
+    )
 
 
 def _write_shunts(n: pypsa.Network, study: Study, points: list[Point], setting: Setting) -> None:
@@ -102,7 +104,7 @@ def _write_shunts(n: pypsa.Network, study: Study, points: list[Point], setting: 
     _output(n, study, "ShuntImpedance", "p", power.real)
     _output(n, study, "ShuntImpedance", "q", power.imag)
     for attribute in ("g", "b"):
-        _ours(n, study, "ShuntImpedance", AC_CHANGE + attribute, change)
+        _ours(n, study, "ShuntImpedance", schema.AC_CHANGE + attribute, change)
 
 
 def _write_buses(n: pypsa.Network, study: Study, points: list[Point]) -> None:
@@ -114,7 +116,7 @@ def _write_buses(n: pypsa.Network, study: Study, points: list[Point]) -> None:
         ]
         _output(n, study, "Bus", table, np.stack(fed) * base)
     for table, second_table, by_node in (
-        ("v_mag_pu", AC_VOLTAGE_BUSBAR_2, [np.abs(x.voltage) for x in points]),
+        ("v_mag_pu", schema.VOLTAGE_BUSBAR_2, [np.abs(x.voltage) for x in points]),
         ("v_ang", schema.ANGLE_BUSBAR_2, [x.angle for x in points]),
         ("marginal_price", schema.PRICE_BUSBAR_2, [x.prices.active / base for x in points]),
     ):
