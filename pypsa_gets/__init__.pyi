@@ -25,16 +25,27 @@ from ._io.weather import read_weather
 from ._rating.ampacity import ampacity
 from ._rating.conductors import CONDUCTORS, Conductor
 from ._rating.dlr import add_dlr, add_dlr_factors, remove_dlr
+from ._report import write_report
 from ._results.result import Result
+from ._studies.compare import Comparison, compare
+from ._studies.explain import Explanation, explain
+from ._studies.place import place
+from ._studies.placement import Placement
+from ._studies.security import Security, n_minus_1
+from ._studies.siting import rank
 
 __all__ = [
     "CONDUCTORS",
+    "Comparison",
     "Conductor",
+    "Explanation",
     "GetsError",
     "InfeasibleError",
     "InputError",
     "MissingExtraError",
+    "Placement",
     "Result",
+    "Security",
     "SolverError",
     "UnsupportedError",
     "ac",
@@ -46,15 +57,20 @@ __all__ = [
     "add_vid",
     "ampacity",
     "apply_to_pandapower",
+    "compare",
     "demo_network",
     "demo_weather",
+    "explain",
     "extra_functionality",
     "finish",
     "from_pandapower",
+    "n_minus_1",
     "optimize",
     "optimize_with_rolling_horizon",
     "pandapower_names",
+    "place",
     "plot",
+    "rank",
     "read_matpower",
     "read_weather",
     "reconfigured_network",
@@ -62,4 +78,5 @@ __all__ = [
     "set_starting_topology",
     "set_switching_limits",
     "write_matpower",
+    "write_report",
 ]

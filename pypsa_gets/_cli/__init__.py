@@ -1,4 +1,4 @@
-"""The `pypsa-gets` command. Each subcommand is a module with `configure(parser)` and `run(arguments)`."""
+"""The `pypsa-gets` command. A subcommand is a module with `configure(parser)` and `run(...)`."""
 
 import argparse
 import logging
@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from pypsa_gets._cli import demo, solve
+from pypsa_gets._cli import compare, demo, place, solve
 from pypsa_gets._errors import GetsError, InfeasibleError
 
-_COMMANDS = {"solve": solve, "demo": demo}
+_COMMANDS = {"solve": solve, "compare": compare, "place": place, "demo": demo}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,10 +2,11 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import pypsa_gets as gets
-from pypsa_gets._cli import study
-from pypsa_gets._errors import InputError, import_extra
+from pypsa_gets._cli import output, study
+from pypsa_gets._errors import InfeasibleError, InputError, import_extra, listing
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -23,36 +24,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="keep finished windows here, and resume from them",
     )
-    output = parser.add_argument_group("output")
-    output.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="store the solved network: .nc, or a CSV folder",
-    )
-    output.add_argument("--ac-check", action="store_true", help="check the answer under AC physics")
+    more = output.configure(parser, "actions")
+    more.add_argument("--explain", action="store_true", help="say what each action saves")
+    more.add_argument("--n-1", action="store_true", help="check every single branch outage")
+    more.add_argument("--ac-check", action="store_true", help="check the answer under AC physics")
 
 
 def run(arguments: argparse.Namespace) -> None:
-    study.check_writable(arguments.output)
-    if arguments.output and arguments.output.suffix not in ("", ".nc"):
-        raise InputError(f"-o takes a .nc file or a folder, not '{arguments.output}'.")
+    output.check(arguments)
+    if arguments.overlap and arguments.horizon is None:
+        raise InputError("--overlap needs --horizon.")
     if arguments.ac_check:
         import_extra("casadi", "ac")
     n = study.network(arguments)
     with study.solve_options(arguments, n) as options:
-        options["checkpoint"] = arguments.checkpoint
         if arguments.horizon is None:
-            result = gets.optimize(n, skip_infeasible=True, **options)
+            result = gets.optimize(
+                n, skip_infeasible=True, checkpoint=arguments.checkpoint, **options
+            )
         else:
             result = gets.optimize_with_rolling_horizon(
-                n, None, arguments.horizon, arguments.overlap, **options
+                n,
+                None,
+                arguments.horizon,
+                arguments.overlap,
+                checkpoint=arguments.checkpoint,
+                **options,
             )
-    print(result)
-    if arguments.output:
-        (n.export_to_netcdf if arguments.output.suffix else n.export_to_csv_folder)(
-            arguments.output
-        )
-    if arguments.ac_check:
-        print(f"\nAC check\n{gets.ac.check(n)}")
+        checks = {
+            "explain": lambda: gets.explain(n, **options),
+            "n_1": lambda: gets.n_minus_1(n, **options),
+            "ac_check": lambda: gets.ac.check(n, n.snapshots.drop(result.infeasible)),
+        }
+        extras: dict[str, Any] = {}
+        try:
+            for key, check in checks.items():
+                if getattr(arguments, key):
+                    extras[key] = check()
+        finally:  # a check that fails must not cost the answer
+            output.deliver(arguments, result, n, options, extras)
+    if len(result.infeasible):
+        raise InfeasibleError(f"Snapshot {listing(result.infeasible)} cannot be operated.")

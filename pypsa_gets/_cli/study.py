@@ -79,15 +79,17 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
     from pypsa_gets import _schema as schema
     from pypsa_gets._io.grid_file import read_grid
 
-    n = read_grid(arguments.grid)
     if arguments.hours is not None and arguments.hours < 1:
         raise InputError(f"--hours must be at least 1, not {arguments.hours}.")
+    if (arguments.weather_column or arguments.weather_unit) and not arguments.weather:
+        raise InputError("--weather-column and --weather-unit need --weather.")
+    n = read_grid(arguments.grid)
     weather = None
     if arguments.weather:
         weather = gets.read_weather(
             arguments.weather,
-            columns=_pairs(arguments.weather_column),
-            units=_pairs(arguments.weather_unit),
+            columns=pairs(arguments.weather_column, "QUANTITY=HEADER"),
+            units=pairs(arguments.weather_unit, "QUANTITY=UNIT"),
         )
         if len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex):
             _take_snapshots_from(n, weather.index[: arguments.hours])
@@ -128,15 +130,16 @@ def _take_snapshots_from(n: pypsa.Network, times: Any) -> None:
             times.to_series().diff().median() / pd.Timedelta("1h"), 24.0
         )
         print(
-            f"The grid has no times, so it is solved for each of the weather's {len(times):,} rows (see --hours).",
+            "The grid has no times, so it is solved for each of "
+            f"{len(times):,} rows of the weather (see --hours).",
             file=sys.stderr,
         )
 
 
-def _pairs(given: list[str] | None) -> dict[str, str] | None:
+def pairs(given: list[str] | None, form: str) -> dict[str, str] | None:
     for text in given or ():
         if "=" not in text:
-            raise InputError(f"'{text}' is not of the form QUANTITY=VALUE.")
+            raise InputError(f"'{text}' is not of the form {form}.")
     return dict(text.split("=", 1) for text in given) if given else None
 
 
@@ -150,7 +153,7 @@ def solve_options(arguments: argparse.Namespace, n: pypsa.Network) -> Iterator[d
         "mip_gap": arguments.mip_gap,
         "solver_name": arguments.solver,
         "workers": arguments.workers,
-        "progress": not arguments.no_progress,
+        "progress": False if arguments.no_progress else None,
         "multi_investment_periods": n.has_investment_periods,
     }
     if arguments.scheduler is None:
@@ -164,9 +167,3 @@ def solve_options(arguments: argparse.Namespace, n: pypsa.Network) -> Iterator[d
         ) from error
     with client:
         yield {**options, "client": client}
-
-
-def check_writable(path: Path | None) -> None:
-    """Fail before a long solve, not after it."""
-    if path is not None and not path.absolute().parent.is_dir():
-        raise InputError(f"'{path}' cannot be written: its folder does not exist.")

@@ -1,10 +1,13 @@
 """What a solve returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from html import escape
 from typing import Any
 
 import pandas as pd
+
+from pypsa_gets._results import display
 
 _ACTIONS_SHOWN = 12
 
@@ -77,12 +80,32 @@ class Result:
         """static_baseline − objective. Dynamic ratings can make it negative."""
         return None if self.static_baseline is None else self.static_baseline - self.objective
 
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, `gap` and `saving` as JSON values. A table is a list of rows."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return dict(display.plain({"saving": self.saving, "gap": self.gap, **values}))
+
+    def to_csv(self, path: display.FilePath) -> None:
+        """Write `actions`. Names are quoted, and none reads as a formula in a spreadsheet."""
+        display.write_csv(self.actions, path)
+
+    def _repr_html_(self) -> str:
+        if type(self).__repr__ is not Result.__repr__:  # a subclass has more to say
+            return display.in_notebook([f"<pre>{escape(repr(self))}</pre>"])
+        left = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>"
+            for label, text in self._figures()
+        )
+        items = "".join(f"<li>{escape(text)}</li>" for text in self._actions_shown())
+        notes = (f"<p><b>Note:</b> {escape(note)}</p>" for note in self.notes)
+        return display.in_notebook(
+            [f"<table>{rows}</table>", items and f"<ul>{items}</ul>", *notes]
+        )
+
     def __repr__(self) -> str:
         lines = [f"{label:<16}{text}" for label, text in self._figures()]
-        sentences = self._action_sentences()
-        lines += [f"  {sentence}" for sentence in sentences[:_ACTIONS_SHOWN]]
-        if len(sentences) > _ACTIONS_SHOWN:
-            lines.append(f"  … and {len(sentences) - _ACTIONS_SHOWN} more")
+        lines += [f"  {sentence}" for sentence in self._actions_shown()]
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
     def _figures(self) -> list[tuple[str, str]]:
@@ -111,6 +134,11 @@ class Result:
         if len(self.actions) and len(self.costs) > 1:
             count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"
         return [*figures, ("Actions", count)]
+
+    def _actions_shown(self) -> list[str]:
+        sentences = self._action_sentences()
+        hidden = len(sentences) - _ACTIONS_SHOWN
+        return sentences[:_ACTIONS_SHOWN] + [f"… and {hidden} more"] * (hidden > 0)
 
     def _action_sentences(self) -> list[str]:
         """Each distinct action in words, the most frequent first."""

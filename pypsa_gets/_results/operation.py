@@ -1,0 +1,123 @@
+"""A solved network, read back as arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.gather import gather_grid
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.power_flow import PowerFlow
+from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._pypsa import network
+from pypsa_gets._results.decisions import read_decisions
+
+AT_LIMIT = 1 - 1e-5  # the loading from which a branch counts as congested
+
+
+def solved_snapshots(n: pypsa.Network, snapshots: Any = None) -> pd.Index:
+    """The given snapshots, each checked for an answer. By default, all that have one."""
+    network.refuse_scenarios(n)
+    wanted = network.snapshot_index(n, snapshots)
+    # PyPSA fills the snapshots that a solve left out with zeros.
+    tables = [n.generators_t.p, n.loads_t.p, n.buses_t.p, n.buses_t.marginal_price]
+    values = np.hstack([table.reindex(wanted).to_numpy(float) for table in tables])
+    power = n.buses_t.p.reindex(wanted).to_numpy(float)
+    solved = np.nan_to_num(values).any(axis=1) & ~np.isnan(power).all(axis=1)
+    solved &= ~n.generators_t.p.reindex(wanted).isna().any(axis=1).to_numpy()
+    if not solved.any() or (snapshots is not None and not solved.all()):
+        raise InputError(
+            f"Snapshot {listing(wanted[~solved], 3)} holds no answer. Run `gets.optimize(n)` first."
+        )
+    return wanted[solved]
+
+
+@dataclass(frozen=True)
+class Operation:
+    """Arrays are snapshots × branches, unless they say otherwise."""
+
+    n: pypsa.Network
+    grid: Grid
+
+    @classmethod
+    def of(cls, n: pypsa.Network, snapshots: Any = None) -> "Operation":
+        return cls(n, gather_grid(n, solved_snapshots(n, snapshots)))
+
+    def by_branch(self, table: str) -> Array:
+        return np.hstack(
+            [schema.table(self.n, c, table, self.grid.snapshots) for c in schema.BRANCH_COMPONENTS]
+        )
+
+    @cached_property
+    def _decisions(self) -> tuple[Schedule, Array]:
+        return read_decisions(self.n, self.grid)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self._decisions[0]
+
+    @property
+    def susceptance(self) -> Array:
+        return self._decisions[1]
+
+    @cached_property
+    def flow(self) -> Array:
+        """MW from bus0 to bus1, midway along any losses."""
+        return np.asarray((self.by_branch("p0") - self.by_branch("p1")) / 2 * self.grid.active)
+
+    @cached_property
+    def rating(self) -> Array:
+        parts = []
+        for component in schema.BRANCH_COMPONENTS:
+            static = self.n.components[component].static
+            size = static.s_nom_opt.where(static.s_nom_extendable, static.s_nom).to_numpy(float)
+            parts.append(network.dense(self.n, component, "s_max_pu", self.grid.snapshots) * size)
+        return np.hstack(parts)
+
+    @cached_property
+    def loading(self) -> Array:
+        """The share of the rating in use, losses included as PyPSA counts them."""
+        used = np.abs(self.flow) + self.by_branch("loss")
+        return np.divide(used, self.rating, out=np.zeros_like(used), where=self.rating > 0)
+
+    @cached_property
+    def injection(self) -> Array:
+        """Snapshots × elements: MW into the element's bus."""
+        elements, snapshots = self.grid.elements, self.grid.snapshots
+        power = np.zeros((len(snapshots), len(elements)))
+        for (component, port), rows in elements.ports.groupby(["component", "port"]):
+            names = pd.Index(rows.name)
+            static = self.n.components[component].static
+            sign = static.sign[names].to_numpy() if "sign" in static else -1.0
+            own = schema.table(self.n, component, f"p{port[3:]}", snapshots, names).to_numpy()
+            np.add.at(power, (slice(None), rows.element.to_numpy()), own * sign)
+        return power
+
+    @cached_property
+    def price(self) -> Array:
+        """Snapshots × elements: the marginal price on the element's busbar."""
+        grid = self.grid
+        first, second = (
+            schema.table(self.n, "Bus", name, grid.snapshots).to_numpy()[:, grid.elements.bus]
+            for name in ("marginal_price", schema.PRICE_BUSBAR_2)
+        )
+        return np.where(grid.schedule_flags(self.schedule)[1], second, first)
+
+    def flow_without_actions(self, snapshot: int) -> Array:
+        """By branch: the same dispatch on the starting topology, with every VID at nominal."""
+        grid, moment = self.grid, self.grid.snapshots[snapshot : snapshot + 1]
+        power_flow = PowerFlow(grid, snapshot, grid.rules.start, np.ones(grid.branch_count))
+        flow = np.append(self.flow[snapshot], 0.0)[grid.elements.branch] * grid.elements.sign
+        wiring = power_flow.wiring
+        power = np.bincount(wiring.node, self.injection[snapshot] - flow, wiring.nodes)
+        shift = grid.shift[snapshot].copy()
+        chosen = schema.table(self.n, "Transformer", "phase_shift_opt", moment).to_numpy()[0]
+        own = shift[len(self.n.lines) :]
+        own[:] = np.where(own == 0, chosen, own)
+        return power_flow.solve(power.astype(float), shift)[1]

@@ -1,0 +1,270 @@
+"""Every combination of the declared technologies, and each one's fair share of the saving."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+from pypsa_gets._api.arguments import checked_time_limit
+from pypsa_gets._api.optimize import optimize
+from pypsa_gets._api.progress import INTERRUPTED
+from pypsa_gets._errors import InfeasibleError, InputError
+from pypsa_gets._pypsa import network
+from pypsa_gets._results import display
+from pypsa_gets._results.display import number, percent
+from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._studies.indicators import INDICATORS, indicators
+from pypsa_gets._studies.options import refuse_checkpoint
+from pypsa_gets._studies.technologies import (
+    DECLARE_FIRST,
+    DLR,
+    LABELS,
+    TOPOLOGY,
+    VID,
+    declared_technologies,
+    redeclare,
+    with_only,
+)
+
+UNTOUCHED_LABEL = "Untouched"
+_TIME_SHARES = {DLR: 0, VID: 2, TOPOLOGY: 8}  # beside 1 for each combination
+_COLUMNS = ["status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS, "note"]
+
+Combination = tuple[str, ...]
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Comparison(display.Printable):
+    """What each combination of technologies costs and saves.
+
+    Attributes
+    ----------
+    table
+        A row for each combination, such as "Untouched", "DLR" or "DLR + VID".
+    shapley
+        The joint saving, split among the technologies. NaN if a combination is infeasible.
+    results
+        The `Result` of each feasible combination.
+    network, result
+        A solved copy of the network and its result: with everything declared, or if that is
+        infeasible, with the cheapest combination.
+    notes
+        What a reader of the figures should know.
+    """
+
+    table: pd.DataFrame
+    shapley: pd.Series
+    results: Mapping[str, Result]
+    network: pypsa.Network
+    result: Result
+    notes: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as JSON values."""
+        results = {label: result.to_dict() for label, result in self.results.items()}
+        figures = {"table": self.table, "shapley": self.shapley, "notes": self.notes}
+        return {**display.plain(figures), "results": results}
+
+    def to_csv(self, path: display.FilePath) -> None:
+        """Write `table`."""
+        display.write_csv(self.table, path)
+
+    def _cells(self) -> pd.DataFrame:
+        table, decimals = self.table, display.money_decimals(self.result.objective)
+        cells = {
+            "Combination": table.index.to_series(),
+            "Cost": table.cost.apply(number, decimals=decimals),
+            "Saving": table.saving.apply(number, decimals=decimals),
+            "%": table.saving_share.apply(percent),
+            "Gap": table.gap.apply(percent, decimals=2),
+            "Shed MWh": table.load_shed.apply(number, decimals=1),
+            "Curtailed MWh": table.curtailment.apply(number),
+            "Rent": table.congestion_rent.apply(number, decimals=decimals),
+            "Price": table.mean_price.apply(number, decimals=2),
+            "Spread": table.price_spread.apply(number, decimals=2),
+            "Congested": table.congested_lines.apply(number),
+        }
+        return pd.DataFrame(cells)
+
+    def _remarks(self) -> list[str]:
+        by_row = [f"{label}: {note}" for label, note in self.table.note.items() if note]
+        return [*by_row, *self.notes]
+
+    def _shares(self) -> list[str]:
+        if len(self.shapley) < 2 or self.shapley.isna().any():
+            return []
+        decimals = display.money_decimals(self.result.objective)
+        shares = (f"{label} {number(value, decimals)}" for label, value in self.shapley.items())
+        return [f"Shares of the joint saving (Shapley): {'; '.join(shares)}"]
+
+    def _parts(self) -> Sequence[str | pd.DataFrame]:
+        return [self._cells(), *self._shares(), *(f"Note: {note}" for note in self._remarks())]
+
+
+@dataclass
+class _Row:
+    result: Result
+    figures: dict[str, float]
+    network: pypsa.Network | None
+    notes: list[str] = field(default_factory=list)
+
+
+def compare(
+    n: pypsa.Network, snapshots: Any = None, *, time_limit: float | None = None, **options: Any
+) -> Comparison:
+    """Solve every combination of the declared DLR, VIDs and topology. `n` stays as it is.
+
+    Adding VIDs or topology to a combination never raises its cost. Adding DLR can, where calm or
+    hot hours rate lines below their static value.
+
+    Parameters
+    ----------
+    snapshots
+        Some of the network's snapshots. By default, all.
+    time_limit
+        Seconds for all the combinations together.
+    **options
+        As for `optimize`.
+    """
+    deadline = time.monotonic() + (checked_time_limit(time_limit) or 0.0)
+    network.refuse_scenarios(n)
+    refuse_checkpoint(options)
+    if options.get("skip_infeasible"):
+        raise InputError("Costs over different snapshots do not compare: drop `skip_infeasible`.")
+    snapshots = network.snapshot_index(n, snapshots)
+    if not (declared := declared_technologies(n)):
+        raise InputError(f"The network has no technology to compare. {DECLARE_FIRST}")
+
+    every = [c for size in range(len(declared) + 1) for c in combinations(declared, size)]
+    shares = [1 + sum(map(_TIME_SHARES.__getitem__, combination)) for combination in every]
+    rows: dict[Combination, _Row] = {}
+    failures: dict[Combination, str] = {}
+    is_timed, notes = checked_time_limit(time_limit) is not None, []
+    for position, combination in enumerate(every):
+        seconds = max(deadline - time.monotonic(), 0.0) * shares[position] / sum(shares[position:])
+        copy = with_only(n, combination)
+        try:
+            result = optimize(copy, snapshots, time_limit=seconds if is_timed else None, **options)
+        except InfeasibleError as error:
+            failures[combination] = str(error).partition(" The other snapshots")[0]
+        else:
+            figures = indicators(copy, snapshots, bool(options.get("multi_investment_periods")))
+            rows[combination] = _Row(result, figures, network.copy_without_model(copy))
+            if INTERRUPTED in result.notes:
+                is_timed, deadline, notes = True, 0.0, [INTERRUPTED]
+        _keep_cheapest(rows, combination)
+    if not rows:
+        raise InfeasibleError(failures[declared])
+
+    _share_bounds(rows, options.get("mip_gap", 1e-4))
+    _mark_dearer_ratings(rows)
+    shown = declared if declared in rows else min(rows, key=lambda c: rows[c].result.objective)
+    solved = rows[shown].network
+    redeclare(solved, n)
+    if len(rows) < len(every):
+        notes.append(
+            "Savings and shares need every combination to be feasible. With `add_load_shedding` "
+            "(--voll) they all are."
+        )
+    costs = {c: rows[c].result.objective if c in rows else math.nan for c in every}
+    return Comparison(
+        table=_table(rows, failures, costs),
+        shapley=shapley(costs, declared).rename(index=LABELS),
+        results={_label(combination): row.result for combination, row in rows.items()},
+        network=solved,
+        result=rows[shown].result,
+        notes=tuple(notes),
+    )
+
+
+def shapley(costs: Mapping[Combination, float], players: Combination) -> pd.Series:
+    """What each player saves on joining, averaged over every order in which they can join."""
+    values = dict.fromkeys(players, 0.0)
+    for combination, cost in costs.items():
+        for player in combination:
+            others = _without(combination, player)
+            ways = len(players) * math.comb(len(players) - 1, len(others))
+            values[player] += (costs[others] - cost) / ways
+    return pd.Series(values, name="saving")
+
+
+def _without(combination: Combination, technology: str) -> Combination:
+    return tuple(other for other in combination if other != technology)
+
+
+def _label(combination: Combination) -> str:
+    return " + ".join(map(LABELS.__getitem__, combination)) or UNTOUCHED_LABEL
+
+
+def _keep_cheapest(rows: dict[Combination, _Row], combination: Combination) -> None:
+    """VIDs can stay at nominal and breakers closed, so an answer without them is one with them."""
+    for technology in (VID, TOPOLOGY):
+        fewer, own = rows.get(_without(combination, technology)), rows.get(combination)
+        if fewer is None or (own and own.result.objective <= fewer.result.objective):
+            continue
+        bound = own.result.lower_bound if own else None
+        result = replace(fewer.result, lower_bound=bound, history=pd.DataFrame())
+        rows[combination] = _Row(result, fewer.figures, fewer.network)
+        if not own or relative_gap(own.result.objective, result.objective) > 1e-7:
+            rows[combination].notes.append(
+                f"the best answer found makes no use of {LABELS[technology]}."
+            )
+
+
+def _share_bounds(rows: dict[Combination, _Row], gap: float) -> None:
+    """A bound for more freedom holds for less."""
+    for combination, row in rows.items():
+        bounds = [
+            other.result.lower_bound
+            for wider, other in rows.items()
+            if set(wider) >= set(combination) and (DLR in wider) == (DLR in combination)
+        ]
+        cost = row.result.objective
+        bound = max((min(b, cost) for b in bounds if b is not None), default=None)
+        is_optimal = bound is not None and relative_gap(cost, bound) <= gap + 1e-7
+        status = "optimal" if is_optimal else "feasible"
+        row.result = replace(row.result, lower_bound=bound, status=status)
+
+
+def _mark_dearer_ratings(rows: dict[Combination, _Row]) -> None:
+    for combination, row in rows.items():
+        static = rows.get(_without(combination, DLR), row).result
+        if relative_gap(row.result.objective, static.objective) > 1e-7:
+            amount = number(row.result.objective - static.objective, 2)
+            is_proven = (row.result.lower_bound or -math.inf) > static.objective
+            row.notes.append(
+                f"DLR raises the cost by {amount}"
+                + (", since" if is_proven else ". That is within the gap, but it can happen where")
+                + " calm or hot hours rate lines below their static value."
+            )
+
+
+def _table(
+    rows: Mapping[Combination, _Row],
+    failures: Mapping[Combination, str],
+    costs: Mapping[Combination, float],
+) -> pd.DataFrame:
+    records: list[dict[str, Any]] = []
+    for combination, cost in costs.items():
+        if (row := rows.get(combination)) is None:
+            records.append({"status": "infeasible", "note": f"infeasible. {failures[combination]}"})
+            continue
+        records.append(
+            {
+                "status": row.result.status,
+                "cost": cost,
+                "saving": costs[()] - cost,
+                "saving_share": (costs[()] - cost) / (abs(costs[()]) or math.nan),
+                "gap": math.nan if row.result.gap is None else row.result.gap,
+                "load_shed": row.result.load_shed,
+                **row.figures,
+                "note": " ".join(row.notes),
+            }
+        )
+    labels = pd.Index(map(_label, costs), name="combination")
+    return pd.DataFrame(records, labels, _COLUMNS)

@@ -1,0 +1,172 @@
+"""What each action of a solved network is, and what it saves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._api.arguments import checked_time_limit
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InputError
+from pypsa_gets._grid.rules import Schedule, changed_sites, with_state
+from pypsa_gets._model.block import Block
+from pypsa_gets._pypsa import network
+from pypsa_gets._results import display
+from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.operation import Operation
+from pypsa_gets._solve.effort import Effort, Stop
+from pypsa_gets._solve.point import Options, operate
+from pypsa_gets._solve.warm import WarmLP
+from pypsa_gets._studies.options import independent_blocks, solver_options
+
+MEANING = (
+    "An action's saving is what the cost would rise by without it, ∞ if the grid could not be "
+    "operated. Alone, it is the only action. Actions interact, so neither adds up to the total."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Explanation(display.Printable):
+    """The actions of a solved network, with what they save.
+
+    Attributes
+    ----------
+    table
+        `Result.actions` with two more columns. `saving` is the rise in cost if that action alone
+        is undone, and `saving_alone` the fall in cost if it is the only one taken.
+    notes
+        What a reader of the figures should know.
+    """
+
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        """By distinct action: its number of `snapshots` and its savings over them, largest first."""
+        groups = self.table.groupby("description", sort=False)
+        totals = groups[["saving", "saving_alone"]].agg(lambda part: part.sum(skipna=False))
+        totals.insert(0, "snapshots", groups.size())
+        return totals.sort_values(["saving", "snapshots"], ascending=False, kind="stable")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as JSON values."""
+        return dict(display.plain(vars(self)))
+
+    def to_csv(self, path: display.FilePath) -> None:
+        """Write `table`."""
+        display.write_csv(self.table, path)
+
+    def _parts(self) -> Sequence[str | pd.DataFrame]:
+        if self.table.empty:
+            return ["No actions."]
+        totals = self.totals
+        cells = {
+            "Saving": totals.saving.apply(display.number, decimals=2),
+            "Alone": totals.saving_alone.apply(display.number, decimals=2),
+            "Snapshots": totals.snapshots.apply(display.number),
+            "Action": totals.index.to_series(),
+        }
+        return [pd.DataFrame(cells), MEANING, *(f"Note: {note}" for note in self.notes)]
+
+
+def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any) -> Explanation:
+    """Say what each action of a solved network saves. `n` stays as it is.
+
+    For each figure the dispatch, storage and VIDs are optimised again. Costs are weighted as in
+    the objective, and leave out the cost of switching.
+
+    Parameters
+    ----------
+    time_limit
+        Seconds, after which the remaining figures are NaN.
+    **options
+        Those that `optimize` was given.
+    """
+    effort = Effort.lasting(checked_time_limit(time_limit), Stop())
+    network.refuse_scenarios(n)
+    copy = network.copy_without_model(n)
+    operation = Operation.of(copy)
+    grid = replace(operation.grid, rules=operation.grid.rules.between_snapshots_free())
+    table = action_table(grid, operation.schedule)
+    direction = np.where(operation.flow >= 0, 1, -1) * grid.has_vids
+    options = {"multi_investment_periods": n.has_investment_periods, **options}
+
+    savings: list[tuple[float, float]] = []
+    first = 0
+    with network.quiet():
+        for block in independent_blocks(copy, grid, options) if len(table) else ():
+            span = slice(first, first := first + block.snapshots)
+            if effort.spent:
+                break
+            if any(topology != grid.rules.start for topology in operation.schedule[span]):
+                costs = _Costs(block, solver_options(options), direction[span], effort)
+                savings += costs.savings(operation.schedule[span])
+    savings += [(math.nan, math.nan)] * (len(table) - len(savings))
+    table[["saving", "saving_alone"]] = np.reshape(savings, (-1, 2))
+    late = (
+        f"Time ran out before {table.saving.isna().sum():,} of {len(table):,} savings were found."
+    )
+    return Explanation(table=table, notes=(late,) * bool(table.saving.isna().any()))
+
+
+@dataclass
+class _Costs:
+    """The cheapest operation of a block under one schedule after another."""
+
+    block: Block
+    options: Options
+    direction: Array
+    effort: Effort
+
+    def savings(self, schedule: Schedule) -> list[tuple[float, float]]:
+        """In the order of `action_table`."""
+        start = self.block.grid.rules.start
+        idle = (start,) * len(schedule)
+        point = operate(
+            self.block, schedule, self.options, self.direction if self.direction.any() else None
+        )
+        if point is None:
+            raise InputError(
+                f"The stored decisions cannot be operated from snapshot "
+                f"'{self.block.grid.snapshots[0]}' on. The network has changed since it was "
+                "solved, or `explain` lacks the options that `optimize` was given."
+            )
+        lp = WarmLP(self.block, self.options, point)
+        actions = [
+            (t, site)
+            for t, topology in enumerate(schedule)
+            for site in sorted(changed_sites(start, topology))
+        ]
+
+        def changes(origin: Schedule, source: Schedule) -> list[float]:
+            base = self._cost(lp, origin, 0)
+            trials = (
+                (t, (*origin[:t], with_state(origin[t], site, source[t]), *origin[t + 1 :]))
+                for t, site in actions
+            )
+            return [self._cost(lp, trial, t) - base for t, trial in trials]
+
+        undone, alone = changes(schedule, idle), changes(idle, schedule)
+        return [(loss, -change) for loss, change in zip(undone, alone, strict=True)]
+
+    def _cost(self, lp: WarmLP, schedule: Schedule, changed: int) -> float:
+        if self.effort.spent:
+            return math.nan
+        if not self.block.grid.is_intact(changed, schedule[changed]):
+            return math.inf
+        points, lowest = [], math.inf
+        for direction in (self.direction, 0 * self.direction)[: 1 + self.block.grid.has_vids]:
+            if lp.move_to(schedule, direction):
+                lp.steer()
+                if lp.cost < lowest - 1e-9 * abs(lp.cost):
+                    lowest = lp.cost
+                    points.append(lp.point())
+        if self.block.program.integer.any():  # the warm LP holds the commitment
+            signs = lp.direction if lp.direction.any() else None
+            points.append(operate(self.block, schedule, self.options, signs))
+        return min((point.cost for point in points if point), default=math.inf)

@@ -1,0 +1,52 @@
+"""The arguments of `optimize`, as the studies pass them on."""
+
+from collections.abc import Iterator, Mapping
+from inspect import signature
+from typing import Any
+
+import pypsa
+
+from pypsa_gets._api.arguments import checked_options, model_arguments
+from pypsa_gets._api.optimize import optimize
+from pypsa_gets._api.windows import WINDOW_VARIABLES, Builder
+from pypsa_gets._errors import InputError
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._model.block import Block
+from pypsa_gets._solve.point import Options
+
+
+def refuse_checkpoint(options: Mapping[str, Any]) -> None:
+    if options.get("checkpoint") is not None:
+        raise InputError("A study solves several problems, so it takes no `checkpoint`.")
+
+
+def solver_options(options: Mapping[str, Any]) -> Options:
+    """For the many small problems of a study, which use the exact VID model and the search."""
+    return checked_options(
+        vid_method="exact",
+        topology_method="search",
+        mip_gap=options.get("mip_gap", 1e-4),
+        solver_name=options.get("solver_name", "highs"),
+        solver_options=options.get("solver_options"),
+        workers=1,
+    )
+
+
+def independent_blocks(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Block]:
+    """A block for each snapshot if nothing ties them, else one for all. Builds models on `n`."""
+    own = signature(optimize).parameters
+    arguments = model_arguments({name: v for name, v in options.items() if name not in own})
+    builder = Builder(arguments, options.get("extra_functionality"), False)
+    count = len(grid.snapshots)
+    length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + 1), 2)
+    may_tie = builder.extra_functionality or len(n.global_constraints) or n.has_investment_periods
+    if may_tie or (
+        count > length and not builder.build(n, grid.during(slice(3))).block.is_separable
+    ):
+        length = count
+    for first in range(0, count, length):
+        block = builder.build(n, grid.during(slice(first, first + length))).block
+        if block.snapshots > 1 and block.is_separable:
+            yield from (block.select(slice(t, t + 1)) for t in range(block.snapshots))
+        else:
+            yield block

@@ -1,0 +1,241 @@
+"""The cost of a grid with some of its candidate devices installed."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InfeasibleError
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._model.block import Block
+from pypsa_gets._model.program import Program
+from pypsa_gets._model.secants import Secants
+from pypsa_gets._solve.effort import Effort
+from pypsa_gets._solve.point import Options, Point, operate
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.strategy import improve
+from pypsa_gets._studies import worth
+from pypsa_gets._studies.technologies import DLR, SPLITTING, SWITCHING, VID, Device
+
+Chosen = frozenset[int]  # positions among the candidates
+
+_TRIALS_PER_SITE = 40
+_MOST_TRIALS = 300
+_MOST_PIECES = 24
+
+
+class Candidates:
+    """Devices that may be installed, with their sites in the grid."""
+
+    def __init__(self, grid: Grid, devices: Sequence[Device]) -> None:
+        labels = [*grid.branches, *(("Bus", name) for name in grid.buses)]
+        site_of = {label: site for site, label in enumerate(labels)}
+        at_start = {action.site for action in grid.rules.start}
+
+        def is_candidate(device: Device) -> bool:
+            site = site_of[device.component, device.name]
+            can_act = grid.can_switch and grid.controllable[site] and site not in at_start
+            return device.technology in (DLR, VID) or bool(can_act)
+
+        self.devices = list(filter(is_candidate, devices))
+        self.site = np.array([site_of[device[1:]] for device in self.devices], dtype=int)
+        self.kind = np.array([device.technology for device in self.devices], dtype=object)
+        self._sites = len(labels)
+
+    def __len__(self) -> int:
+        return len(self.devices)
+
+    def absent(self, chosen: Chosen, *kinds: str) -> Array:
+        """By site: whether it has a candidate of these kinds that is not installed."""
+        missing = np.isin(self.kind, kinds)
+        missing[list(chosen)] = False
+        return np.bincount(self.site[missing], minlength=self._sites) > 0
+
+    def table(self) -> pd.DataFrame:
+        return pd.DataFrame(self.devices, columns=list(Device._fields))
+
+
+@dataclass(frozen=True)
+class Part:
+    """Snapshots that bear on no others, with every candidate declared."""
+
+    block: Block
+    candidates: Candidates
+    options: Options
+
+    @cached_property
+    def _row_branches(self) -> Array:
+        return worth.branch_of_rows(self.block)
+
+    def fitted(self, chosen: Chosen) -> Block:
+        """The block with only the chosen candidates."""
+        block, grid, branches = self.block, self.block.grid, self.block.grid.branch_count
+        no_vid = self.candidates.absent(chosen, VID)[:branches]
+        grid = replace(
+            grid,
+            susceptance_min=np.where(no_vid, 1.0, grid.susceptance_min),
+            susceptance_max=np.where(no_vid, 1.0, grid.susceptance_max),
+            controllable=grid.controllable & ~self.candidates.absent(chosen, SPLITTING, SWITCHING),
+        )
+        program = self._rated(self.candidates.absent(chosen, DLR)[:branches])
+        block = replace(block, grid=grid, program=program, static_program=None)
+        return block if grid.can_switch else block.without_switching()
+
+    def _rated(self, stays_static: Array) -> Program:
+        dynamic, static = self.block.program, self.block.static_program
+        if static is None:
+            return dynamic
+        columns = np.isin(np.arange(len(dynamic.cost)), self.block.flow[:, stays_static])
+        rows = np.append(stays_static, False)[self._row_branches]
+        change = static.matrix - dynamic.matrix
+        return replace(
+            dynamic,
+            matrix=(dynamic.matrix + sparse.diags_array(rows * 1.0) @ change).tocsr()
+            if change.nnz
+            else dynamic.matrix,
+            row_lower=np.where(rows, static.row_lower, dynamic.row_lower),
+            row_upper=np.where(rows, static.row_upper, dynamic.row_upper),
+            lower=np.where(columns, static.lower, dynamic.lower),
+            upper=np.where(columns, static.upper, dynamic.upper),
+        )
+
+    def bare(self) -> Point:
+        """The best operating point with no candidate installed."""
+        if (point := self.solved(frozenset())) is None:
+            raise InfeasibleError(
+                f"Without the devices, snapshot '{self.block.grid.snapshots[0]}'"
+                f"{' or a later one' * (self.block.snapshots > 1)} cannot be operated, so their "
+                "saving is not defined. `add_load_shedding` (--voll) gives it a price."
+            )
+        return point
+
+    def solved(self, chosen: Chosen, near: Point | None = None) -> Point | None:
+        """The best operating point found, starting from that of fewer devices."""
+        block = self.fitted(chosen)
+        problem = Problem(block, self.options)
+        if near is not None and self._has_same_ratings(block, near):
+            problem.offer(near)
+        elif near is not None:
+            problem.offer(self.operated(block, near))
+        if problem.best is None:
+            problem.offer(operate(block, problem.start, self.options))
+        sites = int(block.grid.controllable.sum())
+        if problem.best and (block.grid.can_switch or block.grid.has_vids):
+            trials = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS)
+            improve(problem, Effort(trials=trials * block.snapshots**0.5))
+        return problem.best
+
+    def operated(self, block: Block, near: Point) -> Point | None:
+        """The block under another point's topology and directions of flow."""
+        direction = near.direction(block) if block.grid.has_vids else None
+        return operate(block, near.schedule, self.options, direction)
+
+    def _has_same_ratings(self, block: Block, point: Point) -> bool:
+        """As far as the point can tell: it keeps the block's limits, and each priced one binds."""
+        program = block.program
+        sides = (
+            (point.values, point.column_duals, program.lower, program.upper),
+            (program.matrix @ point.values, point.row_duals, program.row_lower, program.row_upper),
+        )
+        in_use = np.isin(np.arange(len(program.cost)), block.flow) & (point.values != 0)
+        for (values, duals, low, high), matters in zip(sides, (in_use, True), strict=True):
+            room = np.minimum(values - low, high - values)
+            if (room < -1e-6).any() or ((room > 1e-6) & (np.abs(duals) > 1e-7) & matters).any():
+                return False
+        return not program.integer.any() or self.block.static_program is None
+
+    def estimates(self, chosen: Chosen, point: Point) -> Array:
+        """By candidate: what adding it to the chosen ones would save, to first order."""
+        block, candidates, grid = self.fitted(chosen), self.candidates, self.block.grid
+        value = worth.offset_worth(block, point)
+        sites = candidates.absent(chosen, SPLITTING, SWITCHING)
+        savings = worth.topology_savings(block, point, value, sites)[candidates.site]
+        if (is_dlr := candidates.kind == DLR).any():
+            by_branch = worth.rating_savings(block, self.block.program, point)
+            savings[is_dlr] = by_branch[candidates.site[is_dlr]]
+        if (is_vid := candidates.kind == VID).any():
+            by_branch = worth.vid_savings(
+                block, point, value, grid.susceptance_min, grid.susceptance_max
+            )
+            savings[is_vid] = by_branch[candidates.site[is_vid]]
+        savings[list(chosen)] = 0.0
+        return savings
+
+    def linearised(self, near: Point) -> "Part":
+        """With chords for quadratic costs, so that each of many trials is a single LP."""
+        block = self.block
+        if not block.program.quadratic.any():
+            return self
+        secants = Secants(block.program)
+        points = np.zeros((0, 2))
+        if len(secants.columns):
+            points = secants.evenly(
+                near.values, self.options.gap * abs(near.cost) / 4, _MOST_PIECES
+            )
+        pieces = np.repeat(block.snapshot_of[secants.columns], points.shape[1] - 1)
+        linear = replace(
+            block,
+            program=secants.program(points),
+            static_program=block.static_program and Secants(block.static_program).program(points),
+            snapshot_of=np.concatenate([block.snapshot_of, pieces]),
+        )
+        return replace(self, block=linear)
+
+
+class Trials:
+    """Remembers the operating points of the sets tried. Each part counts with its weight."""
+
+    def __init__(self, parts: Sequence[Part], weights: Array) -> None:
+        self.parts, self.weights = parts, weights
+        self.points: dict[Chosen, list[Point | None]] = {frozenset(): [p.bare() for p in parts]}
+        self._estimates: dict[Chosen, Array] = {}
+
+    def cost(self, chosen: Chosen) -> float:
+        if chosen not in self.points:
+            self._solve(chosen)
+        costs = [point.cost if point else math.inf for point in self.points[chosen]]
+        return float(self.weights @ costs) if math.inf not in costs else math.inf
+
+    def estimates(self, chosen: Chosen) -> Array:
+        """By candidate, for a set that has been tried."""
+        if chosen not in self._estimates:
+            self._estimates[chosen] = sum(
+                (
+                    weight * part.estimates(chosen, point)
+                    for part, point, weight in zip(
+                        self.parts, self.points[chosen], self.weights, strict=True
+                    )
+                    if point
+                ),
+                np.zeros(len(self.parts[0].candidates)),
+            )
+        return self._estimates[chosen]
+
+    def _solve(self, chosen: Chosen) -> None:
+        fewer = [chosen - {k} for k in sorted(chosen) if chosen - {k} in self.points]
+        known = [self.points[other] for other in fewer or [frozenset()]]
+        self.points[chosen] = [
+            solved_from(part, chosen, cheapest(points))
+            for part, points in zip(self.parts, zip(*known, strict=True), strict=True)
+        ]
+
+
+def cheapest(points: Sequence[Point | None]) -> Point | None:
+    return min(filter(None, points), key=lambda point: point.cost, default=None)
+
+
+def solved_from(part: Part, chosen: Chosen, near: Point | None) -> Point | None:
+    """Where the voltage law costs nothing, no VID and no action can save anything."""
+    is_settled = (
+        near is not None
+        and part.block.static_program is None
+        and not part.block.program.integer.any()
+        and not any(near.schedule)
+        and not worth.offset_worth(part.block, near).any()
+    )
+    return near if is_settled else part.solved(chosen, near)

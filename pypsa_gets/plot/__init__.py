@@ -1,0 +1,18 @@
+"""Plots. Each function draws on the matplotlib axes that it is given, or new ones, and returns them."""
+
+from pypsa_gets.plot._map import before_after, grid
+from pypsa_gets.plot._studies import comparison, placement, security
+from pypsa_gets.plot._substation import substation
+from pypsa_gets.plot._time import convergence, ratings, schedule
+
+__all__ = [
+    "before_after",
+    "comparison",
+    "convergence",
+    "grid",
+    "placement",
+    "ratings",
+    "schedule",
+    "security",
+    "substation",
+]

@@ -1,0 +1,268 @@
+"""The grid as a map, with its loadings, actions and devices."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pypsa
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from pypsa_gets import _schema as schema
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InputError
+from pypsa_gets._grid.grid import Grid, Wiring
+from pypsa_gets._results.display import moment
+from pypsa_gets._results.operation import AT_LIMIT, Operation
+from pypsa_gets.plot import _style as style
+from pypsa_gets.plot._layout import positions
+
+_OVERLOADED = 1.001
+_LOADINGS = (  # from, label, colour, width
+    (0.0, "below 50%", style.FAINT, 1.0),
+    (0.5, "50 to 80%", "#8b9bab", 1.2),
+    (0.8, "above 80%", style.AMBER, 1.6),
+    (AT_LIMIT, "at the limit", style.ORANGE, 2.0),
+    (_OVERLOADED, "overloaded", style.RED, 2.6),
+)
+_NAMED_UP_TO = 60  # buses
+_CALLOUTS = 8
+_FEW_DEVICES = 12
+
+
+@dataclass(frozen=True)
+class _State:
+    """What a map shows. Arrays are by branch."""
+
+    grid: Grid
+    wiring: Wiring
+    loading: Array
+    vids: Array
+    ratings: Array
+
+
+def grid(n: pypsa.Network, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
+    """A solved snapshot: loadings, open branches, split substations and devices.
+
+    By default the snapshot with most actions. Buses stand at their `x` and `y`, or are laid out
+    automatically. Of many VIDs and dynamic ratings, only those in use at a limit are marked.
+    """
+    operation = one_snapshot(n, snapshot)
+    ax = style.new_axes(8, 6.5) if ax is None else ax
+    handles = _draw(ax, _after(operation), *_geometry(operation))
+    style.set_title(ax, f"{n.name or 'The grid'}, {moment(operation.grid.snapshots[0])}")
+    _legend(ax, handles, 0.5, 5)
+    return ax
+
+
+def before_after(
+    n: pypsa.Network,
+    snapshot: Any = None,
+    *,
+    before: pypsa.Network | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> tuple[Axes, Axes]:
+    """Two maps as from `grid`: without the technologies, and with them.
+
+    The first shows what the optimised dispatch would do to the untouched grid at static ratings.
+    Or it shows `before`, another solved network with the same buses.
+    """
+    operation = one_snapshot(n, snapshot)
+    when = operation.grid.snapshots[0]
+    if before is None:
+        first, title = _untouched(operation), "Before: this dispatch on the untouched grid"
+    elif not before.buses.index.equals(n.buses.index):
+        raise InputError("`before` must have the same buses as the network.")
+    else:
+        first, title = _after(one_snapshot(before, when)), "Before"
+    left, right = style.new_axes(11, 5.6, columns=2) if axes is None else axes
+    geometry = _geometry(operation)
+    handles = _draw(left, first, *geometry) | _draw(right, _after(operation), *geometry)
+    style.set_title(left, title)
+    style.set_title(right, f"After: optimised, {moment(when)}")
+    _legend(left, handles, 1.0, 5)
+    return left, right
+
+
+def one_snapshot(n: pypsa.Network, snapshot: Any) -> Operation:
+    """By default the one with most actions, and among those the most heavily loaded."""
+    operation = Operation.of(n, snapshot)
+    count = len(operation.grid.snapshots)
+    if snapshot is not None and count != 1:
+        raise InputError(f"Name one snapshot, not {count}.")
+    actions = list(map(operation.grid.rules.actions, operation.schedule))
+    best = int(np.lexsort(((operation.loading**2).sum(axis=1), actions))[-1])
+    return Operation(n, operation.grid.during(slice(best, best + 1)))
+
+
+def _static_rating(operation: Operation) -> Array:
+    factor = operation.by_branch(schema.DLR_FACTOR)[0]
+    return np.divide(operation.rating[0], factor, out=np.zeros(len(factor)), where=factor > 0)
+
+
+def _after(operation: Operation) -> _State:
+    grid = operation.grid
+    vids = grid.susceptance_min < grid.susceptance_max
+    if vids.sum() > _FEW_DEVICES:
+        vids &= (np.abs(operation.susceptance[0] - 1) > 1e-4) & (operation.loading[0] >= AT_LIMIT)
+    ratings = operation.by_branch(schema.DLR_FACTOR)[0] != 1
+    if ratings.sum() > _FEW_DEVICES:
+        ratings &= np.abs(operation.flow[0]) > _OVERLOADED * _static_rating(operation)
+    wiring = grid.wiring(0, operation.schedule[0])
+    return _State(grid, wiring, operation.loading[0], vids, ratings)
+
+
+def _untouched(operation: Operation) -> _State:
+    grid, rating = operation.grid, _static_rating(operation)
+    flow = np.abs(operation.flow_without_actions(0))
+    loading = np.divide(flow, rating, out=np.zeros(len(flow)), where=rating > 0)
+    none = np.zeros(len(flow), dtype=bool)
+    return _State(grid, grid.wiring(0, grid.rules.start), loading, none, none)
+
+
+def _geometry(operation: Operation) -> tuple[Array, Array]:
+    """The buses' positions, and the ends of the links."""
+    n, grid = operation.n, operation.grid
+    links = n.links[n.links.active]
+    ends = np.column_stack([n.buses.index.get_indexer(links[end]) for end in ("bus0", "bus1")])
+    ends = ends[(ends >= 0).all(axis=1)]
+    return positions(n, np.vstack([grid.ends, ends])), ends
+
+
+def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Artist]:
+    """Returns the legend's entries."""
+    grid, wiring = state.grid, state.wiring
+    scale = float(np.clip((30 / len(buses)) ** 0.3, 0.3, 1.0))
+    extent = float(np.ptp(buses, axis=0).max()) or 1.0
+    nodes = _busbars(grid, wiring, buses, 0.017 * extent * scale)
+    paths = _side_by_side(nodes[wiring.ends], wiring.ends, 0.014 * extent * scale**2)
+    handles: dict[str, Artist] = {}
+
+    def lines(label: str, segments: Array, colour: str, width: float, dashes: Any = "-") -> None:
+        if len(segments):
+            look: dict[str, Any] = {"color": colour, "linestyle": dashes, "label": label}
+            ax.add_collection(LineCollection(list(segments), linewidth=1.5 * width * scale, **look))
+            handles[label] = Line2D([], [], linewidth=1.5 * width, **look)
+
+    def marks(label: str, points: Array, marker: str, colour: str, size: float) -> None:
+        if len(points):
+            look: dict[str, Any] = {"marker": marker, "color": colour, "label": label, "ls": ""}
+            look |= {"markeredgecolor": "white", "markeredgewidth": 0.8 * scale}
+            ax.plot(*points.T, markersize=size * scale**0.7, zorder=4, **look)
+            handles[label] = Line2D([], [], markersize=size, **look)
+
+    lines("link", buses[links], style.MUTED, 0.7, ":")
+    band = np.digitize(state.loading, [start for start, *_ in _LOADINGS[1:]])
+    for k, (_, label, colour, width) in enumerate(_LOADINGS):
+        lines(label, paths[wiring.closed & (band == k)], colour, width)
+    is_open = grid.layout(0).active & ~wiring.closed
+    lines("open", paths[is_open], style.BLUE, 1.2, (0, (2, 1.5)))
+    ax.scatter(*nodes.T, s=22 * scale**3, color=style.INK, linewidths=0, zorder=3)
+    marks("open", paths[is_open].mean(axis=1), "X", style.BLUE, 10)
+    split = np.append(wiring.split_buses, np.arange(len(buses), wiring.nodes))
+    marks("split substation", nodes[split], "s", style.BLUE, 9)
+    marks("VID", _along(paths[state.vids], 0.7), "D", style.PURPLE, 7)
+    marks("dynamic rating", _along(paths[state.ratings], 0.35), "^", style.GREEN, 10)
+
+    is_small = len(buses) <= _NAMED_UP_TO
+    named = np.arange(len(buses)) if is_small else wiring.split_buses[:_CALLOUTS]
+    for bus in named.tolist() if is_small or len(wiring.split_buses) <= _CALLOUTS else ():
+        is_split = bus in wiring.split_buses
+        colour, distance = (style.BLUE, 8 * scale) if is_split else (style.MUTED, 3.5)
+        _label(ax, style.shortened(grid.buses[bus], 16), buses[bus], colour, distance, is_split)
+    overloaded = np.flatnonzero(wiring.closed & (state.loading >= _OVERLOADED))
+    worst = overloaded[np.argsort(-state.loading[overloaded])]
+    for branch in _apart(worst, paths.mean(axis=1), 0.07 * extent):
+        _label(ax, f"{state.loading[branch]:.0%}", paths[branch].mean(axis=0), style.RED, 4, True)
+
+    margin = 0.04 * extent
+    ax.update_datalim([buses.min(axis=0) - margin, buses.max(axis=0) + margin])
+    ax.margins(0)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return handles
+
+
+def _busbars(grid: Grid, wiring: Wiring, buses: Array, distance: float) -> Array:
+    """Nodes × 2. The busbars of a split substation part towards their branches."""
+    nodes = np.vstack([buses, buses[wiring.split_buses]])
+    heading = buses[grid.ends[:, 1]] - buses[grid.ends[:, 0]]
+    heading /= np.maximum(np.linalg.norm(heading, axis=1, keepdims=True), 1e-12)
+    pull = np.zeros_like(nodes)
+    np.add.at(pull, wiring.ends[:, 0], heading)
+    np.add.at(pull, wiring.ends[:, 1], -heading)
+    apart = pull[len(buses) :] - pull[wiring.split_buses] + [1e-6, 0.0]
+    apart *= distance / np.linalg.norm(apart, axis=1, keepdims=True)
+    nodes[len(buses) :] += apart
+    nodes[wiring.split_buses] -= apart
+    return nodes
+
+
+def _side_by_side(segments: Array, ends: Array, spacing: float) -> Array:
+    """Branches × 4 × 2: paths in which parallel branches do not hide each other."""
+    _, pair, sizes = np.unique(
+        np.sort(ends, axis=1), axis=0, return_inverse=True, return_counts=True
+    )
+    pair = pair.ravel()
+    order = np.argsort(pair, kind="stable")
+    lane = np.empty(len(pair))
+    lane[order] = np.arange(len(pair)) - np.searchsorted(pair[order], pair[order])
+    lane = (lane - (sizes[pair] - 1) / 2) * np.where(ends[:, 0] < ends[:, 1], 1, -1)
+    along = segments[:, 1] - segments[:, 0]
+    across = along[:, ::-1] * [1, -1] / np.maximum(np.linalg.norm(along, axis=1)[:, None], 1e-12)
+    paths = segments[:, :1] + np.array([0, 0.15, 0.85, 1])[:, None] * along[:, None]
+    paths[:, 1:3] += (spacing * lane[:, None] * across)[:, None]
+    return np.asarray(paths)
+
+
+def _along(paths: Array, share: float) -> Array:
+    return np.asarray(paths[:, 1] + share * (paths[:, 2] - paths[:, 1]))
+
+
+def _apart(candidates: Array, points: Array, distance: float) -> list[int]:
+    """The first few candidates whose labels keep clear of each other."""
+    kept: list[int] = []
+    for k in candidates.tolist():
+        if (
+            len(kept) < _CALLOUTS
+            and (np.linalg.norm(points[kept] - points[k], axis=1) > distance).all()
+        ):
+            kept.append(k)
+    return kept
+
+
+def _label(ax: Axes, text: str, at: Array, colour: str, distance: float, bold: bool) -> None:
+    ax.annotate(
+        text,
+        tuple(at),
+        (distance, distance),
+        textcoords="offset points",
+        color=colour,
+        fontsize=style.SMALL - (not bold),
+        fontweight="bold" if bold else "normal",
+        path_effects=[withStroke(linewidth=2.5, foreground="white")] * bold,
+        parse_math=False,
+        zorder=5,
+    ).set_in_layout(False)
+
+
+def _legend(ax: Axes, handles: dict[str, Artist], centre: float, columns: int) -> None:
+    order = [label for _, label, *_ in _LOADINGS]
+    entries = [handles[k] for k in dict.fromkeys([*order, *handles]) if k in handles]
+    rows = -(-len(entries) // columns)
+    entries = [entry for column in range(columns) for entry in entries[column::columns]]
+    box = ax.legend(
+        handles=entries,
+        loc="upper center",
+        bbox_to_anchor=(centre, 0),
+        ncols=columns,
+        frameon=False,
+        fontsize=style.SMALL,
+    )
+    # A legend under two maps would push them apart, so blank lines keep its room instead.
+    box.set_in_layout(False)
+    ax.text(0, 0, " " + "\n" * (rows + 1), transform=ax.transAxes, va="top", fontsize=style.SMALL)
