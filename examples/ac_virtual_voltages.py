@@ -68,7 +68,7 @@ def main(arguments=None):
             shares[f"paper {column + 1}"] = [published[column] for published in LINES.values()]
         figures = result.details["relaxation"].iloc[0]
         costs[name] = figures[["continuous_cost", "rounded_cost", "rounded_ac_cost"]].tolist()
-    best, _ = solve(case, pairs, partitions=1 if quick else 4)
+    best, _ = solve(case, pairs, partitions=1 if quick else 4, search=not quick)
     figures = best.details["relaxation"].iloc[0]
     costs["Algorithm 1"] = [None, figures.partitioned_cost, figures.partitioned_ac_cost]
 
@@ -77,7 +77,7 @@ def main(arguments=None):
     table["paper fixed (118 buses)"] = pd.Series(PAPER_ROUNDED)
     print(f"Table II on {case.name}: how far each line is closed\n{shares.round(2).to_string()}\n")
     print(f"Costs\n{table.round().to_string(na_rep='-')}\n")
-    print(f"Algorithm 1, then the local search\n{best}")
+    print(f"The answer that Algorithm 1 leads to\n{best}")
 
 
 if __name__ == "__main__":

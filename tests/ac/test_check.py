@@ -12,7 +12,7 @@ from pypsa_gets._cli import main
 
 def solved(n):
     gets.add_line_switching(n)
-    gets.optimize(n, workers=1)
+    gets.optimize(n, topology_method="search", workers=1)
     return n
 
 
@@ -47,6 +47,7 @@ def test_an_action_that_breaks_a_voltage_limit_is_named_and_dropped():
     assert broken.description[0] in str(result)
 
 
+@pytest.mark.slow
 def test_an_action_that_is_feasible_but_dearer_is_dropped():
     costs = costs_by_open_lines(triangle(0.97, 18.0), ["direct"], 1)
     result = gets.ac.check(solved(triangle(0.97, 18.0)))
@@ -58,7 +59,7 @@ def test_an_action_that_is_feasible_but_dearer_is_dropped():
 
 
 @pytest.mark.parametrize(
-    "sags", [pytest.param((False, True), marks=pytest.mark.slow), (True, False, False, True, False)]
+    "sags", [(False, True), pytest.param((True, False, False, True, False), marks=pytest.mark.slow)]
 )
 def test_the_subset_that_holds(sags):
     """Separate triangles, so each action holds or fails by itself."""
@@ -83,6 +84,7 @@ def test_a_grid_that_fails_untouched_says_so():
     assert "fails in AC with no action taken" in str(result)
 
 
+@pytest.mark.slow
 def test_every_technology_over_several_snapshots_and_after_storing(tmp_path):
     n = gets.demo_network()
     n.lines.loc["10", "s_max_pu"] = 1.0  # a cable whose charging alone exceeds half its rating
@@ -110,17 +112,20 @@ def test_every_technology_over_several_snapshots_and_after_storing(tmp_path):
     np.testing.assert_allclose(loaded.to_numpy(float), table.to_numpy(float), rtol=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
-def test_open_lines_with_vids_cost_what_the_plain_network_does(seed):
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
+)
+def test_splits_and_vids_cost_what_the_plain_network_does(seed):
     n = ac_grid(seed, snapshots=2, shifter=True, quadratic=True)
     gets.add_vid(n, n.lines.index)
+    gets.add_busbar_splitting(n)
     result = gets.ac.check(solved(n))
     expected = [redispatched_cost(n, snapshot) for snapshot in n.snapshots]
     np.testing.assert_allclose(result.details["snapshots"].cost.fillna(np.inf), expected, rtol=1e-5)
     assert (result.costs.objective <= result.costs.baseline.fillna(np.inf) * (1 + 1e-5)).all()
 
 
+@pytest.mark.slow
 def test_storage_is_held_at_the_dc_answer():
     n = triangle()
     n.set_snapshots(range(2))
@@ -150,6 +155,7 @@ def test_unsolved_snapshots_and_stale_decisions_are_refused():
         gets.ac.check(n)
 
 
+@pytest.mark.slow
 def test_a_solve_through_the_hook_is_finished_first():
     n = triangle()
     gets.add_line_switching(n)

@@ -22,7 +22,10 @@ def lossy_triangle():
     return n
 
 
-@pytest.mark.parametrize("vid_resistance", SETTINGS)
+@pytest.mark.parametrize(
+    "vid_resistance",
+    ["fixed", *(pytest.param(k, marks=pytest.mark.slow) for k in ("together", "apart"))],
+)
 def test_vid_matches_a_sweep_and_every_relaxation_stays_below(vid_resistance):
     n = lossy_triangle()
     nominal = n.lines.loc["first", ["r", "x"]].to_numpy(float)

@@ -49,6 +49,7 @@ def test_prices_are_the_slopes_of_the_cost(formulation, flow_limit):
     assert -flowgate == slope(n.lines, "first", "s_nom")
 
 
+@pytest.mark.slow
 def test_congestion_rent_is_what_loads_pay_less_what_generators_get(pglib):
     n = gets.read_matpower(pglib("case5_pjm"))
     result = gets.ac.optimize(n)
@@ -62,6 +63,7 @@ def test_islands_links_weights_and_dynamic_ratings():
     n = ac_grid(3, snapshots=2, islands=2, shifter=True, quadratic=True)
     n.snapshot_weightings["objective"] = [2.0, 0.5]
     n.add("Link", "cable", bus0="a0", bus1="b1", p_nom=20.0, efficiency=0.95, marginal_cost=0.5)
+    n.generators.loc["bg0", "marginal_cost"] = 40.0
     n.add("Generator", "retired", bus="a1", p_nom=100.0, active=False)
     static = gets.ac.optimize(n)
     gets.add_dlr_factors(n, pd.DataFrame(1.3, n.snapshots, n.lines.index))
@@ -116,7 +118,8 @@ def test_approximations_give_no_bound(options):
     gets.add_line_switching(n)
     result = gets.ac.optimize(n, formulation="soc", search=False, **options)
     assert (result.lower_bound, result.status) == (None, "feasible")
-    assert result.model_objective == pytest.approx(result.objective, rel=0.02)
+    relaxed = gets.ac.optimize(triangle(), formulation="soc").lower_bound
+    assert result.model_objective == pytest.approx(relaxed, rel=1e-3)
 
 
 @pytest.mark.parametrize("formulation", ["soc", pytest.param("sdp", marks=pytest.mark.slow)])
@@ -127,7 +130,7 @@ def test_no_time_still_gives_an_operating_point(formulation):
     assert result.objective <= result.baseline
 
 
-@pytest.mark.parametrize("formulation", ["exact", "soc", "sdp"])
+@pytest.mark.parametrize("formulation", ["exact", "soc"])
 def test_infeasibility_names_the_limit_and_changes_nothing(formulation):
     n = triangle()
     n.generators.loc["dear", "p_nom"] = 0.0

@@ -12,7 +12,7 @@ import pypsa_gets as gets
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CASES = ("case5_pjm", "case14_ieee", "case30_ieee", "case118_ieee", "case300_ieee")
-DEFAULT = ("case30_ieee", "case118_ieee", "case14_ieee__sad")
+DEFAULT = ("case30_ieee", "case14_ieee__sad")
 VARIANTS = [case + variant for case in CASES for variant in ("", "__api", "__sad")]
 
 

@@ -79,6 +79,7 @@ def test_misocp_equals_the_best_fixed_topology(solver_name, switching_model):
     assert result.lower_bound == pytest.approx(without, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_partitions_keep_candidates_whole_and_the_action_limit(pglib):
     n = gets.read_matpower(pglib("case14_ieee__api"))
     candidates = ["4", "6", "19"]
@@ -95,12 +96,14 @@ def test_partitions_keep_candidates_whole_and_the_action_limit(pglib):
     assert result.lower_bound <= best * (1 + 1e-6) <= result.objective * (1 + 2e-6)
 
 
+@pytest.mark.slow
 def test_one_partition_is_the_mixed_integer_sdp():
     result = gets.ac.optimize(switchable(SEED, 2), formulation="sdp", partitions=1, search=False)
     found = result.details["relaxation"].partitioned_ac_cost.item()
     assert found == pytest.approx(min(brute_force(SEED, 2).values()), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_splitting_is_searched_and_gives_no_bound():
     n = ac_grid(SEED, extra=2)
     gets.add_busbar_splitting(n)
@@ -112,6 +115,7 @@ def test_splitting_is_searched_and_gives_no_bound():
     assert_ac_valid(n, result)
 
 
+@pytest.mark.slow
 def test_the_angle_across_an_open_line_is_limited():
     n = triangle()
     gets.add_line_switching(n, ["direct"])
@@ -122,7 +126,8 @@ def test_the_angle_across_an_open_line_is_limited():
     assert angles.plant - angles.town == pytest.approx(14, abs=1e-3)
 
 
-@pytest.mark.parametrize("formulation", ["soc", pytest.param("sdp", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("formulation", ["soc", "sdp"])
 def test_a_line_that_starts_open_closes_where_that_pays(formulation):
     n = triangle(0.97, 18.0)
     closed = plain_cost(n)
@@ -153,6 +158,7 @@ def test_limits_between_snapshots():
     assert gets.ac.optimize(n).actions.empty
 
 
+@pytest.mark.slow
 def test_switching_mends_an_infeasible_grid():
     n = triangle()
     n.generators.loc["dear", "p_nom"] = 0.0
