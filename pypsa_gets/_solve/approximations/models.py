@@ -25,7 +25,6 @@ from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.search import is_valid
 
 _NODE_WORK = 50_000  # nodes × rows² for each trial LP, in a run that nothing else would end
-_FEWEST_NODES = 10
 _MOST_PIECES = 200
 
 
@@ -96,7 +95,8 @@ def _solve(
                 starts.append(vids.binaries(model, full.block, near.susceptance, flow))
     program = model.program() if scope.is_free else model.program().fixing(*switches)
     start: Any = tuple(map(np.concatenate, zip(*starts, strict=True))) or None
-    limits = Limits(0.9 * problem.options.gap, effort, _nodes(problem, program, effort), start)
+    nodes = _nodes(problem, program, effort)
+    limits = Limits(0.9 * problem.options.gap, effort, None if nodes is None else nodes + 1, start)
 
     if effort.seconds <= 0:
         return Claim(full, Solution("stopped"))
@@ -107,13 +107,16 @@ def _solve(
         return Claim(full, native(options, extras).solve(program, limits))
     if sets:
         return Claim(full, _on_native_sets(problem, program, sets, limits))
+    if nodes == 0 and start:  # even the root of the tree would take minutes
+        found = solver.solve(program.fixing(*start), limits)
+        return Claim(full, replace(found, status="stopped", bound=-np.inf))
     return Claim(full, solver.solve(program, limits))
 
 
 def _nodes(problem: Problem, program: Program, effort: Effort) -> int | None:
     if effort.timed or problem.options.topology_method == "milp":
         return None
-    return max(int(effort.trials * _NODE_WORK / len(program.row_lower) ** 2), _FEWEST_NODES)
+    return int(effort.trials * _NODE_WORK / len(program.row_lower) ** 2)
 
 
 def _near_optimum(problem: Problem, schedule: Schedule, effort: Effort) -> Point | None:

@@ -13,6 +13,8 @@ from pypsa_gets._errors import SolverError, import_extra
 from pypsa_gets._model.program import Program
 from pypsa_gets._solve.backends import Backend, Gurobi, Limits, Solution
 
+_FEW_NODES = 10  # too few to repay SCIP's tightening of bounds by LPs
+
 
 @dataclass(frozen=True)
 class Extras:
@@ -97,6 +99,8 @@ class NativeScip(Backend):
             "limits/totalnodes": -1 if limits.nodes is None else limits.nodes,
             "heuristics/completesol/maxunknownrate": 1.0,
         }
+        if limits.nodes is not None and limits.nodes < _FEW_NODES:
+            ours["propagating/obbt/freq"] = -1
         for option, value in {**ours, **self.options}.items():
             try:
                 model.setParam(option, value)
