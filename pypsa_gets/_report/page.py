@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pypsa_gets._results.display import html_table
+from pypsa_gets._results.security_note import SEE_MORE
 
 _ROWS_OPEN = 8
 _MOST_ROWS = 200
@@ -64,7 +65,8 @@ def paragraph(text: str, kind: str = "text") -> str:
 
 
 def notes(texts: Iterable[str]) -> str:
-    return "".join(paragraph(text.replace("`", ""), "note") for text in texts)
+    spelled = (text.replace(SEE_MORE, "See N-1 security below.") for text in texts)
+    return "".join(paragraph(text.replace("`", ""), "note") for text in spelled)
 
 
 def table(cells: pd.DataFrame, shown: int = _ROWS_OPEN) -> str:

@@ -18,7 +18,7 @@ from pypsa_gets._studies.explain import MEANING, explain
 from pypsa_gets._studies.security import security, untouched
 from pypsa_gets.plot._time import MOST_SITES
 
-_EXPLAIN_SECONDS = 20.0
+_EXPLAIN_SECONDS = 30.0
 _OUTAGE_ENTRIES = 3e8  # snapshots × branches²
 _MOST_CHECKED = 168  # snapshots
 _SUBSTATIONS_DRAWN = 3
@@ -45,7 +45,7 @@ def headline(result: Result, cost: float, reference: float | None) -> list[tuple
             number(reference - cost, decimals),
             f"{share} of {number(reference, decimals)}",
         )
-    bound = f"nothing costs less than {number(result.lower_bound, decimals)}"
+    bound = f"lower bound {number(result.lower_bound, decimals)}"
     sites = len(result.actions.groupby(["component", "name"]))
     where = f"at {counted(sites, 'site')}"
     if len(result.costs) > 1:
@@ -66,8 +66,10 @@ def actions(n: pypsa.Network, result: Result, options: Mapping[str, Any]) -> str
     remarks = []
     if schema.settings(n).get("physics", "dc") == "dc":
         explained = explain(n, **{**options, "time_limit": _EXPLAIN_SECONDS})
-        counts = counts.join(explained.totals.drop(columns="snapshots"))
-        remarks = [page.paragraph(text, "aside") for text in (MEANING, *explained.notes)]
+        savings = explained.table.groupby("description")[["saving", "saving_alone"]].mean()
+        counts = counts.join(savings.mul(counts.snapshots, axis=0))
+        scaled = [f"{note} Totals are scaled up from the others." for note in explained.notes]
+        remarks = [page.paragraph(" ".join([MEANING, *scaled]), "aside")]
     order = [column for column in ("saving", "snapshots") if column in counts]
     counts = counts.sort_values(order, ascending=False, kind="stable")
     rows = result.actions.drop_duplicates("description").set_index("description").loc[counts.index]
@@ -151,9 +153,10 @@ def ratings(n: pypsa.Network) -> str:
     if lines.empty:
         return ""
     factors = schema.table(n, "Line", schema.DLR_FACTOR, n.snapshots, lines).to_numpy()
+    below = (factors < 1 - 1e-9).mean()
     text = (
         f"On {counted(len(lines), 'line')}, the rating averages {percent(factors.mean(), 0)} of "
-        f"the static one, and is below it {percent((factors < 1 - 1e-9).mean(), 0)} of the time."
+        f"the static one, and is {f'below it {percent(below)} of the time' if below else 'never below it'}."
     )
     picture = page.picture("Dynamic against static rating", lambda ax: plot.ratings(n, ax=ax))
     return page.section("Dynamic line rating", page.paragraph(text), picture)
@@ -165,7 +168,7 @@ def outages(operation: Operation, options: Mapping[str, Any]) -> str:
         return ""
     count = len(grid.snapshots)
     most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
-    sample = Operation(operation.n, grid.during(slice(0, count, -(-count // most))))
+    sample = operation.at(range(0, count, -(-count // most)))
     checked = security(sample, untouched(sample, dict(options)), 1.0)
     text = (
         f"{checked._verdict()} The optimiser holds the limits of the intact grid only. Here each "

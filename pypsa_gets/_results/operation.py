@@ -1,6 +1,7 @@
 """A solved network, read back as arrays."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -48,6 +49,17 @@ class Operation:
     @classmethod
     def of(cls, n: pypsa.Network, snapshots: Any = None) -> "Operation":
         return cls(n, gather_grid(n, solved_snapshots(n, snapshots)))
+
+    def at(self, positions: Sequence[int]) -> "Operation":
+        """Some of the snapshots."""
+        grid, kept = self.grid, list(positions)
+        fewer = replace(
+            grid,
+            snapshots=grid.snapshots[kept],
+            shift=grid.shift[kept],
+            layout_of=grid.layout_of[kept],
+        )
+        return Operation(self.n, fewer)
 
     def by_branch(self, table: str) -> Array:
         return np.hstack(

@@ -16,6 +16,7 @@ from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._pypsa import model, network
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._results.security_note import security_notes
 from pypsa_gets._solve.outcome import Outcome
 
 COST_COLUMNS = ["objective", "baseline", "static_baseline"]
@@ -31,6 +32,7 @@ class Tally:
     steps: Array
     failure: str
     details: dict[str, list[dict[str, Any]]]  # the rows of each table; "notes" have a "text"
+    baseline_flows: tuple[Array | None, ...] = ()  # by snapshot; empty if none is known
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Tally":
@@ -41,6 +43,7 @@ class Tally:
             outcome.steps,
             outcome.failure,
             outcome.details,
+            () if outcome.baseline_flows is None else tuple(outcome.baseline_flows),
         )
 
     @classmethod
@@ -56,11 +59,20 @@ class Tally:
             ]
         )
         claimed = float(costs[0].sum() + np.nansum(errors[:kept]))
-        return cls(costs, -math.inf, claimed, np.zeros((0, 3)), "", _joined_details(tallies, kept))
+        details, flows = _joined_details(tallies, kept), _joined_flows(tallies)[:kept]
+        return cls(costs, -math.inf, claimed, np.zeros((0, 3)), "", details, flows)
 
     @property
     def snapshots(self) -> int:
         return int(self.costs.shape[1]) - 1
+
+
+def _joined_flows(tallies: list[Tally]) -> tuple[Array | None, ...]:
+    return tuple(
+        tally.baseline_flows[t] if t < len(tally.baseline_flows) else None
+        for tally in tallies
+        for t in range(tally.snapshots)
+    )
 
 
 def _joined_details(tallies: list[Tally], snapshots: int) -> dict[str, list[dict[str, Any]]]:
@@ -110,6 +122,7 @@ def summarise(
     network.set_objective(n, objective - float(constant.sum()))
     details = _joined_details(tallies, len(snapshots))
     notes = [*notes, *dict.fromkeys(row["text"] for row in details.pop("notes", []))]
+    notes += security_notes(n, grid, schedule, _joined_flows(tallies))
     ended = time.time()
     has_bound = math.isfinite(bound)
     return Result(

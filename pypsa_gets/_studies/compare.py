@@ -33,6 +33,7 @@ from pypsa_gets._studies.technologies import (
 
 UNTOUCHED_LABEL = "Untouched"
 _TIME_SHARES = {DLR: 0, VID: 2, TOPOLOGY: 8}  # beside 1 for each combination
+_DOUBTFUL = 0.5  # of the largest saving: a gap that puts the comparison in doubt
 _COLUMNS = ["status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS, "note"]
 
 Combination = tuple[str, ...]
@@ -172,8 +173,15 @@ def compare(
             "(--voll) they all are."
         )
     costs = {c: rows[c].result.objective if c in rows else math.nan for c in every}
+    table = _table(rows, failures, costs)
+    open_gaps = table.gap * table.cost.abs()
+    if open_gaps.max() > max(_DOUBTFUL * table.saving.max(), 1e-3 * table.cost.abs().min()):
+        notes.append(
+            f"The gap of {open_gaps.idxmax()} leaves room for {number(open_gaps.max())} more in "
+            "savings, so the shares are uncertain. A longer `time_limit` may narrow it."
+        )
     return Comparison(
-        table=_table(rows, failures, costs),
+        table=table,
         shapley=shapley(costs, declared).rename(index=LABELS),
         results={_label(combination): row.result for combination, row in rows.items()},
         network=solved,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +47,7 @@ class Explanation(display.Printable):
 
     @property
     def totals(self) -> pd.DataFrame:
-        """By distinct action: its number of `snapshots` and its savings over them, largest first."""
+        """By distinct action: how many `snapshots` have it, and its savings over them."""
         groups = self.table.groupby("description", sort=False)
         totals = groups[["saving", "saving_alone"]].agg(lambda part: part.sum(skipna=False))
         totals.insert(0, "snapshots", groups.size())
@@ -122,6 +122,7 @@ class _Costs:
     options: Options
     direction: Array
     effort: Effort
+    known: dict[Schedule, float] = field(default_factory=dict)
 
     def savings(self, schedule: Schedule) -> list[tuple[float, float]]:
         """In the order of `action_table`."""
@@ -155,18 +156,25 @@ class _Costs:
         return [(loss, -change) for loss, change in zip(undone, alone, strict=True)]
 
     def _cost(self, lp: WarmLP, schedule: Schedule, changed: int) -> float:
-        if self.effort.spent:
-            return math.nan
-        if not self.block.grid.is_intact(changed, schedule[changed]):
-            return math.inf
-        points, lowest = [], math.inf
+        if schedule not in self.known:
+            if self.effort.spent:
+                return math.nan
+            is_intact = self.block.grid.is_intact(changed, schedule[changed])
+            self.known[schedule] = self._cheapest(lp, schedule) if is_intact else math.inf
+        return self.known[schedule]
+
+    def _cheapest(self, lp: WarmLP, schedule: Schedule) -> float:
+        """VIDs start from the answer's directions of flow, and again from nominal."""
+        steered = []
         for direction in (self.direction, 0 * self.direction)[: 1 + self.block.grid.has_vids]:
             if lp.move_to(schedule, direction):
                 lp.steer()
-                if lp.cost < lowest - 1e-9 * abs(lp.cost):
-                    lowest = lp.cost
-                    points.append(lp.point())
-        if self.block.program.integer.any():  # the warm LP holds the commitment
-            signs = lp.direction if lp.direction.any() else None
-            points.append(operate(self.block, schedule, self.options, signs))
-        return min((point.cost for point in points if point), default=math.inf)
+                steered.append((lp.cost, lp.direction))
+        cost, direction = min(steered, key=lambda each: each[0], default=(math.inf, self.direction))
+        # The warm LP holds the commitment, and has chords for quadratic costs.
+        if self.block.program.integer.any() or (steered and not lp.is_exact):
+            point = operate(
+                self.block, schedule, self.options, direction if direction.any() else None
+            )
+            return point.cost if point else cost
+        return cost

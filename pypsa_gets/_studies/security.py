@@ -26,7 +26,7 @@ GRIDS = ("reconfigured", "untouched")
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Security(display.Printable):
-    """What single branch outages do. In the last two tables, `grid` is "reconfigured" or "untouched".
+    """What single branch outages do, on the `grid` "reconfigured" and on the "untouched" one.
 
     Attributes
     ----------

@@ -74,7 +74,7 @@ def without_devices(n: pypsa.Network, devices: Iterable[Device]) -> pypsa.Networ
 
 
 def with_only(n: pypsa.Network, technologies: Collection[str]) -> pypsa.Network:
-    """A copy with some of DLR, VID and topology. Without the last it holds its starting topology."""
+    """A copy with some of DLR, VID and topology. Without the last, no breaker moves."""
     dropped = {DLR, VID}.difference(technologies)
     copy = without_devices(n, (d for d in declared_devices(n) if d.technology in dropped))
     if TOPOLOGY not in technologies:

@@ -69,7 +69,7 @@ def vid_savings(block: Block, point: Point, worth: Array, low: Array, high: Arra
 
 
 def topology_savings(block: Block, point: Point, worth: Array, sites: Array) -> Array:
-    """By site: the worth of the angle that its best action opens, in the snapshots where it pays."""
+    """By site: the worth of the angle that its best action opens, wherever that pays."""
     grid, elements = block.grid, block.grid.elements
     savings = np.zeros(len(sites))
     flows, injections = block.flow_values(point.values), block.injection.value(point.values)

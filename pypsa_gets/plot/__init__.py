@@ -1,4 +1,4 @@
-"""Plots. Each function draws on the matplotlib axes that it is given, or new ones, and returns them."""
+"""Each function draws on the matplotlib axes that it is given, or new ones, and returns them."""
 
 from pypsa_gets.plot._map import before_after, grid
 from pypsa_gets.plot._studies import comparison, placement, security

@@ -51,11 +51,13 @@ def _laid_out(graph: sparse.csr_array) -> Array:
         )
         points = np.array([springs[bus] for bus in range(count)])
     points -= points.mean(axis=0)
-    return np.asarray(points @ np.linalg.svd(points, full_matrices=False)[2].T)  # widest across
+    points = points @ np.linalg.svd(points, full_matrices=False)[2].T  # widest across
+    width, height = np.ptp(points, axis=0)
+    return np.asarray(points * [1, np.clip(0.85 * width / max(height, 1e-9), 1, 1.6)])
 
 
 def _scaled_distances(graph: sparse.csr_array) -> Array:
-    """Pivot MDS (Brandes and Pich, 2007): the main axes of the distances to a few far-flung buses."""
+    """Pivot MDS (Brandes and Pich, 2007): the main axes of the distances to a few buses."""
     rows, pivot = [], 0
     for _ in range(min(_PIVOTS, graph.shape[0])):
         rows.append(shortest_path(graph, directed=False, indices=pivot))

@@ -84,7 +84,7 @@ def before_after(
     handles = _draw(left, first, *geometry) | _draw(right, _after(operation), *geometry)
     style.set_title(left, title)
     style.set_title(right, f"After: optimised, {moment(when)}")
-    _legend(left, handles, 1.0, 5)
+    _legend(left, handles, 1.0, 7 if len(handles) <= 7 else 5)
     return left, right
 
 
@@ -96,7 +96,7 @@ def one_snapshot(n: pypsa.Network, snapshot: Any) -> Operation:
         raise InputError(f"Name one snapshot, not {count}.")
     actions = list(map(operation.grid.rules.actions, operation.schedule))
     best = int(np.lexsort(((operation.loading**2).sum(axis=1), actions))[-1])
-    return Operation(n, operation.grid.during(slice(best, best + 1)))
+    return operation.at([best])
 
 
 def _static_rating(operation: Operation) -> Array:
@@ -168,23 +168,38 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
     marks("VID", _along(paths[state.vids], 0.7), "D", style.PURPLE, 7)
     marks("dynamic rating", _along(paths[state.ratings], 0.35), "^", style.GREEN, 10)
 
-    is_small = len(buses) <= _NAMED_UP_TO
-    named = np.arange(len(buses)) if is_small else wiring.split_buses[:_CALLOUTS]
-    for bus in named.tolist() if is_small or len(wiring.split_buses) <= _CALLOUTS else ():
-        is_split = bus in wiring.split_buses
-        colour, distance = (style.BLUE, 8 * scale) if is_split else (style.MUTED, 3.5)
-        _label(ax, style.shortened(grid.buses[bus], 16), buses[bus], colour, distance, is_split)
+    _name_buses(ax, state, buses, nodes)
     overloaded = np.flatnonzero(wiring.closed & (state.loading >= _OVERLOADED))
     worst = overloaded[np.argsort(-state.loading[overloaded])]
     for branch in _apart(worst, paths.mean(axis=1), 0.07 * extent):
-        _label(ax, f"{state.loading[branch]:.0%}", paths[branch].mean(axis=0), style.RED, 4, True)
+        along = paths[branch, -1] - paths[branch, 0]
+        side = np.array([along[1], -along[0]]) * (1 if along[0] < 0 else -1)
+        _label(ax, f"{state.loading[branch]:.0%}", paths[branch].mean(axis=0), side, 5, style.RED)
 
-    margin = 0.04 * extent
+    margin = 0.05 * extent
     ax.update_datalim([buses.min(axis=0) - margin, buses.max(axis=0) + margin])
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return handles
+
+
+def _name_buses(ax: Axes, state: _State, buses: Array, nodes: Array) -> None:
+    """All of a small grid, else a few split ones. Each name goes in the widest gap between branches."""
+    ends, split = state.grid.ends, state.wiring.split_buses.tolist()
+    few = split if len(split) <= _CALLOUTS else []
+    for bus in range(len(buses)) if len(buses) <= _NAMED_UP_TO else few:
+        away = buses[np.append(ends[ends[:, 0] == bus, 1], ends[ends[:, 1] == bus, 0])] - buses[bus]
+        angles = np.sort(np.arctan2(away[:, 1], away[:, 0])) if len(away) else np.zeros(1)
+        gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
+        angle = angles[gaps.argmax()] + gaps.max() / 2
+        side = np.array([np.cos(angle), np.sin(angle)])
+        name = style.shortened(state.grid.buses[bus], 16)
+        if bus in split:
+            busbars = nodes[[bus, len(buses) + split.index(bus)]]
+            _label(ax, name, busbars[(busbars @ side).argmax()], side, 7, style.BLUE)
+        else:
+            _label(ax, name, buses[bus], side, 4, style.MUTED)
 
 
 def _busbars(grid: Grid, wiring: Wiring, buses: Array, distance: float) -> Array:
@@ -235,16 +250,20 @@ def _apart(candidates: Array, points: Array, distance: float) -> list[int]:
     return kept
 
 
-def _label(ax: Axes, text: str, at: Array, colour: str, distance: float, bold: bool) -> None:
+def _label(ax: Axes, text: str, at: Array, side: Array, distance: float, colour: str) -> None:
+    x, y = side / (np.linalg.norm(side) or 1.0)
+    stands_out = colour != style.MUTED
     ax.annotate(
         text,
         tuple(at),
-        (distance, distance),
+        (distance * x, distance * y),
         textcoords="offset points",
+        ha="left" if x > 0.4 else "right" if x < -0.4 else "center",
+        va="bottom" if y > 0.4 else "top" if y < -0.4 else "center",
         color=colour,
-        fontsize=style.SMALL - (not bold),
-        fontweight="bold" if bold else "normal",
-        path_effects=[withStroke(linewidth=2.5, foreground="white")] * bold,
+        fontsize=style.SMALL - (not stands_out),
+        fontweight="bold" if stands_out else "normal",
+        path_effects=[withStroke(linewidth=2.5, foreground="white")] * stands_out,
         parse_math=False,
         zorder=5,
     ).set_in_layout(False)

@@ -28,14 +28,16 @@ def comparison(compared: Comparison, *, ax: Axes | None = None) -> Axes:
     ax.barh(rows, values.fillna(0.0), 0.66, color=colours)
     open_gap = (table.gap * table.cost.abs()).fillna(0.0) * has_savings
     if (open_gap > 0.005 * values.abs().max()).any():
-        ax.barh(rows, open_gap, 0.66, values.fillna(0.0), color="#dde3ea", label="not ruled out")
+        ax.barh(
+            rows, open_gap, 0.66, values.fillna(0.0), color="#dde3ea", label="left open by the gap"
+        )
         style.legend(ax)
     decimals = money_decimals(compared.result.objective)
-    for row, value, share, gap in zip(rows, values, table.saving_share, open_gap, strict=True):
+    for row, value, share in zip(rows, values, table.saving_share, strict=True):
         text = number(value, decimals) + f" ({percent(share)})" * has_savings
         ax.annotate(
             "infeasible" if np.isnan(value) else text,
-            (max(np.nan_to_num(value) + gap, 0), row),
+            (max(np.nan_to_num(value), 0), row),
             (4, 0),
             textcoords="offset points",
             va="center",
@@ -46,7 +48,7 @@ def comparison(compared: Comparison, *, ax: Axes | None = None) -> Axes:
     ax.tick_params(axis="y", length=0)
     ax.invert_yaxis()
     low, high = ax.get_xlim()
-    ax.set_xlim(low, high + 0.22 * (high - low))
+    ax.set_xlim(low, max(high, values.max() + 0.25 * (high - low)))
     ax.xaxis.set_major_locator(MaxNLocator(6))
     ax.xaxis.set_major_formatter(style.with_thousands())
     return ax

@@ -62,7 +62,7 @@ def substation(
 
 
 def _rows(operation: Operation, elements: Any) -> list[tuple[str, str, float]]:
-    """A marker, a label and the MW into the busbar. Of very many elements, the smallest are pooled."""
+    """A marker, a label and the MW into the busbar. Of very many, the smallest are pooled."""
     grid = operation.grid
     leaders = grid.elements.ports.query("leads").set_index("element")
     is_open = grid.flags(operation.schedule[0])[0]
@@ -75,7 +75,7 @@ def _rows(operation: Operation, elements: Any) -> list[tuple[str, str, float]]:
         label = f"{SPELLED.get(component, component)} {style.shortened(name, 20)}"
         if (branch := grid.elements.branch[element]) >= 0:
             far = grid.buses[grid.ends[branch, int(grid.elements.sign[element] < 0)]]
-            label += f" to {style.shortened(far, 12)}" + " (open)" * int(is_open[branch])
+            label += f" to bus {style.shortened(far, 12)}" + " (open)" * int(is_open[branch])
         rows.append((_MARKERS.get(component, ""), label, power[element]))
     return rows + [("", f"{len(pooled)} more", power[pooled].sum())] * bool(len(pooled))
 

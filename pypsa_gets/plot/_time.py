@@ -90,7 +90,9 @@ def ratings(n: pypsa.Network, line: Any = None, *, ax: Axes | None = None) -> Ax
         carried = flow[name].where(flow.any(axis=1))
         dots = min(max(100 / len(flow), 1.0), 4.5)
         ax.plot(np.arange(len(flow)) + 0.5, carried, "o", color=style.INK, ms=dots, label="flow")
-    ax.set_ylim(0, ax.get_ylim()[1] * 1.04)
+    ax.use_sticky_edges = False
+    ax.margins(y=0.12)
+    ax.set_ylim(bottom=max(ax.get_ylim()[0], 0))
     ax.set_ylabel("MW", fontsize=style.SMALL)
     ax.yaxis.set_major_formatter(style.with_thousands())
     style.snapshot_axis(ax, n.snapshots)
