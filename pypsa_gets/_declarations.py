@@ -11,6 +11,7 @@ import pypsa
 from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.ports import port_table
+from pypsa_gets._pypsa.components_api import with_tables
 from pypsa_gets._pypsa.network import refuse_scenarios
 
 Names = Iterable[Any] | str | None
@@ -19,6 +20,7 @@ PerBranch = float | Mapping[Any, float] | pd.Series
 SHEDDING_CARRIER = "load shedding"
 
 
+@with_tables
 def add_vid(
     n: pypsa.Network,
     lines: Names = None,
@@ -34,6 +36,7 @@ def add_vid(
 
     Calling it again replaces the range of the branches given. A range of 0 removes the device.
     """
+    refuse_scenarios(n)
     is_pair = isinstance(susceptance_range, tuple | list)
     given: list[Any] = list(susceptance_range) if is_pair else [susceptance_range]  # type: ignore[arg-type]
     if is_pair and len(given) != 2:
@@ -46,6 +49,9 @@ def add_vid(
     ]
     named = [v.index for v in given if isinstance(v, pd.Series)]
     for index in named:
+        if index.has_duplicates:
+            twice = listing(index[index.duplicated()].unique())
+            raise InputError(f"`susceptance_range` has more than one value for {twice}.")
         unknown = index.difference(n.lines.index).difference(n.transformers.index)
         if len(unknown):
             raise InputError(
@@ -83,6 +89,7 @@ def add_vid(
         schema.set_column(n, component, schema.SUSCEPTANCE_MAX, high)
 
 
+@with_tables
 def add_line_switching(n: pypsa.Network, lines: Names = None, transformers: Names = None) -> None:
     """Let branches open. With neither list given: every line and transformer.
 
@@ -92,6 +99,7 @@ def add_line_switching(n: pypsa.Network, lines: Names = None, transformers: Name
         schema.set_column(n, component, schema.SWITCHABLE, pd.Series(1.0, names))
 
 
+@with_tables
 def add_busbar_splitting(n: pypsa.Network, buses: Names = None) -> None:
     """Give substations two busbars, between which everything connected there picks one.
 
@@ -99,9 +107,8 @@ def add_busbar_splitting(n: pypsa.Network, buses: Names = None) -> None:
     """
     refuse_scenarios(n)
     internal = n.buses.index[schema.column(n, "Bus", schema.INTERNAL) > 0]
-    names = (
-        n.buses.index.difference(internal) if buses is None else schema.known_names(n, "Bus", buses)
-    )
+    every = n.buses.index.difference(internal)
+    names = every if buses is None else schema.known_names(n, "Bus", buses)
     if len(helpers := names.intersection(internal)):
         raise InputError(
             f"Bus {listing(helpers)} is internal to a converted element and cannot split."
@@ -109,6 +116,7 @@ def add_busbar_splitting(n: pypsa.Network, buses: Names = None) -> None:
     schema.set_column(n, "Bus", schema.SPLITTABLE, pd.Series(1.0, names))
 
 
+@with_tables
 def set_switching_limits(
     n: pypsa.Network,
     max_actions: int | None = None,
@@ -144,6 +152,7 @@ def set_switching_limits(
     max_dc_voltage_gap
         What `max_angle` is to AC grids, for DC sub-networks: volts per unit.
     """
+    refuse_scenarios(n)
     limits = {
         "max_actions": None if max_actions is None else _count("max_actions", max_actions, 0),
         "max_changes": None if max_changes is None else _count("max_changes", max_changes, 0),
@@ -157,6 +166,7 @@ def set_switching_limits(
     schema.update_settings(n, limits=limits)
 
 
+@with_tables
 def set_starting_topology(
     n: pypsa.Network,
     open_lines: Names = None,
@@ -176,7 +186,13 @@ def set_starting_topology(
     splits = {str(bus): members for bus, members in (splits or {}).items()}
     buses = schema.known_names(n, "Bus", list(splits))
     for bus, members in splits.items():
-        for component, name in members:
+        for member in members:
+            if not (isinstance(member, tuple | list) and len(member) == 2):
+                raise InputError(
+                    f"`splits` must give bus '{bus}' a list of (component, name) pairs, such as "
+                    f'[("Line", "7")], not {members!r}.'
+                )
+            component, name = member
             match = (ports.bus == bus) & (ports.component == component) & (ports.name == str(name))
             if not match.any():
                 raise InputError(f"No {component} named '{name}' is connected to bus '{bus}'.")
@@ -196,11 +212,12 @@ def set_starting_topology(
     schema.update_settings(n, has_starting_topology=True)
 
 
+@with_tables
 def add_load_shedding(n: pypsa.Network, voll: float = 2000) -> None:
     """Let each load be shed at `voll` per MWh, up to its demand.
 
     Adds one ordinary generator for each load, named "<load> shedding", so that plain
-    `n.optimize()` sees it too. Call it again after changing the demand: it replaces them.
+    `n.optimize()` sees it too. Call it again after raising the demand: it replaces them.
     """
     refuse_scenarios(n)
     price = _amount("voll", voll)

@@ -13,14 +13,16 @@ import pypsa
 
 from pypsa_gets._api.arguments import checked_vid_options
 from pypsa_gets._arrays import Array
-from pypsa_gets._errors import InfeasibleError, InputError, SolverError
+from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
 from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._model import formulations
+from pypsa_gets._model.block import Block
 from pypsa_gets._model.vid import VidModel, exact_vids
 from pypsa_gets._model.vid_envelope import Envelope
 from pypsa_gets._model.vid_grid import Interpolation
 from pypsa_gets._pypsa import export, model, network
+from pypsa_gets._pypsa.components_api import with_tables
 from pypsa_gets._pypsa.extract import OURS, Extracted, extract
 from pypsa_gets._pypsa.matrices import read_matrices
 from pypsa_gets._pypsa.sos import add_sos2, bound_with_sets
@@ -43,6 +45,7 @@ ROLLING = (
     "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
     "each window from the state that the optimised run had reached."
 )
+_OWN_CONSTRAINTS = "PyPSA's model is infeasible, though the grid can be operated."
 
 
 @dataclass
@@ -67,7 +70,14 @@ class _Window:
         return np.asarray(export.solution_by_label(self.model)[self.labels])
 
     def schedule(self) -> Schedule:
-        return self.finished or rejoined(self.full.block.grid, self.full.schedule(self.values()))
+        grid = self.full.block.grid
+        if self.finished or not self.is_solved:
+            return self.finished or (grid.rules.previous,) * len(self.positions)
+        return rejoined(grid, self.full.schedule(self.values()))
+
+    def kept_before(self, position: float) -> int:
+        """How many of its snapshots stand, if the next window begins at a position."""
+        return int((self.positions < position).sum())
 
 
 # By the id of a network: its last window, after those that led up to it in a rolling horizon.
@@ -78,6 +88,7 @@ def forget(n: pypsa.Network) -> None:
     _windows.get(id(n), []).clear()
 
 
+@with_tables
 def extra_functionality(
     n: pypsa.Network,
     snapshots: pd.Index,
@@ -94,23 +105,20 @@ def extra_functionality(
     `vid_options` as for `optimize`. "sos2" on HiGHS needs `n.optimize(reformulate_sos="auto")`.
     """
     vids = _vid_model(vid_method, vid_options)
-    if model.is_for_fast_path() or any(
-        window.model is n.model for window in _windows.get(id(n), [])
-    ):
+    is_extended = any(window.model is n.model for window in _windows.get(id(n), []))
+    if model.is_for_fast_path() or is_extended:
         return
+    network.refuse_scenarios(n)
     own = model.network_snapshots(n)
     positions = n.snapshots.get_indexer(own)
     earlier = _leading_up_to(n, int(positions[0]))
-    history = tuple(
-        topology
-        for window, until in zip(
-            earlier, [w.positions[0] for w in earlier[1:]] + [positions[0]], strict=False
-        )
-        for topology, position in zip(window.schedule(), window.positions, strict=True)
-        if position < until
-    )
+    history: Schedule = ()
+    beginnings = [*(window.positions[0] for window in earlier), positions[0]]
+    for window, following in zip(earlier, beginnings[1:], strict=True):
+        history += window.schedule()[: window.kept_before(following)]
     grid = gather_grid(n, own, history)
     model.count_shunts(n, own)
+    model.cap_shedding(n, own)
     extracted = extract(n, grid)
     if not grid.has_vids:
         vid_method, vids = "exact", exact_vids
@@ -150,15 +158,12 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
     if not earlier or not earlier[-1].positions[0] < first <= earlier[-1].positions[-1] + 1:
         return []
     before, now = earlier[-1].full.block.grid, gather_grid(n, n.snapshots[first : first + 1])
-    is_same = replace(before.rules, history=()) == now.rules and before.elements.ports.equals(
-        now.elements.ports
-    )
-    if not (
-        (is_same and np.array_equal(before.controllable, now.controllable))
-        or (is_same and n.has_investment_periods)
-    ):
+    same_sites = n.has_investment_periods or np.array_equal(before.controllable, now.controllable)
+    same_rules = replace(before.rules, history=()) == now.rules
+    if not (same_sites and same_rules and before.elements.ports.equals(now.elements.ports)):
         return []
-    if not earlier[-1].is_solved and earlier[-1].finished is None:
+    carries_state = now.rules.couple_snapshots or _state_variables(n)
+    if carries_state and not (earlier[-1].is_solved or earlier[-1].finished):
         raise InfeasibleError(
             f"The window that begins at '{before.snapshots[0]}' was not solved "
             f"({earlier[-1].model.termination_condition}), so the next has no state to start from."
@@ -166,11 +171,29 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
     return earlier
 
 
-def finish(n: pypsa.Network) -> Result:
+def _state_variables(n: pypsa.Network) -> list[str]:
+    """The variables from whose values the next window of a rolling horizon starts."""
+    present = {
+        "StorageUnit-state_of_charge": len(n.storage_units),
+        "Store-e": len(n.stores),
+        **{f"{component}-p": 1 for component in network.ramped_components(n)},
+        **{
+            f"{c.name}-status": c.static.committable.any()
+            for c in n.components
+            if "committable" in c.static
+        },
+    }
+    return [name for name, count in present.items() if count]
+
+
+@with_tables
+def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
     """Complete a solve that used the hook: true cost, angles, prices and decisions.
 
-    After `n.optimize.optimize_with_rolling_horizon` it finishes every window.
+    After `n.optimize.optimize_with_rolling_horizon` it finishes every window. Where some of those
+    are infeasible, `skip_infeasible` and the error raised are as for `optimize`.
     """
+    network.refuse_scenarios(n)
     windows = _windows.get(id(n), [])
     if not windows or windows[-1].model is not n.model:
         raise InputError(
@@ -178,28 +201,47 @@ def finish(n: pypsa.Network) -> Result:
             "the network's last solve was not that. `gets.optimize` needs no finishing."
         )
     pending = [window for window in windows if window.finished is None] or windows[-1:]
-    tallies: list[Tally] = []
-    schedules, positions = [], []
+    is_alone = len(pending) == 1
+    beginnings = [*(window.positions[0] for window in pending[1:]), np.inf]
+    tallies, schedules, positions = [], [], []
+    whole: Schedule = ()
     with network.rollback(n), network.quiet():
-        for window, following in zip(pending, [*pending[1:], None], strict=True):
+        for window, following in zip(pending, beginnings, strict=True):
             model.restore_model_state(n, window.state)
-            tally, schedule = _finish_window(n, window, is_alone=len(pending) == 1)
-            kept = int((window.positions < (following.positions[0] if following else np.inf)).sum())
-            switching_cost = window.full.block.grid.rules.cost(schedule[:kept])
-            tallies.append(
-                Tally.of_window([tally], kept, switching_cost) if len(pending) > 1 else tally
-            )
-            schedules.append((schedule, kept))
+            tally, schedule = _finish_window(n, window, is_alone)
+            kept = window.kept_before(following)
+            if is_alone and tally.failure:
+                window.finished = schedule  # the user has been told, and may go on to the next
+            elif not is_alone:
+                switching_cost = window.full.block.grid.rules.cost(schedule[:kept])
+                part = Tally.of_window([tally], kept, switching_cost)
+                tally = replace(part, failure=tally.failure)
+            tallies.append(tally)
+            schedules.append(schedule)
+            whole += schedule[:kept]
             positions += window.positions[:kept].tolist()
+        failures = [tally.failure for tally in tallies if tally.failure]
+        if len(failures) == len(tallies):
+            raise InfeasibleError(failures[0])
         grid = replace(pending[0].full.block.grid, snapshots=n.snapshots[positions])
-        whole = tuple(topology for schedule, kept in schedules for topology in schedule[:kept])
-        result = summarise(
-            n, grid, tallies, whole, Options().gap, pending[0].began, [ROLLING] * (len(pending) > 1)
-        )
-    for window, (schedule, _) in zip(pending, schedules, strict=True):
+        notes = [] if is_alone else [ROLLING]
+        result = summarise(n, grid, tallies, whole, Options().gap, pending[0].began, notes)
+        if failures and not skip_infeasible:
+            raise partly_infeasible(n, result, failures[0], "or pass `skip_infeasible=True`")
+    for window, schedule in zip(pending, schedules, strict=True):
         window.finished = schedule
     model.release_solver(n)
     return result
+
+
+def partly_infeasible(n: pypsa.Network, result: Result, cause: str, advice: str) -> InfeasibleError:
+    """The error that carries what was solved."""
+    error = InfeasibleError(
+        f"Snapshot {listing(result.infeasible)} cannot be operated. {cause} The other snapshots "
+        f"are solved: see this error's `result` and `network`, {advice}."
+    )
+    error.result, error.network = result, network.copy_without_model(n)
+    return error
 
 
 def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[Tally, Schedule]:
@@ -212,12 +254,16 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
     if solution is not None:
         values = solution[extracted.matrices.column_labels]
         # Later windows started from this one's storage levels and outputs, so those must stay.
-        held = Problem(block if is_alone else block.with_ties_at(values), problem.options)
+        held = Problem(block if is_alone else _with_state_at(n, extracted, values), problem.options)
         if is_exact:
             point = point_of(held, window.full.schedule(window.values()), values)
         else:
             point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
+            if is_exact and not (is_pinned or block.grid.rules.couple_snapshots):
+                held.offer(point)
+                tidy(held)
+                point = held.point
             problem.best = replace(point, **_prices(problem, point, values))
         elif point and is_pinned:
             problem.best = point
@@ -227,7 +273,8 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
     if problem.best is None:
         if window.model.termination_condition in ("infeasible", "infeasible_or_unbounded"):
             problem.prove(np.inf)
-            raise InfeasibleError(make_feasible(problem, effort))
+            failure = make_feasible(problem, effort) or _OWN_CONSTRAINTS
+            return Tally.of(conclude(Problem(block, Options()), baselines, failure)), problem.start
         raise SolverError(
             f"PyPSA's solve ended without an operating point: {window.model.termination_condition}."
         )
@@ -244,6 +291,16 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
+
+
+def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Block:
+    block = extracted.block.with_ties_at(values)
+    if block.snapshots > 1:
+        return block
+    for name in _state_variables(n):  # a single snapshot shows no ties
+        columns = export.columns_named(n.model, extracted.matrices, name)
+        block = replace(block, program=block.program.fixing(columns, values[columns]))
+    return block
 
 
 def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) -> Point | None:
@@ -285,6 +342,7 @@ def _without_hook(
     return extracted, bool(program.matrix[users][:, ours].nnz)
 
 
+@with_tables
 def reconfigured_network(n: pypsa.Network, snapshot: Any = None) -> pypsa.Network:
     """One snapshot of a solved network as a plain network, on which `lpf()` gives the same flows.
 

@@ -38,12 +38,8 @@ class Progress:
 
     def show(self, cost: float, bound: float) -> None:
         figures = {"cost": self._cost + cost, "bound": self._bound + bound}
-        self._bar.set_postfix_str(
-            ", ".join(
-                f"{name} {value:,.2f}" for name, value in figures.items() if math.isfinite(value)
-            ),
-            refresh=False,
-        )
+        known = [f"{name} {value:,.2f}" for name, value in figures.items() if math.isfinite(value)]
+        self._bar.set_postfix_str(", ".join(known), refresh=False)
 
     def add(self, outcomes: list[Outcome]) -> None:
         self._cost += sum(outcome.point.cost for outcome in outcomes if outcome.point)

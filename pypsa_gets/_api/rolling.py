@@ -2,9 +2,10 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,13 @@ from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
 from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
+from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, UnsupportedError, listing
 from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._pypsa import network
+from pypsa_gets._pypsa.components_api import with_tables
 from pypsa_gets._rating.dlr import remove_dlr
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
@@ -31,17 +34,21 @@ from pypsa_gets._solve.run import Run
 from pypsa_gets._solve.workers import Workers
 
 NO_BOUND = "Each window was optimised by itself, so no bound holds for the whole."
+SHORT_SIGHTED = (
+    "What paid within each window did worse over the whole horizon, so the grid is left untouched."
+)
 _LEVELS = (("StorageUnit", "state_of_charge"), ("Store", "e"))
-_WHOLE_HORIZON = {
-    "StorageUnit": ("cyclic_state_of_charge", "p_nom_extendable"),
-    "Store": ("e_cyclic", "e_nom_extendable"),
-    "Generator": ("p_nom_extendable", "e_sum_min", "e_sum_max"),
-    "Link": ("p_nom_extendable",),
-    "Line": ("s_nom_extendable",),
-    "Transformer": ("s_nom_extendable",),
-}
+_WHOLE_HORIZON = (
+    *("p_nom_extendable", "s_nom_extendable", "e_nom_extendable"),
+    *("cyclic_state_of_charge", "e_cyclic", "e_sum_min", "e_sum_max", "maintainable"),
+)
+_PER_PERIOD = (
+    *("cyclic_state_of_charge_per_period", "state_of_charge_initial_per_period"),
+    *("e_cyclic_per_period", "e_initial_per_period"),
+)
 
 
+@with_tables
 def optimize_with_rolling_horizon(
     n: pypsa.Network,
     snapshots: Any = None,
@@ -66,10 +73,14 @@ def optimize_with_rolling_horizon(
 
     Each window starts from the storage levels, commitment, outputs and topology that the one
     before left. The baselines are rolled in the same way. `time_limit` covers all windows.
+
+    A window that is infeasible ends the run. The `InfeasibleError` then carries the windows before
+    it, as `result` and `network`.
     """
     began = time.time()
     network.refuse_scenarios(n)
-    if not (isinstance(horizon, int) and isinstance(overlap, int) and 0 <= overlap < horizon):
+    is_whole = all(isinstance(count, Integral) for count in (horizon, overlap))
+    if not (is_whole and 0 <= overlap < horizon):
         raise InputError(
             f"Whole numbers with 0 ≤ `overlap` < `horizon` are needed, "
             f"not {overlap!r} and {horizon!r}."
@@ -100,106 +111,106 @@ def optimize_with_rolling_horizon(
         silent = replace(run, watcher=lambda *_: None, finished=lambda _: None)
         grid = gather_grid(n, snapshots)
         untouched = grid.without_vids().without_switching()
+        roller = _Roller(windows, builder)
 
-        def roll(
-            network: pypsa.Network, grid: Grid, run: Run, effort: Effort, folder: Path | None = None
-        ) -> tuple[list[Tally], Schedule]:
-            return _roll(
-                network,
-                grid,
-                windows,
-                lambda part, share, name: solve_grid(
-                    network, part, builder, run, effort.part(share), folder and folder / name
-                ),
-            )
-
-        def baseline(at_static_ratings: bool) -> np.ndarray:
+        def baseline(at_static_ratings: bool) -> Array:
             copy = network.copy_without_model(n)
             if at_static_ratings:
                 remove_dlr(copy)
-            try:
-                return np.concatenate(
-                    [
-                        tally.costs[0, :-1]
-                        for tally in roll(copy, untouched, silent, effort.part(0.2))[0]
-                    ]
-                )
-            except InfeasibleError:
-                return np.full(len(snapshots), np.nan)
+            costs = roller.roll(copy, untouched, silent, effort.part(0.2)).costs
+            return np.pad(costs, (0, len(snapshots) - len(costs)), constant_values=np.nan)
 
         plain = static = baseline(False)
         if schema.DLR_FACTOR in n.lines_t and not n.lines_t[schema.DLR_FACTOR].empty:
             static = baseline(True)
-        tallies, schedule = roll(
-            n, grid, run, effort, None if checkpoint is None else Path(checkpoint)
-        )
-        if sum(tally.costs[0].sum() for tally in tallies) > plain.sum() + noise(plain.sum()):
-            tallies, schedule = roll(n, untouched, silent, effort)  # windows can be short-sighted
-        costs = np.vstack(
-            [np.concatenate([tally.costs[0, :-1] for tally in tallies]), plain, static]
-        )
+        rolled = roller.roll(n, grid, run, effort, None if checkpoint is None else Path(checkpoint))
+        notes = [NO_BOUND] + [INTERRUPTED] * stop.requested
+        cost = rolled.costs.sum() + grid.rules.cost(rolled.schedule)
+        if (np.inf if rolled.failure else cost) > plain.sum() + noise(plain.sum()):
+            rolled = roller.roll(n, untouched, silent, effort)
+            notes.append(SHORT_SIGHTED)
+        if not (count := len(rolled.schedule)):
+            raise InfeasibleError(rolled.failure)
+
+        switching_cost = grid.rules.cost(rolled.schedule)
+        costs = np.vstack([rolled.costs, plain[:count], static[:count]])
         whole = replace(
-            Tally.of_window(tallies, len(snapshots), grid.rules.cost(schedule)),
-            costs=np.column_stack([costs, [grid.rules.cost(schedule), 0.0, 0.0]]),
+            Tally.of_window(rolled.tallies, count, switching_cost),
+            costs=np.column_stack([costs, [switching_cost, 0.0, 0.0]]),
         )
-        result = summarise(
-            n,
-            grid,
-            [whole],
-            schedule,
-            options.gap,
-            began,
-            [NO_BOUND] + [INTERRUPTED] * stop.requested,
-        )
+        reached = grid.during(slice(0, count))
+        result = summarise(n, reached, [whole], rolled.schedule, options.gap, began, notes)
+        if rolled.failure:
+            error = InfeasibleError(
+                f"{rolled.failure} The windows before it are solved: see this error's `result` "
+                "and `network`."
+            )
+            error.result, error.network = result, network.copy_without_model(n)
+            raise error
     hook.forget(n)
     return result
 
 
-def _roll(
-    n: pypsa.Network,
-    grid: Grid,
-    windows: list[slice],
-    solve: Callable[[Grid, float, str], tuple[list[Tally], Schedule]],
-) -> tuple[list[Tally], Schedule]:
-    initial = [n.components[c].static[f"{level}_initial"].copy() for c, level in _LEVELS]
-    tallies: list[Tally] = []
-    history: Schedule = ()
-    for number, window in enumerate(windows):
-        if number:
-            _carry_levels(n, grid.snapshots[window.start - 1 : window.start])
-        part = replace(grid.during(window), rules=replace(grid.rules, history=history))
-        found, schedule = solve(part, 1 / (len(windows) - number), f"from-{window.start:06d}")
-        for tally in found:
-            if tally.failure:
-                raise InfeasibleError(
-                    f"In the window that begins at '{part.snapshots[0]}': {tally.failure}"
-                )
-        kept = (windows[number + 1].start if windows[number + 1 :] else window.stop) - window.start
-        tallies.append(Tally.of_window(found, kept, part.rules.cost(schedule[:kept])))
-        history += schedule[:kept]
-    for (component, level), values in zip(_LEVELS, initial, strict=True):
-        n.components[component].static[f"{level}_initial"] = values
-    return tallies, history
+@dataclass(frozen=True)
+class _Rolled:
+    """The windows that were solved, and why the next was not."""
+
+    tallies: list[Tally]
+    schedule: Schedule
+    failure: str
+
+    @property
+    def costs(self) -> Array:
+        """By snapshot."""
+        return np.concatenate([np.zeros(0), *(tally.costs[0, :-1] for tally in self.tallies)])
+
+
+@dataclass(frozen=True)
+class _Roller:
+    windows: list[slice]
+    builder: Builder
+
+    def roll(
+        self, n: pypsa.Network, grid: Grid, run: Run, effort: Effort, folder: Path | None = None
+    ) -> _Rolled:
+        initial = [n.components[c].static[f"{level}_initial"].copy() for c, level in _LEVELS]
+        ends = [*(window.start for window in self.windows[1:]), len(grid.snapshots)]
+        tallies: list[Tally] = []
+        history: Schedule = ()
+        failure = ""
+        for number, (window, end) in enumerate(zip(self.windows, ends, strict=True)):
+            if number:
+                _carry_levels(n, grid.snapshots[window.start - 1 : window.start])
+            part = replace(grid.during(window), rules=replace(grid.rules, history=history))
+            share = effort.part(1 / (len(self.windows) - number))
+            own_folder = folder and folder / f"from-{window.start:06d}"
+            found, schedule = solve_grid(n, part, self.builder, run, share, own_folder)
+            if causes := [tally.failure for tally in found if tally.failure]:
+                failure = f"In the window that begins at '{part.snapshots[0]}': {causes[0]}"
+                break
+            kept = end - window.start
+            tallies.append(Tally.of_window(found, kept, part.rules.cost(schedule[:kept])))
+            history += schedule[:kept]
+        for (component, level), values in zip(_LEVELS, initial, strict=True):
+            n.components[component].static[f"{level}_initial"] = values
+        return _Rolled(tallies, history, failure)
 
 
 def _carry_levels(n: pypsa.Network, before: pd.Index) -> None:
     for component, level in _LEVELS:
-        n.components[component].static[f"{level}_initial"] = schema.table(
-            n, component, level, before
-        ).iloc[0]
+        reached = schema.table(n, component, level, before).iloc[0]
+        n.components[component].static[f"{level}_initial"] = reached
 
 
 def _refuse_whole_horizon(n: pypsa.Network) -> None:
     advice = "bears on the whole horizon, which no window sees. Use `optimize`, or take it out."
     if len(n.global_constraints):
         raise UnsupportedError(f"Global constraint {listing(n.global_constraints.index)} {advice}")
-    for component, attributes in _WHOLE_HORIZON.items():
-        static = n.components[component].static
-        for attribute in attributes:
-            is_set = (
-                static[attribute]
-                if static[attribute].dtype == bool
-                else np.isfinite(static[attribute].astype(float))
-            )
-            if len(names := static.index[is_set & static.active]):
-                raise UnsupportedError(f"`{attribute}` of {component} {listing(names)} {advice}")
+    if names := network.delayed(n):
+        raise UnsupportedError(f"The `delay` of {listing(names)} {advice}")
+    attributes = _WHOLE_HORIZON + _PER_PERIOD * n.has_investment_periods
+    for c in n.components:
+        for attribute, values in c.static.filter(attributes).items():
+            is_set = values if values.dtype == bool else np.isfinite(values.astype(float))
+            if len(names := c.static.index[is_set & c.static.active]):
+                raise UnsupportedError(f"`{attribute}` of {c.name} {listing(names)} {advice}")

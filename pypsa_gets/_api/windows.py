@@ -1,6 +1,7 @@
-"""Build, solve and write back PyPSA's model, in windows where a run is long and nothing ties them."""
+"""Build, solve and write back PyPSA's model, in windows where a long run has no ties."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import pypsa
 
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import model
+from pypsa_gets._pypsa import model, network
+from pypsa_gets._pypsa.components_api import as_the_user_chose
 from pypsa_gets._pypsa.extract import Extracted, extract
 from pypsa_gets._results.summary import Tally
 from pypsa_gets._results.write import write_point
@@ -35,8 +37,9 @@ class Builder:
     def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
         model.create_model(n, grid.snapshots, self.arguments)
         model.count_shunts(n, grid.snapshots)
+        model.cap_shedding(n, grid.snapshots)
         if self.extra_functionality:
-            with model.building_for_fast_path():
+            with model.building_for_fast_path(), as_the_user_chose():
                 self.extra_functionality(n, model.model_snapshots(n))
         return extract(n, grid)
 
@@ -51,20 +54,25 @@ def solve_grid(
     """Solve all the grid's snapshots into the network. Returns the figures and the topologies."""
     count = len(grid.snapshots)
     length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + len(n.links) + 1), 2)
-    has_ties = (
-        builder.extra_functionality or grid.rules.couple_snapshots or len(n.global_constraints)
-    )
-    if count > length and not (
-        has_ties or len(n.storage_units) or len(n.stores) or n.has_investment_periods
-    ):
+    if count > length and not _may_be_tied(n, grid, builder):
         edges = np.linspace(0, count, -(-count // length) + 1).round().astype(int).tolist()
-        try:
-            return _solve_windows(
-                n, grid, builder, run, effort, folder, list(map(slice, edges, edges[1:]))
-            )
-        except _Tied:
-            pass
+        windows = list(map(slice, edges, edges[1:]))
+        with suppress(_Tied):
+            return _solve_windows(n, grid, builder, run, effort, folder, windows)
     return _solve_windows(n, grid, builder, run, effort, folder, [slice(0, count)])
+
+
+def _may_be_tied(n: pypsa.Network, grid: Grid, builder: Builder) -> bool:
+    """Ties that a single window's model might not show."""
+    tying = ("GlobalConstraint", "StorageUnit", "Store")
+    return bool(
+        builder.extra_functionality
+        or grid.rules.couple_snapshots
+        or n.has_investment_periods
+        or any(len(n.components[component].static) for component in tying)
+        or network.ramped_components(n)
+        or len(network.delayed(n))
+    )
 
 
 def _solve_windows(
@@ -85,12 +93,8 @@ def _solve_windows(
 
     only = list(built()) if len(windows) == 1 else None
     if folder is not None:
-        run = replace(
-            run,
-            checkpoint=Checkpoint(
-                folder, fingerprint((e.block for e in only or built()), run.options)
-            ),
-        )
+        inputs = fingerprint((extracted.block for extracted in only or built()), run.options)
+        run = replace(run, checkpoint=Checkpoint(folder, inputs))
     tallies: list[Tally] = []
     schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):
@@ -100,12 +104,7 @@ def _solve_windows(
         tallies += map(Tally.of, outcomes)
         if len(outcomes) > 1 or outcomes[0].point:
             point = joined_point(block, outcomes)
-            write_point(
-                n,
-                extracted,
-                point,
-                np.hstack([outcome.angles for outcome in outcomes]),
-                builder.all_duals,
-            )
+            angles = np.hstack([outcome.angles for outcome in outcomes])
+            write_point(n, extracted, point, angles, builder.all_duals)
             schedule += point.schedule
     return tallies, schedule

@@ -11,7 +11,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.cycles import cycle_basis
 from pypsa_gets._grid.grid import Elements, Grid, Layout, islands
-from pypsa_gets._grid.ports import port_table
+from pypsa_gets._grid.ports import MULTI_PORTS, ONE_PORTS, port_columns, port_table
 from pypsa_gets._grid.rules import UNTOUCHED, Rules, Schedule
 from pypsa_gets._pypsa import network
 
@@ -26,12 +26,7 @@ def declared_rules(n: pypsa.Network) -> Rules:
 def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -> Grid:
     """The network's grid over some snapshots. Updates the network's per-unit impedances."""
     network.refuse_scenarios(n)
-    ports = port_table(n)
-    if len(lost := ports[~ports.bus.isin(n.buses.index)]):
-        first = lost.iloc[0]
-        raise InputError(
-            f"{first.component} '{first['name']}' is connected to '{first.bus}', which is not a bus."
-        )
+    _check_connections(n)
     n.calculate_dependent_values()
     components = schema.BRANCH_COMPONENTS
 
@@ -53,6 +48,8 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
     in_service = active.any(axis=0)
     bus_is_dc = (n.buses.carrier == "DC").to_numpy()
     is_dc = bus_is_dc[ends[:, 0]]
+    for component, name in branches[in_service & (is_dc != bus_is_dc[ends[:, 1]])]:
+        raise InputError(f"{component} '{name}' joins a DC bus to an AC bus. Use a link for that.")
     impedance = np.where(is_dc, standard("r_pu_eff"), standard("x_pu_eff")).astype(float)
     _check_impedances(branches[in_service], impedance[in_service], is_dc[in_service])
 
@@ -63,31 +60,42 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
     meshed_ends = np.bincount(ends[meshed].ravel(), minlength=len(n.buses))
     splittable = (schema.column(n, "Bus", schema.SPLITTABLE).to_numpy() > 0) & (meshed_ends >= 2)
 
-    symmetric_limit = np.where(
-        is_dc, np.inf, np.nan_to_num(standard("v_ang_max").astype(float), nan=np.inf, posinf=np.inf)
-    )
+    v_ang_max = standard("v_ang_max").astype(float)
+    symmetric_limit = np.where(is_dc | np.isnan(v_ang_max), np.inf, v_ang_max)
+    no_shift = np.zeros((len(snapshots), len(n.lines)))
     grid = Grid(
         snapshots=snapshots,
         buses=n.buses.index,
         branches=branches,
         ends=ends,
         reactance=np.degrees(np.where(in_service, impedance, 1.0)),
-        shift=np.hstack(
-            [np.zeros((len(snapshots), len(n.lines))), network.fixed_shifts(n, snapshots)]
-        ),
+        shift=np.hstack([no_shift, network.fixed_shifts(n, snapshots)]),
         angle_min=np.maximum(ours(schema.ANGLE_MIN), -symmetric_limit),
         angle_max=np.minimum(ours(schema.ANGLE_MAX), symmetric_limit),
         susceptance_min=np.where(in_service, ours(schema.SUSCEPTANCE_MIN), 1.0),
         susceptance_max=np.where(in_service, ours(schema.SUSCEPTANCE_MAX), 1.0),
         is_dc=bus_is_dc,
         controllable=np.concatenate([(ours(schema.SWITCHABLE) > 0) & meshed, splittable]),
-        elements=_elements(n, ports, branches),
+        elements=_elements(n, port_table(n), branches),
         layouts=layouts,
         layout_of=layout_of,
         rules=replace(declared_rules(n), history=history),
     )
     _check_ranges(grid)
+    for branch in np.flatnonzero(in_service & ~np.isfinite(grid.shift).all(axis=0)):
+        raise InputError(f"The `phase_shift` of {grid.describe(branch)} is missing or infinite.")
     return _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service)
+
+
+def _check_connections(n: pypsa.Network) -> None:
+    for component in (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS):
+        for port in port_columns(n, component):
+            buses = n.components[component].static[port].fillna("")
+            is_unused = (buses == "") & (port not in ("bus", "bus0", "bus1"))
+            for name, bus in buses[~(buses.isin(n.buses.index) | is_unused)].items():
+                raise InputError(
+                    f"`{port}` of {component} '{name}' is '{bus}', which is not a bus."
+                )
 
 
 def _check_impedances(branches: pd.MultiIndex, impedance: Array, is_dc: Array) -> None:
@@ -95,13 +103,10 @@ def _check_impedances(branches: pd.MultiIndex, impedance: Array, is_dc: Array) -
         if bad.any():
             first = np.flatnonzero(bad)[0]
             component = branches[first][0]
-            names = [
-                name for kind, name in branches[bad & (is_dc == is_dc[first])] if kind == component
-            ]
+            alike = branches[bad & (is_dc == is_dc[first])]
+            names = [name for kind, name in alike if kind == component]
             quantity = "resistance `r`" if is_dc[first] else "reactance `x`"
-            base = (
-                " A transformer's `x` is per unit of `s_nom`." if component == "Transformer" else ""
-            )
+            base = " A transformer's `x` is per unit of `s_nom`." * (component == "Transformer")
             raise InputError(
                 f"{component} {listing(names)} has {problem} {quantity}, so its flow is not "
                 f"defined. Give it a small value, or merge its two buses.{base}"

@@ -37,9 +37,8 @@ class Block:
     @property
     def size(self) -> int:
         """About how many coefficients its LP has."""
-        return self.program.matrix.nnz + sum(
-            self.grid.layouts[k].cycles.nnz for k in self.grid.layout_of
-        )
+        in_cycles = sum(self.grid.layouts[k].cycles.nnz for k in self.grid.layout_of)
+        return self.program.matrix.nnz + in_cycles
 
     @property
     def flows(self) -> Linear:
@@ -67,9 +66,8 @@ class Block:
         for layout in self.grid.layouts:
             cycles = layout.cycles.copy()
             if cycles.nnz:
-                largest = np.maximum.reduceat(
-                    np.abs(self.grid.reactance)[cycles.indices], cycles.indptr[:-1]
-                )
+                terms = np.abs(self.grid.reactance)[cycles.indices]
+                largest = np.maximum.reduceat(terms, cycles.indptr[:-1])
                 cycles.data /= np.repeat(largest, np.diff(cycles.indptr))
             scaled.append(cycles)
         return tuple(scaled)
@@ -87,9 +85,8 @@ class Block:
     def snapshot_costs(self, values: Array) -> Array:
         """The operating cost of each snapshot."""
         costs = self.program.column_costs(values)
-        return np.asarray(
-            np.bincount(self.snapshot_of + 1, costs, self.snapshots + 1)[1:] + self.constant
-        )
+        by_snapshot = np.bincount(self.snapshot_of + 1, costs, self.snapshots + 1)[1:]
+        return np.asarray(by_snapshot + self.constant)
 
     def without_vids(self) -> "Block":
         return replace(self, grid=self.grid.without_vids())
@@ -140,28 +137,22 @@ class Block:
                 matrix[:, columns],
                 program.row_lower[rows] - taken,
                 program.row_upper[rows] - taken,
-                *(
-                    a[columns]
-                    for a in (
-                        program.lower,
-                        program.upper,
-                        program.cost,
-                        program.quadratic,
-                        program.integer,
-                    )
-                ),
+                program.lower[columns],
+                program.upper[columns],
+                program.cost[columns],
+                program.quadratic[columns],
+                program.integer[columns],
                 offset=float(self.constant[snapshots].sum()),
             )
 
         injection = self.injection.during(snapshots)
         kept = column_at[injection.columns] >= 0
         grid = self.grid.during(snapshots)
+        static = self.static_program if held is None else None
         return Block(
             grid=replace(grid, rules=grid.rules.between_snapshots_free()),
             program=part(self.program),
-            static_program=part(self.static_program)
-            if self.static_program and held is None
-            else None,
+            static_program=static and part(static),
             flow=column_at[self.flow[snapshots]],
             loss=column_at[self.loss[snapshots]],
             shift=column_at[self.shift[snapshots]],

@@ -65,7 +65,7 @@ def _largest_flow(grid: Grid, least: Array, greatest: Array, shift: tuple[Array,
 
 
 def propagate(program: Program) -> tuple[Array, Array]:
-    """Column bounds, tightened by what each row leaves once its other terms are at their extremes."""
+    """Column bounds, tightened by what each row leaves with its other terms at their extremes."""
     entries = program.matrix.tocoo()
     row, column, weight = entries.row, entries.col, entries.data
     lower, upper = program.lower.copy(), program.upper.copy()

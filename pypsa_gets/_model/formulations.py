@@ -27,14 +27,9 @@ class Full:
     detour: Linear
 
     def schedule(self, values: Array) -> Schedule:
-        is_open, on_busbar_2 = self.switches.is_open, self.switches.on_busbar_2
-        return tuple(
-            map(
-                self.block.grid.topology,
-                is_open.value(values) > 0.5,
-                on_busbar_2.value(values) > 0.5,
-            )
-        )
+        is_open = self.switches.is_open.value(values) > 0.5
+        on_busbar_2 = self.switches.on_busbar_2.value(values) > 0.5
+        return tuple(map(self.block.grid.topology, is_open, on_busbar_2))
 
     def binaries(self, schedule: Schedule, direction: Array) -> tuple[Array, Array]:
         """The columns of the binaries, and their values under given decisions."""
@@ -127,12 +122,10 @@ def fixed(
     busbar_rows = np.full(is_split.shape, -1)
     if any(schedule):
         limit = grid.gap_limit
-        gap = model.variables(
-            "gap", len(limit), -limit, limit, where=np.hstack([is_open, is_split])
-        )
-        offset_angle += gap.take(np.arange(branches)) + offsets_of_ends(
-            grid, gap.take(branches + bus) * on_busbar_2
-        )
+        has_gap = np.hstack([is_open, is_split])
+        gap = model.variables("gap", len(limit), -limit, limit, where=has_gap)
+        across_couplers = offsets_of_ends(grid, gap.take(branches + bus) * on_busbar_2)
+        offset_angle += gap.take(np.arange(branches)) + across_couplers
         power = (block.injection * on_busbar_2).sum_into(bus, len(grid.buses))
         busbar_rows = model.constrain("busbar2_balance", power, 0.0, 0.0, where=is_split)
     cycle_rows = voltage_law(model, block, offset_angle)

@@ -41,10 +41,8 @@ class Program:
     def narrowed_to_zero(self, columns: Array) -> "Program":
         """The columns at 0, which is infeasible where their bounds rule that out."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        lower[columns], upper[columns] = (
-            np.maximum(lower[columns], 0),
-            np.minimum(upper[columns], 0),
-        )
+        lower[columns] = np.maximum(lower[columns], 0)
+        upper[columns] = np.minimum(upper[columns], 0)
         return replace(self, lower=lower, upper=upper)
 
     def with_integers_at(self, values: Array) -> "Program":
@@ -112,9 +110,8 @@ class Model:
         """Add lower ≤ expression ≤ upper, and return the rows."""
         mask = np.broadcast_to(where, expression.shape)
         rows = _numbered(mask, self._rows)
-        self._row_bounds.append(
-            ((lower - expression.constant)[mask], (upper - expression.constant)[mask])
-        )
+        constant = expression.constant
+        self._row_bounds.append(((lower - constant)[mask], (upper - constant)[mask]))
         entry_rows = rows.ravel()[expression.cells]
         kept = entry_rows >= 0
         self._entries.append((entry_rows[kept], expression.columns[kept], expression.weights[kept]))
@@ -138,9 +135,8 @@ class Model:
 
     def program(self) -> Program:
         base = self.base.matrix.tocoo()
-        rows, columns, weights = map(
-            np.concatenate, zip((base.row, base.col, base.data), *self._entries, strict=True)
-        )
+        entries = [(base.row, base.col, base.data), *self._entries]
+        rows, columns, weights = map(np.concatenate, zip(*entries, strict=True))
         matrix = sparse.csr_array((weights, (rows, columns)), shape=(self._rows, self._columns))
         matrix.eliminate_zeros()
         added = (0, self._columns - len(self.base.cost))
@@ -149,20 +145,9 @@ class Model:
             np.add.at(cost, expression.columns, expression.weights)
         row_lower, row_upper = map(np.concatenate, zip(*self._row_bounds, strict=True))
         lower, upper, integer = map(np.concatenate, zip(*self._bounds, strict=True))
-        offset = self.base.offset + sum(
-            float(expression.constant.sum()) for expression in self._costs
-        )
-        return Program(
-            matrix,
-            row_lower,
-            row_upper,
-            lower,
-            upper,
-            cost,
-            np.pad(self.base.quadratic, added),
-            integer,
-            offset,
-        )
+        offset = self.base.offset + sum(float(costs.constant.sum()) for costs in self._costs)
+        quadratic = np.pad(self.base.quadratic, added)
+        return Program(matrix, row_lower, row_upper, lower, upper, cost, quadratic, integer, offset)
 
 
 def _numbered(mask: Array, first: int) -> Array:

@@ -1,4 +1,4 @@
-"""Line switching: an open branch carries nothing, and any angle up to `max_angle` stands across it."""
+"""Line switching: an open branch carries nothing, with any angle up to `max_angle` across it."""
 
 import numpy as np
 

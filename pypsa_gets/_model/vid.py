@@ -61,13 +61,8 @@ def hull_vids(model: Model, block: Block) -> Linear:
     upper_slope, lower_slope = (hi * ahead + lo * back) / span, (lo * ahead + hi * back) / span
     width = (hi - lo) * ahead * back / span
     skewed = np.abs(upper_slope - lower_slope) > 1e-12
-    play = model.variables(
-        "vid_play",
-        block.grid.branch_count,
-        np.where(skewed, -np.inf, -width),
-        width,
-        where=block.has_vid,
-    )
+    least = np.where(skewed, -np.inf, -width)
+    play = model.variables("vid_play", block.grid.branch_count, least, width, where=block.has_vid)
     detour = play + block.flows * upper_slope
     model.constrain(
         "vid_hull", detour - block.flows * lower_slope, lower=-width, where=block.has_vid & skewed
@@ -76,12 +71,11 @@ def hull_vids(model: Model, block: Block) -> Linear:
 
 
 def directed_bounds(block: Block, direction: Array) -> tuple[tuple[Array, Array], ...]:
-    """Bounds on d, d − lo·f and d − hi·f, where f has the given sign. 0 holds a device at nominal."""
+    """Bounds on d, d − lo·f and d − hi·f, where f has the given sign. 0 means held at nominal."""
     lo, hi = detour_slopes(block.grid)
     # Bounded columns keep the basis dual feasible; these bounds lie beyond any real detour.
-    reach = np.where(
-        direction != 0, 2 * np.maximum(-lo, hi) * np.maximum(*flow_reach(block)) + 1, 0.0
-    )
+    beyond = 2 * np.maximum(-lo, hi) * np.maximum(*flow_reach(block)) + 1
+    reach = np.where(direction != 0, beyond, 0.0)
     ahead, back = np.where(direction > 0, 0.0, np.inf), np.where(direction < 0, 0.0, np.inf)
     return (-reach, reach), (-ahead, back), (-back, ahead)
 

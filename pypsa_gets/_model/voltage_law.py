@@ -37,9 +37,8 @@ def angle_limits(model: Model, block: Block, angle: Linear, is_open: Linear) -> 
     low, high = block.ranges.flow
     widest = np.maximum(-low, high) * np.abs(grid.reactance) / grid.susceptance_min
     shift_low, shift_high = block.ranges.shift
-    binds = (block.flow >= 0) & (
-        (shift_low - widest < grid.angle_min) | (shift_high + widest > grid.angle_max)
-    )
+    can_exceed = (shift_low - widest < grid.angle_min) | (shift_high + widest > grid.angle_max)
+    binds = (block.flow >= 0) & can_exceed
     below, above = open_margins(block)
     if len(is_open.cells):
         model.constrain(

@@ -37,9 +37,8 @@ def add_families(
         _add_rows(model, program, labels, rows, coords, prefix + family.name)
     priced = np.flatnonzero(program.cost[len(ours.base.cost) :]) + len(ours.base.cost)
     if len(priced):
-        model.objective = model.objective.expression + weighted_sum(
-            model, labels[priced], program.cost[priced]
-        )
+        costs = weighted_sum(model, labels[priced], program.cost[priced])
+        model.objective = model.objective.expression + costs
     return labels
 
 
@@ -49,26 +48,16 @@ def to_linopy(program: Program) -> tuple[linopy.Model, Array, Array]:
     labels = np.zeros(len(program.cost), dtype=int)
     for name, chosen in (("continuous", ~program.integer), ("integer", program.integer)):
         if len(columns := np.flatnonzero(chosen)):
-            labels[columns] = _add_columns(
-                model, program, columns, [pd.Index(columns, name=name)], name
-            ).labels
+            axis = pd.Index(columns, name=name)
+            labels[columns] = _add_columns(model, program, columns, [axis], name).labels
     row_labels = np.full((2, len(program.row_lower)), -1)
     # Rows of like length go together, because linopy pads each to the longest.
     length = np.ceil(np.log2(np.diff(program.matrix.indptr) + 1))
     for group in np.unique(length):
         rows = np.flatnonzero(length == group)
-        added = _add_rows(
-            model,
-            program,
-            labels,
-            rows,
-            [pd.Index(rows, name=f"row{group:.0f}")],
-            f"rows{group:.0f}",
-        )
-        for side, constraint in added:
-            row_labels[side, rows] = np.maximum(
-                row_labels[side, rows], constraint.labels.to_numpy()
-            )
+        axis = pd.Index(rows, name=f"row{group:.0f}")
+        for side, added in _add_rows(model, program, labels, rows, [axis], f"rows{group:.0f}"):
+            row_labels[side, rows] = np.maximum(row_labels[side, rows], added.labels.to_numpy())
     model.objective = weighted_sum(model, labels, program.cost)
     return model, labels, row_labels
 
@@ -165,16 +154,14 @@ def _add_rows(
         for sign, suffix, bound, mask in sides
         if (mask & has_terms).any()
     ]
-    return [
-        (
-            int(sign == "<="),
-            model.add_constraints(
-                expression,
-                sign,
-                _labelled(np.where(mask, bound, 0.0), coords),
-                name=name + suffix * (len(sides) > 1),
-                mask=_labelled(mask, coords),
-            ),
+    added = []
+    for sign, suffix, bound, mask in sides:
+        constraint = model.add_constraints(
+            expression,
+            sign,
+            _labelled(np.where(mask, bound, 0.0), coords),
+            name=name + suffix * (len(sides) > 1),
+            mask=_labelled(mask, coords),
         )
-        for sign, suffix, bound, mask in sides
-    ]
+        added.append((int(sign == "<="), constraint))
+    return added

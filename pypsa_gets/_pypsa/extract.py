@@ -1,11 +1,11 @@
 """Read the network's present model as a `Block`."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
-from scipy import sparse
 
 from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array, lookup
@@ -13,7 +13,6 @@ from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.block import Block
 from pypsa_gets._model.linear import Linear
-from pypsa_gets._model.program import Program
 from pypsa_gets._pypsa import network
 from pypsa_gets._pypsa.matrices import Folding, Matrices, read_matrices
 from pypsa_gets._pypsa.model import (
@@ -25,6 +24,7 @@ from pypsa_gets._pypsa.model import (
     shunt_demand,
     snapshot_positions,
 )
+from pypsa_gets._pypsa.ratings import at_static_ratings
 
 OURS = "gets_"  # begins the name of each variable and constraint that the hook adds
 
@@ -39,9 +39,8 @@ class Extracted:
 
     def by_label(self, values: Array, row_duals: Array, column_duals: Array) -> tuple[Array, Array]:
         duals = self.folding.row_duals(self.matrices.program, values, row_duals, column_duals)
-        return lookup(values, self.matrices.column_at[:-1], np.nan), lookup(
-            duals, self.matrices.row_at[:-1], np.nan
-        )
+        primal = lookup(values, self.matrices.column_at[:-1], np.nan)
+        return primal, lookup(duals, self.matrices.row_at[:-1], np.nan)
 
 
 def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> Extracted:
@@ -55,25 +54,22 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         parts = []
         for component in schema.BRANCH_COMPONENTS:
             names, name = n.components[component].static.index, f"{component}-{attribute}"
-            missing = np.full((len(snapshots), len(names)), -1)
-            parts.append(
-                labels(model.variables[name], snapshots, names)
-                if name in model.variables
-                else missing
-            )
+            if name in model.variables:
+                parts.append(labels(model.variables[name], snapshots, names))
+            else:
+                parts.append(np.full((len(snapshots), len(names)), -1))
         return np.where(grid.active, matrices.column_at[np.hstack(parts)], -1)
 
     wanted = np.ones(program.matrix.shape[0] + 1, dtype=bool)
     balance = np.full((len(snapshots), len(grid.buses)), -1)
     for name, constraint in model.constraints.items():
         if BALANCE.fullmatch(name):
-            balance = np.maximum(
-                balance, matrices.row_at[labels(constraint, snapshots, grid.buses)]
-            )
+            rows = matrices.row_at[labels(constraint, snapshots, grid.buses)]
+            balance = np.maximum(balance, rows)
         elif VOLTAGE_LAW.fullmatch(name) or name.startswith(OURS):
             wanted[matrices.row_at[constraint.labels.to_numpy()]] = False
 
-    static = _at_static_ratings(n, grid, matrices, program)
+    static = at_static_ratings(n, grid.snapshots, matrices, program)
     folding = Folding.of([program, static or program], wanted[:-1], balance[balance >= 0])
     flow, loss = branch_columns("s"), branch_columns("loss")
     block = Block(
@@ -92,9 +88,9 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
     return Extracted(block, matrices, folding)
 
 
-def _along(variable_labels: object, dimension: str, values: Array) -> Array:
+def _along(variable: Any, dimension: str, values: Array) -> Array:
     """`values`, which run along one dimension, spread over a variable's shape."""
-    dims, shape = variable_labels.dims, variable_labels.shape  # type: ignore[attr-defined]
+    dims, shape = variable.labels.dims, variable.labels.shape
     return np.broadcast_to(values.reshape([-1 if d == dimension else 1 for d in dims]), shape)
 
 
@@ -104,9 +100,8 @@ def _snapshot_of(n: pypsa.Network, matrices: Matrices) -> Array:
     for _, variable in n.model.variables.items():
         if "snapshot" in variable.dims:
             when = snapshot_positions(variable.labels.indexes["snapshot"], snapshots)
-            snapshot_of[matrices.column_at[variable.labels.to_numpy()]] = _along(
-                variable.labels, "snapshot", when
-            )
+            columns = matrices.column_at[variable.labels.to_numpy()]
+            snapshot_of[columns] = _along(variable, "snapshot", when)
     return snapshot_of[:-1]
 
 
@@ -129,9 +124,8 @@ def _injections(
             if name.startswith(f"{component}-") and "name" in variable.dims:
                 position = names.get_indexer(variable.labels.indexes["name"])
                 numbers = np.where(position >= 0, owners + position, -1)
-                owner[matrices.column_at[variable.labels.to_numpy()]] = _along(
-                    variable.labels, "name", numbers
-                )
+                columns = matrices.column_at[variable.labels.to_numpy()]
+                owner[columns] = _along(variable, "name", numbers)
         if component == "Load":
             power = network.dense(n, "Load", "p_set", grid.snapshots) * n.loads.sign.to_numpy()
             power = np.where(network.activity(n, "Load", grid.snapshots), np.nan_to_num(power), 0.0)
@@ -143,11 +137,8 @@ def _injections(
     snapshot, bus = np.nonzero(balance >= 0)
     terms = matrices.program.matrix[balance[snapshot, bus]].tocoo()
     keys = np.where(owner[terms.col] >= 0, owner[terms.col] * len(grid.buses) + bus[terms.row], -1)
-    element = lookup(
-        np.array([*element_of.values()], dtype=int),
-        pd.Index([*element_of], dtype=int).get_indexer(keys),
-        -1,
-    )
+    found = pd.Index([*element_of], dtype=int).get_indexer(pd.Index(keys))
+    element = lookup(np.array([*element_of.values()], dtype=int), found, -1)
     known = element >= 0
     of_units = Linear(
         snapshot[terms.row[known]] * len(elements) + element[known],
@@ -156,14 +147,10 @@ def _injections(
         constant,
     )
     ends = np.flatnonzero(elements.branch >= 0)
-    arriving = Linear.of(flow).combine(
-        elements.branch[ends], ends, len(elements), elements.sign[ends]
-    )
-    return (
-        of_units
-        + arriving
-        + Linear.of(loss).combine(elements.branch[ends], ends, len(elements), -0.5)
-    )
+    branch = elements.branch[ends]
+    arriving = Linear.of(flow).combine(branch, ends, len(elements), elements.sign[ends])
+    lost = Linear.of(loss).combine(branch, ends, len(elements), 0.5)
+    return of_units + arriving - lost
 
 
 def _check_balances(block: Block) -> None:
@@ -178,38 +165,3 @@ def _check_balances(block: Block) -> None:
             f"The balance of bus '{grid.buses[bus]}' holds a term that belongs to no component, so "
             "it has no busbar. Model the term as a component, or do not let that bus split."
         )
-
-
-def _at_static_ratings(
-    n: pypsa.Network, grid: Grid, matrices: Matrices, program: Program
-) -> Program | None:
-    """The program with each dynamic rating taken back to the static one."""
-    factor = schema.table(n, "Line", schema.DLR_FACTOR, grid.snapshots).to_numpy()
-    if (factor == 1).all():
-        return None
-    dynamic = network.dense(n, "Line", "s_max_pu", grid.snapshots)
-    stored = schema.table(n, "Line", schema.STATIC_S_MAX_PU, grid.snapshots).to_numpy()
-    static = np.divide(dynamic, factor, out=stored.copy(), where=factor > 0)
-    model, snapshots, lines = n.model, model_snapshots(n), n.lines.index
-    matrix, row_lower, row_upper = (
-        program.matrix,
-        program.row_lower.copy(),
-        program.row_upper.copy(),
-    )
-    for side, sign, bounds in (("lower", -1.0, row_lower), ("upper", 1.0, row_upper)):
-        for kind in ("fix", "ext"):
-            if (name := f"Line-{kind}-s-{side}") not in model.constraints:
-                continue
-            rows = matrices.row_at[labels(model.constraints[name], snapshots, lines)]
-            changed = (rows >= 0) & (factor != 1) & (static != dynamic)
-            line = np.nonzero(changed)[1]
-            if kind == "fix":
-                bounds[rows[changed]] = sign * static[changed] * n.lines.s_nom.to_numpy()[line]
-            else:
-                capacity = model.variables["Line-s_nom"].labels.to_series()
-                columns = matrices.column_at[capacity[lines[line]].to_numpy()]
-                change = sign * (dynamic[changed] - static[changed])
-                matrix = matrix + sparse.csr_array(
-                    (change, (rows[changed], columns)), shape=matrix.shape
-                )
-    return replace(program, matrix=matrix, row_lower=row_lower, row_upper=row_upper)

@@ -128,9 +128,8 @@ class Folding:
         """The duals of the unfolded program: a reduced cost goes to the first row that binds."""
         row, column, weight, low, high = self._bounds(program)
         reduced = lookup(column_duals, column)
-        binds = np.abs(np.where(reduced > 0, low, high) - values[column]) <= 1e-6 * (
-            1 + np.abs(values[column])
-        )
+        distance = np.abs(np.where(reduced > 0, low, high) - values[column])
+        binds = distance <= 1e-6 * (1 + np.abs(values[column]))
         first = np.flatnonzero(binds)[np.unique(column[binds], return_index=True)[1]]
         duals = np.zeros(program.matrix.shape[0])
         duals[self.kept] = kept_duals

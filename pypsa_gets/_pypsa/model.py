@@ -12,11 +12,12 @@ import pandas as pd
 import pypsa
 import xarray as xr
 from linopy import constants
+from pypsa import consistency
 
 from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, listing
-from pypsa_gets._grid.ports import port_table
+from pypsa_gets._grid.ports import MULTI_PORTS, ONE_PORTS, port_table
 from pypsa_gets._pypsa import network
 
 VOLTAGE_LAW = re.compile(r"Kirchhoff-Voltage-Law|(Line|Transformer)-v_ang(-var)?-(lower|upper)")
@@ -32,9 +33,25 @@ MODEL_ARGUMENTS = (
     "cycle_basis_method",
     "model_kwargs",
 )
-NO_COSTS = "The network has no costs, so there is nothing to optimise. Give its generators a `marginal_cost`."
+NO_COSTS = (
+    "The network has no costs, so there is nothing to optimise. "
+    "Give its generators a `marginal_cost`."
+)
+_RESULTS = re.compile(r"p\d*|p_dispatch|p_store|state_of_charge|spill|e|loss|marginal_price|mu_.*")
 
 _fast_path = ContextVar("fast_path", default=False)
+
+
+class _PartialModel(linopy.Model):
+    """The fast path's model holds no voltage law, so solving it would give a transport model."""
+
+    __slots__ = ()
+
+    def solve(self, *_: Any, **__: Any) -> Any:
+        raise InputError(
+            "This model was built by `gets.optimize`, which keeps the voltage law elsewhere. Pass "
+            "constraints as its `extra_functionality`, or call `n.optimize.create_model()` anew."
+        )
 
 
 def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any]) -> linopy.Model:
@@ -46,9 +63,10 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
     if arguments.get("include_objective_constant") is None:
         chosen = pypsa.options.params.optimize.include_objective_constant
         arguments["include_objective_constant"] = chosen is None or chosen
+    _check_consistency(n)
     try:
-        with _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()):
-            return n.optimize.create_model(snapshots, consistency_check=False, **arguments)
+        with _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()), _idle_units_hidden(n):
+            model = n.optimize.create_model(snapshots, consistency_check=False, **arguments)
     except ValueError as error:
         if "Objective function could not be created" in str(error):
             raise InputError(NO_COSTS) from error
@@ -58,6 +76,37 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
                 "in service is connected there but load. `add_load_shedding` lets it go unserved."
             ) from error
         raise
+    model.__class__ = _PartialModel
+    return model
+
+
+def _check_consistency(n: pypsa.Network) -> None:
+    """Those of PyPSA's checks that stop `n.optimize`. The others only warn, and are slow."""
+    try:
+        for c in n.components if hasattr(consistency, "check_phase_shift_bounds") else ():
+            consistency.check_phase_shift_bounds(c, strict=True)
+            consistency.check_maintenance_attributes(n, c, strict=True)
+    except ValueError as error:
+        raise InputError(str(error)) from error
+
+
+@contextmanager
+def _idle_units_hidden(n: pypsa.Network) -> Iterator[None]:
+    """PyPSA 1.2 fails on quadratic costs where any component of the same kind is inactive."""
+    tables = [
+        (c, c.static)
+        for c in n.components
+        if pypsa.__version__.startswith("1.2.")
+        and "marginal_cost_quadratic" in c.static
+        and not c.static.active.all()
+    ]
+    try:
+        for c, static in tables:
+            c.static = static[static.active]
+        yield
+    finally:
+        for c, static in tables:
+            c.static = static
 
 
 def _unsupplied(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
@@ -67,13 +116,11 @@ def _unsupplied(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
         present = network.activity(n, component, snapshots)
         if component == "Load":
             present = present & (network.dense(n, "Load", "p_set", snapshots) != 0)
-        snapshot, port = np.nonzero(
-            present[:, n.components[component].static.index.get_indexer(ports.name)]
-        )
+        own = n.components[component].static.index.get_indexer(ports.name)
+        snapshot, port = np.nonzero(present[:, own])
         if component != "ShuntImpedance":
-            (loaded if component == "Load" else supplied)[
-                snapshot, n.buses.index.get_indexer(ports.bus)[port]
-            ] = True
+            marked = loaded if component == "Load" else supplied
+            marked[snapshot, n.buses.index.get_indexer(ports.bus)[port]] = True
     return list(n.buses.index[(loaded & ~supplied).any(axis=0)])
 
 
@@ -95,10 +142,8 @@ def by_period(n: pypsa.Network) -> bool:
 def shunt_demand(n: pypsa.Network, snapshots: pd.Index) -> Array:
     """Snapshots × shunts: the power that each draws, as in a linear power flow."""
     shunts = n.shunt_impedances
-    return np.asarray(
-        network.activity(n, "ShuntImpedance", snapshots)
-        * (-shunts.sign * shunts.g_pu).to_numpy(float)
-    )
+    drawn = (-shunts.sign * shunts.g_pu).to_numpy(float)
+    return np.asarray(network.activity(n, "ShuntImpedance", snapshots) * drawn)
 
 
 def count_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
@@ -113,18 +158,28 @@ def count_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
         balance.rhs = balance.rhs + xr.DataArray(added, dims=("name", "snapshot"))
 
 
+def cap_shedding(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """Shed no more than the demand, even if that has fallen since `add_load_shedding`."""
+    shedding = n.generators.index[schema.column(n, "Generator", schema.SHEDDING) > 0]
+    if shedding.empty or "Generator-fix-p-upper" not in n.model.constraints:
+        return
+    limit = n.model.constraints["Generator-fix-p-upper"]
+    names = limit.rhs.indexes["name"]
+    load = n.loads.index.get_indexer(names.str.removesuffix(schema.SHEDDING_SUFFIX))
+    demand = np.nan_to_num(network.dense(n, "Load", "p_set", snapshots)) * -n.loads.sign.to_numpy()
+    demand = np.maximum(demand, 0.0) * network.activity(n, "Load", snapshots)
+    demand = np.pad(demand, ((0, 0), (0, 1)))[:, load]  # a removed load has none
+    cap = xr.DataArray(np.where(names.isin(shedding), demand, np.inf), dims=("snapshot", "name"))
+    if (excess := limit.rhs > cap + 1e-9).any():
+        limit.rhs = limit.rhs.where(~excess, cap)
+
+
 def labels(item: Any, snapshots: pd.Index, names: pd.Index) -> Array:
     """Snapshots × names: the labels of a variable or constraint, or −1."""
     own = item.labels.transpose("snapshot", "name")
     table = np.pad(own.to_numpy(), (0, 1), constant_values=-1)
-    return np.asarray(
-        table[
-            np.ix_(
-                snapshot_positions(snapshots, own.indexes["snapshot"]),
-                own.indexes["name"].get_indexer(names),
-            )
-        ]
-    )
+    rows = snapshot_positions(snapshots, own.indexes["snapshot"])
+    return np.asarray(table[np.ix_(rows, own.indexes["name"].get_indexer(names))])
 
 
 def snapshot_positions(wanted: pd.Index, among: pd.Index) -> Array:
@@ -160,9 +215,9 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
 
 def _clear_results(n: pypsa.Network, snapshots: pd.Index) -> None:
     """Zero what an earlier solve left and this one may not overwrite."""
-    for component in ("Line", "Transformer", "Generator", "StorageUnit", "Store", "Link"):
+    for component in ("Bus", *schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS):
         for name, frame in n.components[component].dynamic.items():
-            if re.fullmatch(r"p\d*|p_dispatch|p_store|loss|mu_.*", name) and not frame.empty:
+            if _RESULTS.fullmatch(name) and not frame.empty:
                 frame.loc[snapshots] = 0.0
 
 
@@ -211,7 +266,7 @@ def restore_model_state(n: pypsa.Network, state: dict[str, Any]) -> None:
 
 @contextmanager
 def building_for_fast_path() -> Iterator[None]:
-    """While the user's constraints are added for `optimize`, the hook among them has nothing to do."""
+    """While `optimize` adds the user's constraints, the hook among them has nothing to do."""
     token = _fast_path.set(True)
     try:
         yield

@@ -64,6 +64,26 @@ def dense(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index)
     return values
 
 
+def ramped_components(n: pypsa.Network) -> list[str]:
+    """The kinds of component among which any has a ramp limit."""
+    return [
+        c.name
+        for c in n.components
+        if c.static.filter(["ramp_limit_up", "ramp_limit_down"]).notna().any(axis=None)
+        or any(name.startswith("ramp_limit") and frame.size for name, frame in c.dynamic.items())
+    ]
+
+
+def delayed(n: pypsa.Network) -> list[str]:
+    """The links and processes in service whose power arrives in a later snapshot."""
+    tables = (n.components[component].static for component in ("Link", "Process"))
+    return [
+        name
+        for static in tables
+        for name in static.index[static.active & (static.filter(regex="^delay") > 0).any(axis=1)]
+    ]
+
+
 def fixed_shifts(n: pypsa.Network, snapshots: pd.Index) -> Array:
     """Snapshots × transformers, in degrees; 0 where PyPSA optimises the shift."""
     shifts = dense(n, "Transformer", "phase_shift", snapshots)
@@ -82,10 +102,8 @@ def cost_weights(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Arra
 
 def constant_costs(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Array:
     """By snapshot: the weighted constant terms of the generators in service."""
-    hourly = (
-        activity(n, "Generator", snapshots)
-        @ schema.column(n, "Generator", schema.CONSTANT_COST).to_numpy()
-    )
+    constants = schema.column(n, "Generator", schema.CONSTANT_COST).to_numpy()
+    hourly = activity(n, "Generator", snapshots) @ constants
     return np.asarray(cost_weights(n, snapshots, by_period) * hourly)
 
 

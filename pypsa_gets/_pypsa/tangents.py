@@ -1,4 +1,4 @@
-"""Quadratic costs as fixed tangents in a linopy model, for solvers without mixed-integer quadratics."""
+"""Quadratic costs as fixed tangents in a linopy model, since HiGHS solves no MIQP."""
 
 from dataclasses import dataclass
 
@@ -26,10 +26,8 @@ class Quadratics:
 def replace_quadratic_costs(model: linopy.Model, extracted: Extracted, prefix: str) -> Quadratics:
     """Does nothing to a model without integers, which solvers take as it is."""
     program = extracted.block.program
-    columns = np.flatnonzero(
-        program.quadratic
-        * bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
-    )
+    is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
+    columns = np.flatnonzero(program.quadratic * is_mixed)
     labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
     if not len(columns):
         return Quadratics(labels, curvature)
@@ -41,15 +39,11 @@ def replace_quadratic_costs(model: linopy.Model, extracted: Extracted, prefix: s
         {term: np.arange(len(columns)), tangent: np.arange(TANGENTS)},
     )
     weight = xr.DataArray(curvature, {term: points[term]})
-    power = linopy.LinearExpression(
-        xr.Dataset(
-            {
-                "coeffs": xr.ones_like(weight).expand_dims("_term", axis=1),
-                "vars": ((term, "_term"), labels[:, None]),
-            }
-        ),
-        model,
-    )
+    terms = {
+        "coeffs": xr.ones_like(weight).expand_dims("_term", axis=1),
+        "vars": ((term, "_term"), labels[:, None]),
+    }
+    power = linopy.LinearExpression(xr.Dataset(terms), model)
 
     linear_labels, linear_costs = model.objective.linear_terms()
     cost = model.add_variables(

@@ -33,12 +33,8 @@ def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, susceptanc
     ports = grid.elements.ports
     moved = ports[on_busbar_2.any(axis=0)[ports.element]]
     for (component, port), rows in moved.groupby(["component", "port"]):
-        write(
-            component,
-            f"{schema.ON_BUSBAR_2}_{port}",
-            on_busbar_2[:, rows.element],
-            pd.Index(rows.name),
-        )
+        table = f"{schema.ON_BUSBAR_2}_{port}"
+        write(component, table, on_busbar_2[:, rows.element], pd.Index(rows.name))
     schema.update_settings(n)
 
 
@@ -51,12 +47,10 @@ def read_decisions(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Array]:
         )
 
     on_busbar_2 = np.zeros((len(grid.snapshots), len(grid.elements)), dtype=bool)
-    for (component, port), rows in grid.elements.ports.query("leads").groupby(
-        ["component", "port"]
-    ):
-        stored = schema.table(
-            n, component, f"{schema.ON_BUSBAR_2}_{port}", grid.snapshots, pd.Index(rows.name)
-        )
+    leaders = grid.elements.ports.query("leads")
+    for (component, port), rows in leaders.groupby(["component", "port"]):
+        table = f"{schema.ON_BUSBAR_2}_{port}"
+        stored = schema.table(n, component, table, grid.snapshots, pd.Index(rows.name))
         on_busbar_2[:, rows.element] = stored.to_numpy() > 0.5
     schedule = tuple(map(grid.topology, by_branch(schema.OPEN) > 0.5, on_busbar_2))
     return schedule, by_branch(schema.SUSCEPTANCE)
@@ -95,8 +89,9 @@ def _in_words(elements: tuple[tuple[str, str], ...]) -> str:
     kinds: dict[str, list[str]] = {}
     for component, name in elements:
         kinds.setdefault(component, []).append(f"'{name}'")
-    spelled = {"StorageUnit": "storage unit", "ShuntImpedance": "shunt", "Process": "process"}
-    return "; ".join(
-        f"{spelled.get(kind, kind.lower())}{'s' * (len(names) > 1)} {', '.join(names)}"
-        for kind, names in kinds.items()
-    )
+    spelled = {"StorageUnit": "storage unit", "ShuntImpedance": "shunt"}
+    groups = []
+    for kind, names in kinds.items():
+        plural = ("es" if kind == "Process" else "s") * (len(names) > 1)
+        groups.append(f"{spelled.get(kind, kind.lower())}{plural} {', '.join(names)}")
+    return "; ".join(groups)

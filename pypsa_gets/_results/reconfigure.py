@@ -41,12 +41,8 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
     plain.snapshot_weightings = n.snapshot_weightings.loc[moment].set_axis(plain.snapshots)
     with network.quiet():
         for component in ("Carrier", "LineType", "TransformerType"):
-            static = n.components[component].static
-            _add(
-                plain,
-                component,
-                static.drop(plain.components[component].static.index, errors="ignore"),
-            )
+            standard = plain.components[component].static.index
+            _add(plain, component, n.components[component].static.drop(standard, errors="ignore"))
         for component, static in tables.items():
             _add(plain, component, static)
     plain.calculate_dependent_values()
@@ -77,7 +73,7 @@ def _add(plain: pypsa.Network, component: str, static: pd.DataFrame) -> None:
 
 
 def _frozen(n: pypsa.Network, component: str, moment: pd.Index) -> pd.DataFrame:
-    """A component's static table, with the inputs that vary in time at their values of the moment."""
+    """A component's static table, with the inputs that vary in time as they are at the moment."""
     c = n.components[component]
     dropped = [name for name in c.static if name.startswith(_DECLARATIONS) or name == "sub_network"]
     static = c.static.drop(columns=dropped)
@@ -108,7 +104,7 @@ def _split_buses(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
 
 
 def _set_dispatch(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
-    """Dispatch goes into `p_set`. What a linear power flow cannot derive from that becomes loads."""
+    """Dispatch goes into `p_set`. What a linear power flow cannot derive from it becomes loads."""
     for component in ("Generator", "StorageUnit", "Store"):
         tables[component]["p_set"] = _stored(n, component, "p", moment)
     extra_loads = []
@@ -161,10 +157,8 @@ def _fix_capacities(plain: pypsa.Network, component: str) -> None:
     static = plain.components[component].static
     for capacity in ("p_nom", "s_nom", "e_nom"):
         if f"{capacity}_extendable" in static:
-            built = static[f"{capacity}_opt"].where(
-                static[f"{capacity}_extendable"], static[capacity]
-            )
-            static[capacity] = built
+            is_extendable = static[f"{capacity}_extendable"]
+            static[capacity] = static[f"{capacity}_opt"].where(is_extendable, static[capacity])
             static[f"{capacity}_extendable"] = False
 
 
@@ -182,10 +176,11 @@ def _check_balance(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
     tolerance = 1e-3 + 1e-5 * surplus.abs().max()
     surplus = surplus.groupby(level=0).sum().abs()
     if n.buses_t.p.empty or (surplus > tolerance).any():
-        raise _stale(
-            moment,
-            f"bus '{surplus.idxmax()}' does not balance" if surplus.any() else "it has no results",
+        is_unsolved = n.buses_t.p.empty or not surplus.any()
+        symptom = (
+            "it has no results" if is_unsolved else f"bus '{surplus.idxmax()}' does not balance"
         )
+        raise _stale(moment, symptom)
 
 
 def _check_vids(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> None:
@@ -194,11 +189,8 @@ def _check_vids(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> Non
     for component in schema.BRANCH_COMPONENTS:
         static = plain.components[component].static
         flow = _stored(n, component, "p0", moment) - _stored(n, component, "loss", moment) / 2
-        across = (
-            static.bus0.map(angle)
-            - static.bus1.map(angle)
-            - np.radians(static.get("phase_shift", 0.0))
-        )
+        shift = np.radians(static.get("phase_shift", 0.0))
+        across = static.bus0.map(angle) - static.bus1.map(angle) - shift
         wrong = (across - flow * static.x_pu_eff).abs() > 1e-4
         wrong &= static.active & (_stored(n, component, schema.SUSCEPTANCE, moment) != 1)
         if wrong.any():

@@ -22,19 +22,7 @@ def write_point(
     is_solved = ~np.isnan(angles[0]).any(axis=1)
     model.assign(n, primal, dual, point.cost - block.constant[is_solved].sum(), all_duals)
     if len(n.shunt_impedances):
-        drawn = model.shunt_demand(n, snapshots)
-        model.write_table(
-            n, "ShuntImpedance", "p", snapshots, drawn * -n.shunt_impedances.sign.to_numpy()
-        )
-        by_bus = (
-            pd.DataFrame(
-                schema.table(n, "ShuntImpedance", "p", n.snapshots) * n.shunt_impedances.sign
-            )
-            .T.groupby(n.shunt_impedances.bus)
-            .sum()
-            .T
-        )
-        n.buses_t.p = n.buses_t.p + by_bus.reindex(columns=n.buses_t.p.columns, fill_value=0.0)
+        _write_shunts(n, snapshots)
     model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
     write_decisions(n, grid, point.schedule, point.susceptance)
 
@@ -45,7 +33,16 @@ def write_point(
     )
     price = schema.table(n, "Bus", "marginal_price", snapshots).to_numpy() + premium
     for name, values in ((schema.PRICE_BUSBAR_2, price), (schema.ANGLE_BUSBAR_2, angles[1])):
-        schema.set_table(
-            n, "Bus", name, pd.DataFrame(np.where(is_split, values, 0.0), snapshots, grid.buses)
-        )
+        where_split = pd.DataFrame(np.where(is_split, values, 0.0), snapshots, grid.buses)
+        schema.set_table(n, "Bus", name, where_split)
     schema.update_settings(n, physics="dc")
+
+
+def _write_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """PyPSA has just summed every snapshot's bus injections anew, without the shunts."""
+    shunts = n.shunt_impedances
+    power = model.shunt_demand(n, snapshots) * -shunts.sign.to_numpy()
+    model.write_table(n, "ShuntImpedance", "p", snapshots, power)
+    injected = schema.table(n, "ShuntImpedance", "p", n.snapshots) * shunts.sign
+    by_bus = injected.T.groupby(shunts.bus).sum().T
+    n.buses_t.p = n.buses_t.p + by_bus.reindex(columns=n.buses_t.p.columns, fill_value=0.0)

@@ -44,43 +44,69 @@ class Backend:
         self.name, self.options = name, options
 
     def solve(self, program: Program, limits: Limits) -> Solution:
+        is_mixed = bool(program.integer.any())
+        if self.name == "scip" and not is_mixed:  # its duals are those of a presolved problem
+            return Highs("highs", {}).solve(program, limits)
+        is_empty = np.diff(program.matrix.indptr) == 0
+        if (is_empty & ((program.row_lower > 1e-9) | (program.row_upper < -1e-9))).any():
+            return Solution("infeasible")  # linopy would drop such a row
         from pypsa_gets._pypsa import export  # heavy, and worker processes seldom need it
 
         model, labels, row_labels = export.to_linopy(program)
-        seconds = limits.effort.seconds
-        timing = (
-            {_TIME_OPTIONS[self.name]: seconds}
-            if self.name in _TIME_OPTIONS and limits.effort.timed
-            else {}
-        )
-        _, condition = model.solve(self.name, progress=False, **{**timing, **self.options})
+        options = self._options(limits, is_mixed)
+        try:
+            _, condition = model.solve(self.name, progress=False, **options)
+        except Exception as error:
+            # linopy reads a solution from SCIP even if a limit left it without one.
+            if self.name == "scip" and isinstance(error, IndexError | Warning):
+                return Solution("stopped")
+            raise SolverError(f"The solver '{self.name}' failed: {error}") from error
         if "infeasible" in condition or condition == "unbounded":
             return Solution("unbounded" if condition == "unbounded" else "infeasible")
-        if model.status != "ok":
+        is_optimal = condition == "optimal"
+        if model.status != "ok" or not (is_optimal or is_mixed):
             return Solution("stopped")
         values = export.solution_by_label(model)[labels]
         objective = program.objective(values)
-        is_optimal = condition == "optimal"
-        duals = (
-            np.zeros(0)
-            if program.integer.any()
-            else export.duals_by_label(model)[row_labels].sum(axis=0)
-        )
-        return Solution(
-            "optimal" if is_optimal else "stopped",
-            values,
-            objective,
-            objective if is_optimal else -math.inf,
-            duals,
-        )
+        if not is_mixed:
+            duals = export.duals_by_label(model)[row_labels].sum(axis=0)
+            return Solution("optimal", values, objective, objective, duals)
+        if self.name == "scip":
+            bound = model.solver_model.getDualbound()
+        else:
+            bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+        if bound is None:
+            gap = float(options.get(_OPTION_NAMES.get(self.name, {}).get("gap", ""), _USUAL_GAP))
+            own = objective - program.offset
+            bound = own - gap * abs(own) if is_optimal else -math.inf
+        status: Status = "optimal" if is_optimal else "stopped"
+        return Solution(status, values, objective, bound + program.offset)
+
+    def _options(self, limits: Limits, is_mixed: bool) -> dict[str, Any]:
+        """Our limits in the solver's words, as far as those are known, and then the user's."""
+        wanted = {
+            "seconds": math.ceil(limits.effort.seconds) if limits.effort.timed else None,
+            "gap": min(limits.gap, 1.0) if is_mixed else None,
+            "nodes": limits.nodes,
+            "verbosity": 0,
+        }
+        names = _OPTION_NAMES.get(self.name, {})
+        ours = {name: wanted[kind] for kind, name in names.items() if wanted[kind] is not None}
+        return {**ours, **self.options}
 
 
-_TIME_OPTIONS = {
-    "scip": "limits/time",
-    "cbc": "sec",
-    "glpk": "tmlim",
-    "cplex": "timelimit",
-    "copt": "TimeLimit",
+_USUAL_GAP = 1e-4  # the default of the solvers that have one
+_OPTION_NAMES = {
+    "scip": {
+        "seconds": "limits/time",
+        "gap": "limits/gap",
+        "nodes": "limits/nodes",
+        "verbosity": "display/verblevel",
+    },
+    "cbc": {"seconds": "sec", "gap": "ratio"},
+    "glpk": {"seconds": "tmlim", "gap": "mipgap"},
+    "cplex": {"seconds": "timelimit", "gap": "mip.tolerances.mipgap"},
+    "copt": {"seconds": "TimeLimit", "gap": "RelGap"},
 }
 
 
@@ -128,15 +154,11 @@ class Highs(Backend):
         is_mixed = bool(program.integer.any())
         highs = self._load(program, limits, is_mixed)
         kinds = highspy.HighsModelStatus
+        undecided = (kinds.kUnboundedOrInfeasible, kinds.kUnknown, kinds.kNotset)
+        failed = (kinds.kSolveError, kinds.kPostsolveError)
         highs.run()
         for option, value in (("presolve", "off"), ("solver", "ipm")):
-            if highs.getModelStatus() not in (
-                kinds.kUnboundedOrInfeasible,
-                kinds.kUnknown,
-                kinds.kNotset,
-                kinds.kSolveError,
-                kinds.kPostsolveError,
-            ):
+            if highs.getModelStatus() not in (*undecided, *failed):
                 break
             highs.clearSolver()
             highs.setOptionValue(option, value)
@@ -145,16 +167,11 @@ class Highs(Backend):
         if status in (kinds.kInfeasible, kinds.kUnboundedOrInfeasible, kinds.kUnbounded):
             return Solution("unbounded" if status == kinds.kUnbounded else "infeasible")
         is_optimal = status in (kinds.kOptimal, kinds.kModelEmpty)
-        bound = (
-            info.mip_dual_bound
-            if is_mixed
-            else info.objective_function_value
-            if is_optimal
-            else -math.inf
-        )
-        if not is_optimal and not (
-            is_mixed and info.primal_solution_status == highspy.kSolutionStatusFeasible
-        ):
+        bound = info.objective_function_value if is_optimal else -math.inf
+        if is_mixed:
+            bound = info.mip_dual_bound
+        has_incumbent = is_mixed and info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if not (is_optimal or has_incumbent):
             return Solution("stopped", bound=bound)
         found = highs.getSolution()
         return Solution(
@@ -184,9 +201,8 @@ class Highs(Backend):
                 highs.setSolution(len(limits.start[0]), *limits.start)
 
             def check(event: Any) -> None:
-                if limits.effort.stop.requested or limits.good_enough(
-                    event.data_out.mip_dual_bound
-                ):
+                bound = event.data_out.mip_dual_bound
+                if limits.effort.stop.requested or limits.good_enough(bound):
                     event.interrupt()
 
             highs.cbMipInterrupt.subscribe(check)
@@ -213,13 +229,8 @@ class Gurobi(Backend):
 
     def _solve(self, grb: Any, model: Any, program: Program, limits: Limits) -> Solution:
         is_mixed = bool(program.integer.any())
-        x = model.addMVar(
-            len(program.cost),
-            program.lower,
-            program.upper,
-            program.cost,
-            np.where(program.integer, "I", "C"),
-        )
+        kinds = np.where(program.integer, "I", "C")
+        x = model.addMVar(len(kinds), program.lower, program.upper, program.cost, kinds)
         model.ObjCon = program.offset
         low, high = program.row_lower, program.row_upper
         sides = [

@@ -4,7 +4,9 @@ import hashlib
 import io
 import json
 import os
+import tempfile
 import zipfile
+import zlib
 from collections.abc import Iterable
 from dataclasses import fields
 from pathlib import Path
@@ -23,43 +25,19 @@ _FORMAT = 1  # of the files, and of the layout of a block's columns
 
 def fingerprint(blocks: Iterable[Block], options: Options) -> str:
     """A digest of every number that the answer depends on. Time limits may differ between runs."""
-    digest = hashlib.sha256(
-        repr(
-            (_FORMAT, options.vid_method, options.vid_options, options.topology_method, options.gap)
-        ).encode()
-    )
+    method = (options.vid_method, dict(options.vid_options), options.topology_method, options.gap)
+    digest = hashlib.sha256(repr((_FORMAT, *method)).encode())
     for block in blocks:
         grid = block.grid
-        digest.update(
-            repr(
-                (grid.rules, list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
-            ).encode()
-        )
-        arrays = [
-            grid.ends,
-            grid.reactance,
-            grid.shift,
-            grid.angle_min,
-            grid.angle_max,
-            grid.susceptance_min,
-            grid.susceptance_max,
-        ]
-        arrays += [grid.controllable, block.injection.constant, block.constant]
+        names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
+        digest.update(repr((grid.rules, *names)).encode())
+        arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
+        arrays += [grid.susceptance_min, grid.susceptance_max, grid.controllable, grid.is_dc]
+        arrays += [grid.elements.bus, block.injection.constant, block.constant]
         for program in filter(None, (block.program, block.static_program)):
-            arrays += [
-                program.matrix.indptr,
-                program.matrix.indices,
-                program.matrix.data,
-                program.row_lower,
-                program.row_upper,
-            ]
-            arrays += [
-                program.lower,
-                program.upper,
-                program.cost,
-                program.quadratic,
-                program.integer,
-            ]
+            arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
+            arrays += [program.row_lower, program.row_upper, program.lower, program.upper]
+            arrays += [program.cost, program.quadratic, program.integer]
         for array in arrays:
             digest.update((np.asarray(array, dtype=float) + 0.0).tobytes())
     return digest.hexdigest()
@@ -69,37 +47,37 @@ class Checkpoint:
     """A folder with one file for each finished window, and one that names the inputs."""
 
     def __init__(self, folder: Path, inputs: str) -> None:
-        self.folder = folder
-        manifest = folder / "inputs.sha256"
+        self.folder, self._inputs, self._manifest = (
+            folder,
+            inputs.encode(),
+            folder / "inputs.sha256",
+        )
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            if not manifest.exists() and not any(folder.glob("window-*.npz")):
-                _write_atomically(manifest, inputs.encode())
+            tempfile.TemporaryFile(dir=folder).close()
         except OSError as error:
             raise InputError(
                 f"The checkpoint folder '{folder}' cannot be written: {error.strerror}."
             ) from error
-        if not manifest.exists() or manifest.read_bytes() != inputs.encode():
+        is_ours = self._manifest.exists() and self._manifest.read_bytes() == self._inputs
+        if not is_ours and any(folder.glob("window-*.npz")):
             raise InputError(
                 f"The checkpoint in '{folder}' was made from other inputs: the network, its "
-                "declarations, the snapshots or the options differ. Use another folder, or delete it."
+                "declarations, the snapshots or the options differ. Use another folder, or delete "
+                "this one."
             )
 
     def save(self, first_snapshot: int, outcomes: list[Outcome]) -> None:
+        # Not earlier: a rolling window's inputs are final only once those before it are saved.
+        _write_atomically(self._manifest, self._inputs)
         arrays: dict[str, Any] = {}
 
         def plain(record: Any, prefix: str) -> dict[str, Any]:
+            """The record's other fields, once its arrays are put aside."""
             values = {field.name: getattr(record, field.name) for field in fields(record)}
-            arrays.update(
-                {
-                    f"{prefix}.{name}": value
-                    for name, value in values.items()
-                    if isinstance(value, np.ndarray)
-                }
-            )
-            return {
-                name: value for name, value in values.items() if not isinstance(value, np.ndarray)
-            }
+            for name in [name for name in values if isinstance(values[name], np.ndarray)]:
+                arrays[f"{prefix}.{name}"] = values.pop(name)
+            return values
 
         index = []
         for number, outcome in enumerate(outcomes):
@@ -117,7 +95,7 @@ class Checkpoint:
         try:
             with np.load(self._path(first_snapshot), allow_pickle=False) as stored:
                 arrays = dict(stored)
-        except (OSError, EOFError, ValueError, zipfile.BadZipFile):
+        except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error):
             return None
 
         def own(prefix: str) -> dict[str, Any]:

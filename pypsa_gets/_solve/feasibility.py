@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_gets._arrays import lookup
+from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._errors import listing
 from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.mixed import count_binaries, solve_milp
@@ -27,11 +27,8 @@ def make_feasible(problem: Problem, effort: Effort) -> str:
         direction = elastic.point.direction(block) if block.grid.has_vids else None
         problem.offer(operate(block, elastic.point.schedule, options, direction))
     is_unbounded = effort.timed or options.topology_method == "milp"
-    if (
-        not (problem.best or problem.proven)
-        and effort.seconds > 0
-        and (is_unbounded or count_binaries(block) <= _LARGEST_MILP)
-    ):
+    is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(block) <= _LARGEST_MILP)
+    if is_affordable and not (problem.best or problem.proven):
         solve_milp(problem, effort, None if is_unbounded else 2000)
     if problem.best:
         return ""
@@ -47,33 +44,33 @@ def _explanation(elastic: Problem) -> str:
     if elastic.best is None:
         return (
             "Shedding load would not help: limits contradict each other. Look at minimum against "
-            "maximum outputs, storage levels, ramps, phase shifts, angle limits and added constraints."
+            "maximum outputs, storage levels, ramps, phase shifts, angle limits and added "
+            "constraints."
         )
-    block, grid = elastic.block, elastic.block.grid
-    imbalance = np.zeros((2, *block.balance.shape))
-    imbalance[:, block.balance >= 0] = elastic.point.values[
-        -2 * (block.balance >= 0).sum() :
-    ].reshape(2, -1)
+    block, grid, point = elastic.block, elastic.block.grid, elastic.point
+    has_row = block.balance >= 0
+    imbalance = np.zeros((2, *has_row.shape))
+    imbalance[:, has_row] = point.values[-2 * has_row.sum() :].reshape(2, -1)
     worst = int(imbalance.sum(axis=(0, 2)).argmax())
-    sentences = []
-    for power, text in zip(
-        imbalance[:, worst],
-        (
-            "{:,.6g} MW cannot be delivered to bus {}",
-            "{:,.6g} MW that must be generated cannot leave bus {}",
-        ),
-        strict=True,
-    ):
-        buses = np.argsort(-power, kind="stable")[: (power > 1e-6).sum()]
-        if len(buses):
-            sentences.append(text.format(power.sum(), listing(grid.buses[buses])))
-    strain = (
-        np.abs(lookup(elastic.point.column_duals, block.flow[worst]))
-        * ~grid.flags(elastic.point.schedule[worst])[0]
-    )
-    full = np.argsort(-strain, kind="stable")[: min((strain > 1e-6).sum(), 3)]
+    lacking, spilt = imbalance[:, worst]
+    findings = [
+        f"{power.sum():,.6g} MW {problem} bus {listing(grid.buses[_largest(power)])}"
+        for power, problem in (
+            (lacking, "cannot be delivered to"),
+            (spilt, "that must be generated cannot leave"),
+        )
+        if len(_largest(power))
+    ]
+    is_closed = ~grid.flags(point.schedule[worst])[0]
+    full = _largest(np.abs(lookup(point.column_duals, block.flow[worst])) * is_closed)[:3]
     cause = f" At their limit: {', '.join(map(grid.describe, full))}." if len(full) else ""
-    return (
-        f"In snapshot '{grid.snapshots[worst]}', {' and '.join(sentences) or 'the balance fails narrowly'}.{cause} "
-        "`add_load_shedding` (or --voll) lets demand go unserved at a price."
-    )
+    remedy = "`add_load_shedding` (or --voll) lets demand go unserved at a price."
+    if len(_largest(spilt)):
+        remedy += " A surplus needs lower minimum outputs, or somewhere to go."
+    finding = " and ".join(findings) or "the balance fails narrowly"
+    return f"In snapshot '{grid.snapshots[worst]}', {finding}.{cause} {remedy}"
+
+
+def _largest(amounts: Array) -> Array:
+    """The positions of the amounts that are not 0, largest first."""
+    return np.argsort(-amounts, kind="stable")[: (amounts > 1e-6).sum()]

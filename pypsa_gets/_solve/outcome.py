@@ -87,17 +87,16 @@ def checked_angles(block: Block, point: Point) -> Array:
         own = injections[snapshot] - lookup(flows[snapshot], elements.branch) * elements.sign
         power = np.bincount(wiring.node, own, wiring.nodes).astype(float)
         # What the user's own terms add to a balance belongs to no element.
-        power[:buses] -= (
-            np.bincount(elements.bus, injections[snapshot], buses)
-            * ~grid.controllable[grid.branch_count :]
-        )
+        unowned = np.bincount(elements.bus, injections[snapshot], buses)
+        power[:buses] -= unowned * ~grid.controllable[grid.branch_count :]
         by_node, expected = power_flow.solve(power, shifts[snapshot])
         error_by_branch = np.abs(expected - flows[snapshot])
         if error_by_branch.max(initial=0) > 1e-3 + 1e-5 * np.abs(expected).max(initial=0):
             branch = int(error_by_branch.argmax())
             raise SolverError(
-                f"The solver's flow on {grid.describe(branch)} {where} is {error_by_branch[branch]:.3g} MW "
-                "away from a power flow. Look for extreme reactances or loose solver tolerances."
+                f"The solver's flow on {grid.describe(branch)} {where} is "
+                f"{error_by_branch[branch]:.3g} MW away from a power flow. Look for extreme "
+                "reactances or loose solver tolerances."
             )
         angles[:, snapshot] = by_node[:buses]
         angles[1, snapshot, wiring.split_buses] = by_node[buses:]

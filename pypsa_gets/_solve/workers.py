@@ -3,13 +3,13 @@
 import multiprocessing
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import loky
 
-from pypsa_gets._errors import SolverError
+from pypsa_gets._errors import InputError, SolverError
 from pypsa_gets._solve.effort import Effort
 
 T = TypeVar("T")
@@ -20,6 +20,10 @@ _ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THR
 class Workers:
     processes: int = 1
     client: Any = None  # a distributed.Client
+
+    def __post_init__(self) -> None:
+        if self.client is not None and not hasattr(self.client, "get_executor"):
+            raise InputError(f"`client` must be a `distributed.Client`, not {self.client!r}.")
 
     def run(
         self,
@@ -56,9 +60,8 @@ class Workers:
 
     def _executor(self, tasks: int, is_light: bool) -> tuple[Executor | None, int]:
         if self.client is not None:
-            return self.client.get_executor(pure=False), max(
-                sum(self.client.nthreads().values()), 1
-            )
+            threads = sum(self.client.nthreads().values())
+            return self.client.get_executor(pure=False), max(threads, 1)
         if min(self.processes, tasks) <= 1 or is_light or multiprocessing.current_process().daemon:
             return None, 1
         executor = loky.get_reusable_executor(
@@ -71,7 +74,10 @@ def _ended(running: dict[Future[T], int]) -> Iterator[tuple[int, T]]:
     for future in wait(running, return_when=FIRST_COMPLETED).done:
         try:
             result = future.result()
-        except loky.BrokenProcessPool as error:
+        except Exception as error:
+            # Dask's class is known by name alone, since Dask may not be installed.
+            if not (isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker"):
+                raise
             raise SolverError(
                 "A worker process was killed, perhaps for lack of memory. Pass fewer `workers`; "
                 "with a `checkpoint`, the run resumes where it stopped."
