@@ -122,6 +122,7 @@ def main(arguments=None):
     print(f"Figure 1 on {case.name}: M in p.u.; the paper found 100 best\n{table.to_string()}\n")
     table = compare_markets(large, not quick, None if quick else 60)
     print(f"Table 4 on {large.name}; the paper's columns are for its own 118-bus case")
+    print("'switched' is the topology that costs least in AC, which the SOC need not favour.")
     print(table.to_string())
 
 

@@ -75,7 +75,7 @@ class Bounding:
 
         proposals = {"rounded": (root.closed_share >= 0.5, root.setting)}
         if options.formulation == "soc" and (free.any() or circuit.controls.choices):
-            proposals |= self._integer(circuit, switching, root, clock)
+            proposals |= self._integer(circuit, switching, clock)
         if options.partitions and free.any():
             closed, self.parts = switch_by_parts(circuit, switching, root, unpenalised, clock)
             proposals["partitioned"] = closed, root.setting
@@ -92,21 +92,24 @@ class Bounding:
                 self.figures[f"{name}_actions"] = grid.rules.actions(topology)
 
     def _integer(
-        self, circuit: Circuit, switching: Switching, root: Relaxed, clock: Clock
+        self, circuit: Circuit, switching: Switching, clock: Clock
     ) -> dict[str, tuple[Array, Array]]:
         model = Relaxation(circuit, switching, self.options, integer=True)
         bound, found = model.solve_integer(clock.share(0.8))
         self.bound = max((b for b in (self.bound, bound) if b is not None), default=None)
-        if found is None:
+        controls, solutions = circuit.controls, []
+        # A solver that is stopped early may have nothing as good as taking no action.
+        for closed, setting in filter(None, [(circuit.branches.closed, controls.nominal), found]):
+            decided = replace(
+                circuit,
+                branches=replace(circuit.branches, closed=closed),
+                controls=controls.holding(controls.rounded(setting), list(controls.choices)),
+            )
+            if relaxed := self._continuous(decided, Clock(None)):
+                solutions.append((closed, relaxed))
+        if not solutions:
             return {}
-        closed, setting = found
-        stepped = list(circuit.controls.choices)
-        decided = replace(
-            circuit,
-            branches=replace(circuit.branches, closed=closed),
-            controls=circuit.controls.holding(circuit.controls.rounded(setting), stepped),
-        )
-        relaxed = self._continuous(decided, Clock(None)) or root
+        closed, relaxed = min(solutions, key=lambda solution: solution[1].cost)
         self.claimed = relaxed.cost
         return {"integer": (closed, relaxed.setting)}
 
