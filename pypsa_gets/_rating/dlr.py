@@ -20,7 +20,7 @@ from pypsa_gets._rating import heat, routes, storage
 from pypsa_gets._rating.arguments import PerLine
 from pypsa_gets._rating.conductors import Conductor, conductor_named
 from pypsa_gets._rating.factors import Rater
-from pypsa_gets._rating.gridded import grid_factors
+from pypsa_gets._rating.gridded import grid_factors, with_standard_axes
 from pypsa_gets._rating.tables import as_table, floats, table_factors, tables_by_line
 from pypsa_gets._rating.timing import Timing
 from pypsa_gets._schema import known_names
@@ -193,6 +193,13 @@ def remove_dlr(n: pypsa.Network, lines: Names = None) -> None:
         rated = rated.intersection(known_names(n, "Line", lines), sort=False)
     if len(rated):
         storage.remove_factors(n, rated)
+
+
+def weather_times(weather: pd.DataFrame | xr.Dataset | str | PathLike[str]) -> pd.Index:
+    """The times of a table or a grid of weather."""
+    with _opened(weather) as source:
+        is_grid = isinstance(source, xr.Dataset)
+        return with_standard_axes(source).get_index("time") if is_grid else source.index
 
 
 def _refuse_scenarios(n: pypsa.Network) -> None:

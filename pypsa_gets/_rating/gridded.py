@@ -40,7 +40,7 @@ _ROUGHNESS = "roughness"
 
 def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Timing) -> np.ndarray:
     """α by snapshot and line. The dataset is read in slices of time, so it may be lazy."""
-    dataset = _with_standard_axes(dataset)
+    dataset = with_standard_axes(dataset)
     lines, rows, columns = _cells_crossed(dataset, ends, rater.lines)
     window = {
         "y": slice(rows.min(), rows.max() + 1),
@@ -77,7 +77,8 @@ def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Ti
     return match.per_snapshot(result)
 
 
-def _with_standard_axes(dataset: xr.Dataset) -> xr.Dataset:
+def with_standard_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset over `time`, `y` and `x`, whatever it calls them."""
     for axis, names in _AXES.items():
         name = next((name for name in names if name in dataset.dims), None)
         if name is None and axis == "time":
@@ -158,7 +159,9 @@ class _Reader:
         if unit is None and quantity == TEMPERATURE and (values > 150).all():
             unit = "K"  # as weather models and atlite have it; no air is that hot in °C or °F
         unit = unit or _UNIT_UNLESS_STATED.get(name, quantities.STANDARD_UNIT[quantity])
-        return quantities.to_standard(quantity, values, unit, self._step_hours)
+        # ERA5 sums over the last hour, also in a download of every third or sixth hour.
+        hours = 1.0 if name == "ssrd" else self._step_hours
+        return quantities.to_standard(quantity, values, unit, hours)
 
     def _raw(self, name: str) -> np.ndarray:
         variable = self._dataset[name].variable

@@ -51,7 +51,9 @@ def cost_at(row, power):
     parameters = row[4 : 4 + int(row[3]) * (2 if row[0] == 1 else 1)]
     if row[0] == 2:
         return np.polyval(parameters, power)
-    x, y = parameters.reshape(-1, 2).T
+    x, y = np.unique(parameters.reshape(-1, 2), axis=0).T
+    if len(x) == 1:
+        return y[0]
     return (y[:-1] + np.diff(y) / np.diff(x) * (power - x[:-1])).max()
 
 

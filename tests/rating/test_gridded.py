@@ -74,6 +74,12 @@ def test_era5_west_of_greenwich():
     assert_close(rated(era5, n), rated(plain))
 
 
+def test_era5_sunlight_is_that_of_one_hour_whatever_the_step():
+    coarse = field(time=pd.date_range(HOURS[0], periods=3, freq="3h"))
+    era5 = coarse.assign(ssrd=coarse.irradiance * 3600).drop_vars("irradiance")
+    assert_close(rated(era5), rated(coarse))
+
+
 def test_coarser_steps_are_interpolated():
     coarse = field(time=pd.date_range(HOURS[0], periods=3, freq="3h")).drop_vars("wind_direction")
     assert_close(rated(coarse), rated(coarse.interp(time=HOURS)))
