@@ -167,15 +167,13 @@ def _what_holds(trials: Trials, planned: Outcome) -> Outcome:
         found += [attempt(without(planned.topology, group), False) for group in undone]
         return min(found, key=rank)
 
-    # Too many for every subset. Undo the worst one at a time, then redo those that still help.
+    # Too many for every subset. Undo each one that harms, then redo each one that helps.
     current = attempt(planned.topology, True)
-    while left := sorted(changed_sites(start, current.topology)):
-        fewer = (attempt(without(current.topology, (s,)), not current.feasible) for s in left)
-        if rank(best := min(fewer, key=rank)) >= rank(current) and current.feasible:
-            break
-        current = best
+    for site in sites:
+        fewer = attempt(without(current.topology, (site,)), not current.feasible)
+        current = min(current, fewer, key=rank)
     for origin in (current, attempt(start, False)):
-        for site in sites:
+        for site in sites if origin.feasible else ():
             topology = with_state(origin.topology, site, planned.topology)
             origin = min(origin, trials.known.get(topology) or attempt(topology, False), key=rank)
         found.append(origin)

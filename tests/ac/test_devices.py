@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pypsa
 import pytest
 from ac.yardsticks import ac_grid, assert_ac_valid, plain_cost, triangle
 
@@ -84,6 +85,21 @@ def test_taps_and_capacitor_banks_match_every_combination(seed):
         assert chosen == pytest.approx(best)
         assert result.objective == pytest.approx(costs[best], rel=1e-6)
         assert result.model_objective <= costs[best] * (1 + 1e-5)
+    assert_ac_valid(n, result)
+
+
+def test_standard_types_with_a_vector_group():
+    n = pypsa.Network()
+    n.add("Bus", ["high", "near", "far"], v_nom=[110.0, 20.0, 20.0])
+    kind = {"type": "40 MVA 110/20 kV", "tap_position": 2}
+    n.add("Transformer", ["near", "far"], bus0="high", bus1=["near", "far"], **kind)
+    cable = {"type": "NA2XS2Y 1x240 RM/25 12/20 kV", "length": 5.0, "s_nom": 3.0}
+    n.add("Line", "cable", bus0="near", bus1="far", **cable)
+    n.add("Generator", ["cheap", "dear"], bus=["high", "far"], p_nom=100.0, marginal_cost=[10, 50])
+    n.add("Load", "demand", bus="far", p_set=35.0, q_set=4.0)
+    gets.add_vid(n)
+    result = gets.ac.optimize(n, vid_resistance="together", taps={"near": [1.0, 1.02, 1.04]})
+    assert result.saving > 1
     assert_ac_valid(n, result)
 
 

@@ -1,4 +1,4 @@
-"""Against the figures of PGLib-OPF, PowerModels.jl and Song et al."""
+"""Against the figures of PGLib-OPF, PowerModels.jl, pandapower and Song et al."""
 
 import re
 import runpy
@@ -70,6 +70,18 @@ def test_powermodels_figures(shared):
         if family == "exact":
             assert_ac_valid(n, result)
     assert rows[~((found - rows.objective).abs() <= rows.tolerance)].source.tolist() == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["case9", "case14", "case118"])
+def test_pandapower_finds_the_same_optimum(case):
+    pandapower = pytest.importorskip("pandapower")
+    net = getattr(pytest.importorskip("pandapower.networks"), case)()
+    n = gets.from_pandapower(net)
+    pandapower.runopp(net, numba=False)
+    result = gets.ac.optimize(n)
+    assert result.objective == pytest.approx(net.res_cost, rel=1e-4)
+    assert_ac_valid(n, result)
 
 
 @pytest.mark.slow

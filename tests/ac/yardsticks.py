@@ -50,7 +50,9 @@ def assert_ac_valid(n, result, snapshots=None, flow_limit="apparent"):
     cost = 0.0
     for snapshot in n.snapshots if snapshots is None else snapshots:
         grid = gets.reconfigured_network(n, snapshot)
-        assert grid.pf(x_tol=1e-7)["converged"].all(axis=None)
+        if seeded := (grid.transformers.phase_shift.abs() > 30).any():
+            grid.lpf()
+        assert grid.pf(x_tol=1e-7, use_seed=seeded)["converged"].all(axis=None)
         for kind in KINDS:
             _assert_flows(n, grid, snapshot, kind, flow_limit)
         voltage = grid.buses_t.v_mag_pu.iloc[0]
