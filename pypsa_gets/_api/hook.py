@@ -223,22 +223,24 @@ def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        grid = replace(pending[0].full.block.grid, snapshots=n.snapshots[positions])
+        grid = pending[0].full.block.grid
+        if not is_alone:
+            grid = gather_grid(n, n.snapshots[positions], grid.rules.history)
         notes = [] if is_alone else [ROLLING]
         result = summarise(n, grid, tallies, whole, Options().gap, pending[0].began, notes)
         if failures and not skip_infeasible:
-            raise partly_infeasible(n, result, failures[0], "or pass `skip_infeasible=True`")
+            raise partly_infeasible(n, result, failures[0])
     for window, schedule in zip(pending, schedules, strict=True):
         window.finished = schedule
     model.release_solver(n)
     return result
 
 
-def partly_infeasible(n: pypsa.Network, result: Result, cause: str, advice: str) -> InfeasibleError:
+def partly_infeasible(n: pypsa.Network, result: Result, cause: str) -> InfeasibleError:
     """The error that carries what was solved."""
     error = InfeasibleError(
         f"Snapshot {listing(result.infeasible)} cannot be operated. {cause} The other snapshots "
-        f"are solved: see this error's `result` and `network`, {advice}."
+        "are solved: see this error's `result` and `network`, or pass `skip_infeasible=True`."
     )
     error.result, error.network = result, network.copy_without_model(n)
     return error

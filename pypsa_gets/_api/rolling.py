@@ -180,7 +180,7 @@ class _Roller:
         failure = ""
         for number, (window, end) in enumerate(zip(self.windows, ends, strict=True)):
             if number:
-                _carry_levels(n, grid.snapshots[window.start - 1 : window.start])
+                _carry_levels(n, grid.snapshots[window.start - 1 : window.start + 1])
             part = replace(grid.during(window), rules=replace(grid.rules, history=history))
             share = effort.part(1 / (len(self.windows) - number))
             own_folder = folder and folder / f"from-{window.start:06d}"
@@ -196,10 +196,13 @@ class _Roller:
         return _Rolled(tallies, history, failure)
 
 
-def _carry_levels(n: pypsa.Network, before: pd.Index) -> None:
+def _carry_levels(n: pypsa.Network, joint: pd.Index) -> None:
+    """From the first of two snapshots to the second, whose standing loss PyPSA would leave out."""
+    hours = n.snapshot_weightings.stores.loc[joint[1]]
     for component, level in _LEVELS:
-        reached = schema.table(n, component, level, before).iloc[0]
-        n.components[component].static[f"{level}_initial"] = reached
+        reached = schema.table(n, component, level, joint).iloc[0]
+        remaining = (1 - network.dense(n, component, "standing_loss", joint)[1]) ** hours
+        n.components[component].static[f"{level}_initial"] = reached * remaining
 
 
 def _refuse_whole_horizon(n: pypsa.Network) -> None:

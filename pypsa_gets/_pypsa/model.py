@@ -64,6 +64,7 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
         chosen = pypsa.options.params.optimize.include_objective_constant
         arguments["include_objective_constant"] = chosen is None or chosen
     _check_consistency(n)
+    network.refuse_gaps(n, snapshots)
     try:
         with _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()), _idle_units_hidden(n):
             model = n.optimize.create_model(snapshots, consistency_check=False, **arguments)
@@ -191,7 +192,7 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
     status = constants.Status.from_termination_condition("optimal")
     n.model.assign_result(constants.Result(status, constants.Solution(primal, dual, objective)))
     snapshots = network_snapshots(n)
-    _clear_results(n, snapshots)
+    fill_results(n, snapshots, 0.0)  # what an earlier solve left, this one may not overwrite
     flows = {port: n.lines_t[port].drop(snapshots, errors="ignore") for port in ("p0", "p1")}
     n.optimize.assign_solution()
     n.optimize.assign_duals(all_duals)
@@ -213,12 +214,12 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
             n.transformers_t[port].loc[snapshots] += half
 
 
-def _clear_results(n: pypsa.Network, snapshots: pd.Index) -> None:
-    """Zero what an earlier solve left and this one may not overwrite."""
+def fill_results(n: pypsa.Network, snapshots: pd.Index, value: float) -> None:
+    """Set dispatch, flows, levels and prices to one value."""
     for component in ("Bus", *schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS):
         for name, frame in n.components[component].dynamic.items():
             if _RESULTS.fullmatch(name) and not frame.empty:
-                frame.loc[snapshots] = 0.0
+                frame.loc[snapshots] = value
 
 
 def write_table(

@@ -23,6 +23,8 @@ def write_point(
     model.assign(n, primal, dual, point.cost - block.constant[is_solved].sum(), all_duals)
     if len(n.shunt_impedances):
         _write_shunts(n, snapshots)
+    if not is_solved.all():
+        model.fill_results(n, snapshots[~is_solved], np.nan)
     model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
     write_decisions(n, grid, point.schedule, point.susceptance)
 

@@ -62,12 +62,17 @@ class Workers:
         if self.client is not None:
             threads = sum(self.client.nthreads().values())
             return self.client.get_executor(pure=False), max(threads, 1)
-        if min(self.processes, tasks) <= 1 or is_light or multiprocessing.current_process().daemon:
-            return None, 1
-        executor = loky.get_reusable_executor(
-            self.processes, timeout=30, initializer=_ignore_interrupts, env=_ONE_THREAD
-        )
-        return executor, self.processes
+        executor = None if tasks <= 1 or is_light else local_executor(self.processes)
+        return executor, self.processes if executor else 1
+
+
+def local_executor(processes: int) -> Executor | None:
+    """The shared pool of local processes, where there can be one."""
+    if processes <= 1 or multiprocessing.current_process().daemon:
+        return None
+    return loky.get_reusable_executor(
+        processes, timeout=30, initializer=_ignore_interrupts, env=_ONE_THREAD
+    )
 
 
 def _ended(running: dict[Future[T], int]) -> Iterator[tuple[int, T]]:
