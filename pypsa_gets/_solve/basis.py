@@ -40,7 +40,7 @@ class Basis:
         self.basic = np.where(basic >= 0, basic, len(columns) - 1 - basic)
         self.position = np.full(len(duals), -1)
         self.position[self.basic] = rows
-        self._factors = splu(self.matrix[:, self.basic])
+        self._factors = splu(-self.matrix[:, self.basic], relax=1, panel_size=1)
 
         values = np.concatenate([values, self.matrix @ np.pad(values, (0, len(rows)))])
         lower, upper = np.hstack(
@@ -54,7 +54,7 @@ class Basis:
 
     def response(self, disturbances: Array) -> Array:
         """Cases × basic variables: the change that makes up for terms added to the rows."""
-        return np.asarray(-self._factors.solve(disturbances.T).T)
+        return np.asarray(self._factors.solve(disturbances.T).T)
 
     def mending_costs(self, positions: Array, excess: Array, last_resort: float) -> Array:
         """What it costs to take each of some basic variables back by an excess over its bound.
@@ -66,7 +66,7 @@ class Basis:
             return np.asarray(last_resort * np.abs(excess))
         keys, key_of = np.unique(2 * positions + (excess > 0), return_inverse=True)
         units = np.zeros((len(self.basic), len(keys)), order="F")
-        units[keys // 2, np.arange(len(keys))] = 2.0 * (keys % 2) - 1
+        units[keys // 2, np.arange(len(keys))] = 1 - 2.0 * (keys % 2)
         rates = (self.matrix[:, self._movable].T @ self._factors.solve(units, "T")).T
         relief = rates * self._travel
         with np.errstate(divide="ignore", invalid="ignore"):

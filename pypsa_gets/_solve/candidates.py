@@ -13,6 +13,7 @@ from pypsa_gets._model.block import Block
 
 _MOST_SUBSETS = 256  # of a substation, at a time; those of larger ones are sampled
 _SAMPLES = 8
+_CALLS_PER_SAMPLE = 10
 
 
 class Move(NamedTuple):
@@ -63,13 +64,15 @@ class Catalogue:
         self._first_live = np.searchsorted(self._live, elements.first)
         self._is_sampled = 2.0 ** (np.diff(self._first_live).clip(max=64) - 1) > _MOST_SUBSETS
         self.ends = np.bincount(elements.bus[elements.branch >= 0], minlength=len(self.grid.buses))
+        self._calls = 0
         self._editions: dict[int, tuple[Candidates, Array]] = {}
 
-    def at(self, sites: Array, topology: Topology, rng: np.random.Generator) -> Candidates:
+    def at(self, sites: Array, topology: Topology) -> Candidates:
         """The other states of some sites, none of them an open branch."""
         grid = self.grid
         bus = sites[sites >= grid.branch_count] - grid.branch_count
-        edition = int(rng.integers(_SAMPLES)) if self._is_sampled[bus].any() else 0
+        self._calls += bool(self._is_sampled[bus].any())
+        edition = self._calls // _CALLS_PER_SAMPLE % _SAMPLES
         if edition not in self._editions:
             self._editions[edition] = self._everything(edition)
         everything, first = self._editions[edition]

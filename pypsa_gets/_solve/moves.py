@@ -3,8 +3,10 @@
 from collections import Counter
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import UNTOUCHED
 from pypsa_gets._model.block import Block
 from pypsa_gets._solve.candidates import Candidates, Catalogue, Move
@@ -22,6 +24,10 @@ class Moves:
         # Roughly the MW that one degree of offset moves.
         self._stiffness = 1 / (reactance + 2 * np.median(reactance))
         self._branches_at = np.concatenate([np.ones(len(reactance)), self._catalogue.ends / 2])
+        by_bus = np.bincount(
+            self.grid.ends.ravel(), np.repeat(self._stiffness, 2), len(self.grid.buses)
+        )
+        self._site_stiffness = np.concatenate([self._stiffness, by_bus / 2])
         self._looks = np.zeros(len(self.grid.controllable))
         self.coverage = 1.0  # the share of the promising sites that the last ranking looked at
 
@@ -34,7 +40,7 @@ class Moves:
         """
         topology = lp.schedule[snapshot]
         undoing = self._undoing(lp, snapshot, blur)
-        candidates = self._catalogue.at(self._sites(lp, snapshot, new_actions), topology, self.rng)
+        candidates = self._catalogue.at(self._sites(lp, snapshot, new_actions), topology)
         if not len(candidates):
             return undoing
         members = {action.site: action.members for action in topology}
@@ -52,14 +58,29 @@ class Moves:
         except RuntimeError:  # a basis too close to singular
             return listed(self.rng.random(len(candidates)), P["listed"]) + undoing
         foreseen = listed(self._savings(lp, forecast, candidates, blur), P["listed"])
-        push = forecast.push.sum(axis=0)
-        is_blind = (push > 1e-9) & (forecast.gain.sum(axis=0) <= 0)
+        push = forecast.push
+        is_blind = (push > 1e-9) & (forecast.gain <= 0)
         blind = listed(np.where(is_blind, self._blurred(push, 1.0), -np.inf), P["listed"] // 4)
         # The kinds of estimate do not compare, so each keeps its own order.
         order = [(float(rank), move) for rank, move in enumerate(foreseen)]
-        order += [(P["every"] * (rank + 0.6), move) for rank, move in enumerate(undoing)]
+        order += [
+            (P["every"] * (rank + 0.6) * (1 + rank / 4), move) for rank, move in enumerate(undoing)
+        ]
         order += [(P.get("blind", 4) * (rank + 0.9), move) for rank, move in enumerate(blind)]
-        return [move for _, move in sorted(order, key=lambda entry: entry[0])]
+        moves = [move for _, move in sorted(order, key=lambda entry: entry[0])]
+        if len(moves) < P["listed"]:  # a forecast holds for small steps only
+            moves += listed(self.rng.random(len(candidates)), P["listed"] - len(moves))
+        return list(dict.fromkeys(moves))
+
+    def by_distance(self, sites: list[int]) -> list[int]:
+        """The sites in the order of their distance from the first."""
+        grid = self.grid
+        bus = np.concatenate([grid.ends[:, 0], np.arange(len(grid.buses))])[sites]
+        graph = sparse.csr_array(
+            (np.ones(grid.branch_count), tuple(grid.ends.T)), [len(grid.buses)] * 2
+        )
+        hops = dijkstra(graph, directed=False, indices=bus[0], unweighted=True)
+        return [sites[k] for k in np.argsort(hops[bus], kind="stable")]
 
     def _blurred(self, scores: Array, blur: float) -> Array:
         return scores * np.exp(blur * self.rng.standard_normal(scores.shape)) if blur else scores
@@ -89,7 +110,7 @@ class Moves:
     def _savings(
         self, lp: WarmLP, forecast: Forecast, candidates: Candidates, blur: float
     ) -> Array:
-        gain = forecast.gain.sum(axis=0)
+        gain = forecast.gain
         beyond = np.abs(forecast.gap).max(axis=0) / self.grid.gap_limit[candidates.sites]
         chosen = np.flatnonzero((gain > 1e-9) & (beyond < 2))
         most = max(int(P["cand"] * P["entries"]) // len(lp.row_duals), 100)
@@ -104,11 +125,7 @@ class Moves:
     def _undoing(self, lp: WarmLP, snapshot: int, blur: float) -> list[Move]:
         """Closing each breaker, by the first-order saving of the flow that it would carry."""
         actions = sorted(lp.schedule[snapshot])
-        gains = np.zeros(len(actions))
-        for k, action in enumerate(actions):
-            gap, price = lp.breaker(snapshot, action)
-            at = self.grid.elements.at(action.site - self.grid.branch_count) if action.members else ()
-            branches = self.grid.elements.branch[list(at)] if at else np.array([action.site])
-            gains[k] = -price * gap * lookup(self._stiffness, branches).mean()
+        gap, price = np.array([lp.breaker(snapshot, action) for action in actions]).reshape(-1, 2).T
+        gains = -price * gap * self._site_stiffness[[action.site for action in actions]]
         order = np.argsort(-self._blurred(gains, blur), kind="stable")
-        return [Move(actions[k].site, UNTOUCHED) for k in order.tolist() if gains[k] > 0]
+        return [Move(actions[k].site, UNTOUCHED) for k in order.tolist()]

@@ -45,11 +45,10 @@ class Problem:
         """The schedule that switches nothing."""
         return (self.block.grid.rules.previous,) * self.block.snapshots
 
-    def is_close(self, cost: float) -> bool:
-        """Whether a cost is within the gap of the bound."""
-        return cost < math.inf and cost - self.bound <= max(
-            0.99 * self.options.gap * abs(cost), 1e-7
-        )
+    def is_close(self, cost: float, bound: float = -math.inf) -> bool:
+        """Whether a cost is within the gap of the bound, or of a higher one."""
+        allowed = max(0.99 * self.options.gap * abs(cost), 1e-7)
+        return cost < math.inf and cost - max(self.bound, bound) <= allowed
 
     @property
     def proven(self) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -14,16 +14,25 @@ from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.warm import WarmLP
 
+_KICK_ATTEMPTS = 5
 Q = dict(
-    batch=3,
-    batch_limited=8,
-    patience=25,
-    drift=0.05,
+    most=10,
+    batch=1,
+    batch_limited=6,
+    patience=20,
+    after=5,
+    drift=0.3,
     drop=0.25,
-    blur=0.5,
-    force=0.3,
+    blur=0.3,
+    force=0.4,
     vid_share=0.3,
-    small=1e-3,
+    small=1e-4,
+    near=0.5,
+    fail=4,
+    big=0.15,
+    pw=2,
+    nforce=1,
+    tabu=1,
 )
 
 
@@ -57,27 +66,32 @@ class Search:
         self._failures: Counter[Move] = Counter()
         self._everything = range(lp.block.snapshots)
         self._descended = False
+        self.stale = 0  # rounds since the last new best
 
     @property
     def done(self) -> bool:
         return self.problem.is_close(self.best_cost)
 
-    def run(self, effort: Effort, patience: float = math.inf) -> None:
-        """Search until the effort is spent, the gap is closed, or so many rounds in a row fail."""
+    def run(
+        self, effort: Effort, patience: float = math.inf, until: Callable[[], bool] = bool
+    ) -> None:
+        """Search until the effort is spent, the gap is closed, or so many rounds in a row fail.
+
+        `until` is asked between rounds.
+        """
         if not self._descended:
-            self._descended = True
             self._release_vids()
             for span in self._first_spans():
                 self._descend(span, effort)
+            self._descended = not effort.spent
             self._record()
-        stale = 0
-        while stale < patience and not (effort.spent or self.done):
+        while self.stale < patience and not (effort.spent or self.done or until()):
             origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
             span = self._random_span()
             self._release_vids()
             tabu = self._kick(span, effort)
             self._descend(span, effort, tabu, Q["blur"])
-            stale = 0 if self._record() else stale + 1
+            self.stale = 0 if self._record() else self.stale + 1
             drift = Q["drift"] * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
             if self.lp.cost > max(before, self.best_cost + drift * self.rng.random()) + noise(
                 before
@@ -99,9 +113,15 @@ class Search:
         else:
             self.lp.move_to(origin, direction)
 
-    def return_to_best(self) -> None:
-        if self.lp.schedule != self.best or self.lp.direction is not self.best_direction:
-            self.lp.move_to(self.best, self.best_direction)
+    def conclude(self, stay: bool = False) -> None:
+        """Offer the best to the problem. The search goes on from there, unless it is to `stay`."""
+        lp = self.lp
+        here = lp.schedule, lp.direction
+        if lp.schedule != self.best or lp.direction is not self.best_direction:
+            lp.move_to(self.best, self.best_direction)
+        self.problem.adopt(lp)
+        if stay and here[0] != lp.schedule:
+            lp.move_to(*here)
 
     def _record(self) -> bool:
         self.lp.steer()
@@ -165,7 +185,7 @@ class Search:
             ]
         # What failed lately goes further back.
         order = sorted(
-            range(len(moves)), key=lambda k: (k + 2) * 4 ** min(self._failures[moves[k]], 4)
+            range(len(moves)), key=lambda k: (k + 2) * Q["fail"] ** min(self._failures[moves[k]], 4)
         )
         return [moves[k] for k in order]
 
@@ -176,7 +196,7 @@ class Search:
         self._failures.clear()
         while not (effort.spent or self.problem.is_close(self.lp.cost)):
             moves = [move for move in self._ranked(span, blur) if move not in tabu]
-            effort.spend(3)
+            effort.spend(10)
             if self._step(span, moves, effort):
                 self.problem.note(self.lp.cost)
             elif tabu:
@@ -185,23 +205,26 @@ class Search:
                 return
 
     def _step(self, span: range, moves: list[Move], effort: Effort) -> bool:
-        """Try moves in order, and take the best of the first batch that holds an improvement."""
+        """Try moves in order, and take those that pay until several in a row do not.
+
+        Where actions are scarce, take only the best of a batch.
+        """
         lp, rules = self.lp, self.grid.rules
         batch = Q["batch"] if rules.max_actions is None else Q["batch_limited"]
-        least_gain = max(
-            noise(lp.cost), Q["small"] * min(lp.cost - self.problem.bound, abs(lp.cost)) * 0.01
-        )
-        best, cutoff, tried = None, lp.cost - least_gain, 0
+        room = min(lp.cost - self.problem.bound, abs(lp.cost))
+        least_gain = max(noise(lp.cost), Q["small"] * room)
+        best, cutoff, tried, failures = None, lp.cost - least_gain, 0, 0
+        changed: set[int] = set()
         for move in moves:
-            if effort.spent or tried >= (batch if best else Q["patience"]):
+            is_enough = (
+                tried >= batch if best else failures >= Q["after" if changed else "patience"]
+            )
+            if effort.spent or is_enough:
                 break
             schedule = applied(lp.schedule, span, move)
             key = hash(schedule)
-            if (
-                self._at_least.get(key, -math.inf) >= cutoff
-                or schedule == lp.schedule
-                or not rules.allow(schedule)
-            ):
+            is_known = self._at_least.get(key, -math.inf) >= cutoff or schedule == lp.schedule
+            if is_known or move.site in changed or not rules.allow(schedule):
                 continue
             tried += 1
             effort.spend()
@@ -211,37 +234,49 @@ class Search:
                 cost = self._at_least[key] = math.inf
             if cost < math.inf and tried >= batch:
                 lp.keep()
-                return True
+                if rules.max_actions is not None or self.problem.is_close(cost):
+                    return True
+                changed.add(move.site)
+                best, cutoff, failures = None, cost - least_gain, 0
+                continue
             lp.revert()
             if cost < math.inf:
                 best, cutoff = schedule, cost - noise(cost)
             elif not best:
+                failures += 1
                 self._failures[move] += 1
-        return best is not None and lp.move_to(best)
+        return bool(changed) or (best is not None and lp.move_to(best))
 
     def _kick(self, span: range, effort: Effort) -> set[Move]:
         """Undo some actions, or force one that does not pay by itself. Returns the ways back."""
-        lp, start = self.lp, self.grid.rules.start
-        present = lp.schedule[int(self.rng.choice(span))]
-        sites = sorted(changed_sites(start, present))
-        for _ in range(5):
+        lp, rules = self.lp, self.grid.rules
+        snapshot = int(self.rng.choice(span))
+        present = lp.schedule[snapshot]
+        sites = sorted(changed_sites(rules.start, present))
+        ranked: list[Move] = []
+        for _ in range(_KICK_ATTEMPTS):
             effort.spend()
-            forcing = not sites or self.rng.random() < Q["force"]
-            is_full = len(sites) == self.grid.rules.max_actions
-            count = (
-                self.rng.integers(1, max(3, round(Q["drop"] * len(sites))) + 1)
-                if not forcing
-                else int(is_full)
-            )
-            moves = [
-                Move(site, state_at(start, site))
-                for site in self.rng.permutation(sites)[:count].tolist()
-            ]
-            if forcing and (ranked := self.moves.ranked(lp, span, span.start, 2.0)):
-                moves.append(ranked[int(len(ranked) * self.rng.random() ** 2)])
+            if not sites or self.rng.random() < Q["force"]:
+                ranked = ranked or self.moves.ranked(lp, span, snapshot, blur=2.0)
+                forced = ranked[int(len(ranked) * self.rng.random() ** 2) :][:1]
+                undone = self._some_of(sites)[: int(len(sites) == rules.max_actions)]
+            else:
+                forced, undone = [], self._some_of(sites)
+            moves = [Move(site, state_at(rules.start, site)) for site in undone] + forced
             schedule = lp.schedule
             for move in moves:
                 schedule = applied(schedule, span, move)
             if is_valid(self.grid, schedule, lp.schedule) and lp.move_to(schedule):
                 return {Move(move.site, state_at(present, move.site)) for move in moves}
         return set()
+
+    def _some_of(self, sites: list[int]) -> list[int]:
+        """A few of the sites, or seldom most of them; scattered, or close to one another."""
+        if not sites:
+            return []
+        is_large = self.rng.random() < Q["big"]
+        most = len(sites) if is_large else np.clip(round(Q["drop"] * len(sites)), 3, Q["most"])
+        order = self.rng.permutation(sites).tolist()
+        if len(sites) > 3 and self.rng.random() < Q["near"]:
+            order = self.moves.by_distance(order)
+        return order[: self.rng.integers(most) + 1]

@@ -15,8 +15,13 @@ from pypsa_gets._solve.mixed import count_binaries, solve_milp
 from pypsa_gets._solve.point import operate
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.search import Search
+from pypsa_gets._solve.team import Method, team_for
 
 _SMALL_VID_PROBLEM = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
+T = dict(sets=3e5, binaries=50)
+_LEAST_MILP_SECONDS = 0.05
+_LEAST_TEAM_SECONDS = 3.0  # a process takes about one to start
+_SETS_PER_TRIAL = 4  # ways to place the actions that the enumeration settles with one LP
 _TRIALS_PER_BINARY = 12  # what a run must be allowed before a MILP is worth starting
 
 
@@ -46,8 +51,8 @@ def relax(problem: Problem, effort: Effort) -> None:
 
 def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
     """Lower the cost and raise the bound of a problem that has an operating point."""
-    grid, method = problem.block.grid, problem.options.topology_method
-    allowance = effort.trials
+    block, method = problem.block, problem.options.topology_method
+    grid, allowance = block.grid, effort.trials
     relax(problem, effort)
     if problem.proven or effort.stop.requested or not (grid.can_switch or grid.has_vids):
         return
@@ -56,21 +61,22 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
     if method == "milp":
         _solve_exactly(problem, effort)
         return
-    binaries = count_binaries(problem.block)
+    has_integers = bool(block.program.integer.any())
     if grid.can_switch and not problem.proven:
-        _search(problem, effort, hints)
+        _search(problem, effort.part(0.4) if has_integers else effort, hints)
     _recommit(problem, effort)
+    binaries = count_binaries(block)
     is_small = binaries * _TRIALS_PER_BINARY <= allowance and (
         grid.can_switch or binaries <= _SMALL_VID_PROBLEM
     )
-    if method == "auto" and (effort.timed or is_small):
-        _solve_exactly(
-            problem, effort, None if effort.timed else max(int(3e8 / max(binaries, 1) ** 3), 20)
-        )
+    if method == "auto" and effort.timed:
+        _solve_exactly(problem, effort)
+    elif method == "auto" and is_small:
+        _solve_exactly(problem, effort, nodes=max(int(3e8 / max(binaries, 1) ** 3), 20))
 
 
 def _solve_exactly(problem: Problem, effort: Effort, nodes: int | None = None) -> None:
-    if not problem.proven and effort.seconds > 0:
+    if not problem.proven and effort.seconds > _LEAST_MILP_SECONDS:
         solve_milp(problem, effort, nodes)
 
 
@@ -109,19 +115,71 @@ def _recommit(problem: Problem, effort: Effort) -> None:
         _steer_vids(problem)
 
 
-def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule]) -> None:
+def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
     if not (lp := problem.warm()):
         return
     search = Search(problem, lp, problem.options.seed)
     for hint in hints:
         search.consider(hint)
-    sets = site_sets(problem.block)
-    enumerates = sets <= (effort.seconds * 300 if effort.timed else effort.trials / 2)
-    search.run(
-        effort.part(0.3 if enumerates else 0.9),
-        patience=3 if enumerates else 10 + count_binaries(problem.block) // 2,
-    )
-    search.return_to_best()
-    problem.adopt(lp)
+    patience = 10 + count_binaries(problem.block) // 2
+    if effort.timed:
+        _race(search, effort, patience)
+        return
+    enumerates = site_sets(problem.block) <= _SETS_PER_TRIAL * effort.trials
+    search.run(effort.part(0.3 if enumerates else 1.0), 3 if enumerates else patience)
+    search.conclude()
     if enumerates and not problem.proven:
         enumerate_sites(problem, effort)
+
+
+def _race(search: Search, effort: Effort, patience: int) -> None:
+    """Search until the deadline, and beside or between that, try to prove."""
+    problem = search.problem
+    prover = _prover(problem, effort)
+    if prover:  # small problems end here, with no process started
+        search.run(_opening(effort, 0.1), patience=min(patience, 10))
+        search.conclude()
+        prover(problem, _opening(effort, 0.1))
+    else:
+        search.run(_opening(effort, 0.05), patience=2)
+    search.conclude()
+    if problem.proven:
+        return
+    alone = problem.options.threads == 1 or effort.seconds < _LEAST_TEAM_SECONDS
+    turn = max(effort.seconds / 6, _LEAST_TEAM_SECONDS / 2)
+    with team_for(problem, helped=not alone) as team:
+        if prover and team.idle:
+            team.start(prover, effort.seconds - 0.3)
+        elif prover:
+            search.run(effort.part(0.7), patience)
+            search.conclude()
+            prover(problem, effort)
+        while not (effort.spent or problem.proven):
+            while team.idle and effort.seconds > 1.0:
+                team.start(_search_only, min(turn, effort.seconds - 0.3))
+            search.run(effort, until=team.has_news)
+            search.conclude(stay=True)
+            if team.collect():
+                search.consider(problem.point.schedule)
+
+
+def _opening(effort: Effort, share: float) -> Effort:
+    return effort.part(min(share, 1.0 / max(effort.seconds, 1.0)))
+
+
+def _search_only(problem: Problem, effort: Effort) -> None:
+    if lp := problem.warm():
+        search = Search(problem, lp, problem.options.seed)
+        search.run(effort)
+        search.conclude()
+
+
+def _prover(problem: Problem, effort: Effort) -> Method | None:
+    """The method that may close the gap in the time left, if there is one."""
+    if site_sets(problem.block) <= effort.seconds * T["sets"]:
+        return enumerate_sites
+    strength = 1 if problem.options.solver.name == "highs" else 10
+    is_within_reach = (
+        count_binaries(problem.block) <= strength * T["binaries"] * effort.seconds**0.5
+    )
+    return _solve_exactly if problem.options.topology_method == "auto" and is_within_reach else None

@@ -1,6 +1,7 @@
 """One persistent HiGHS instance, in which an action is one more column and at most one more row."""
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import highspy
@@ -17,9 +18,6 @@ from pypsa_gets._solve.backends import load_highs
 from pypsa_gets._solve.basis import Basis
 from pypsa_gets._solve.point import Options, Point, noise, operate
 
-# As an action's members: the site gets every offset that it could give, and no constraint.
-LOOSE = (-1,)
-
 _MOST_PIECES = 32
 _MOST_DORMANT = 40
 _MOST_FLIPS = 60
@@ -32,17 +30,17 @@ _Key = tuple[int, Action]  # snapshot, action
 
 @dataclass
 class _Breaker:
-    columns: list[int]
+    column: int
     row: int = -1
 
 
 class WarmLP:
     """A block's LP under changing decisions. PyPSA's own integers are held as in `near`.
 
-    `attempt` tries a schedule; `keep` or `revert` must follow it.
+    `attempt` tries a schedule; `keep` or `revert` must follow it. `loosens` prepares for `loosen`.
     """
 
-    def __init__(self, block: Block, options: Options, near: Point) -> None:
+    def __init__(self, block: Block, options: Options, near: Point, loosens: bool = False) -> None:
         block = block.with_integers_at(near.values)
         self.block, self.grid, self.options = block, block.grid, options
         self.schedule: Schedule = (UNTOUCHED,) * block.snapshots
@@ -62,7 +60,7 @@ class WarmLP:
         self._highs = load_highs(program, _HIGHS_OPTIONS)
         self._highs.changeObjectiveOffset(0.0)
         self._rows, self._columns = program.matrix.shape
-        self._cycles = [cycles.tocsc() for cycles in block.cycles]
+        self._cycles = [cycles.T.tocsr() for cycles in block.cycles]  # branches × cycles
         injection = block.injection
         self._terms = np.argsort(injection.cells, kind="stable")
         self._first_term = np.searchsorted(
@@ -70,6 +68,7 @@ class WarmLP:
         )
         self._limit = self.grid.gap_limit
         self._margins = open_margins(block)
+        self._loose_columns = self._add_offsets() if loosens else np.zeros(0, dtype=np.int32)
         self._breakers: dict[_Key, _Breaker] = {}
         self._added: list[_Key] = []
         self._tried = self.schedule
@@ -113,9 +112,7 @@ class WarmLP:
     def revert(self) -> None:
         self._switch(self._tried, self.schedule)
         added = [self._breakers.pop(key) for key in self._added]
-        self._delete(
-            [c for breaker in added for c in breaker.columns], [b.row for b in added if b.row >= 0]
-        )
+        self._delete([breaker.column for breaker in added], [b.row for b in added if b.row >= 0])
         self._tried, self._added = self.schedule, []
         if self._basis is None:
             self._highs.clearSolver()
@@ -139,6 +136,17 @@ class WarmLP:
         self._direct(before)
         self.revert()
         return False
+
+    def loosen(self, sites: list[int]) -> None:
+        """Give sites of the first snapshot every offset that they could give, and no constraint."""
+        grid, branches = self.grid, self.grid.branch_count
+        gaps = np.zeros(len(self._limit))
+        gaps[sites] = self._limit[sites]
+        reach = gaps[:branches] + gaps[branches + grid.ends].sum(axis=1)
+        self._highs.changeColsBounds(branches, self._loose_columns, -reach, reach)
+        below, above = (margin[0] for margin in self._margins)
+        for branch in np.flatnonzero((self._fixed.angle_rows[0] >= 0) & (below + above > 0)):
+            self._widen_angle(0, branch, gaps[branch] > 0 or Action(branch) in self.schedule[0])
 
     def steer(self) -> None:
         """Free every VID along its flow, and turn round those whose flow is held at zero."""
@@ -199,7 +207,7 @@ class WarmLP:
     def offset_values(self, snapshot: int) -> Array:
         """By branch: what one more degree of offset would save."""
         cycles = self._cycles[self.grid.layout_of[snapshot]]
-        return np.asarray(self.row_duals[self._fixed.cycle_rows[snapshot]] @ cycles)
+        return np.asarray(cycles @ self.row_duals[self._fixed.cycle_rows[snapshot]])
 
     def breaker(self, snapshot: int, action: Action) -> tuple[float, float]:
         """The angle across an open breaker, and the cost of one MW through it."""
@@ -208,14 +216,14 @@ class WarmLP:
         dual = (
             self.row_duals[breaker.row] if action.members else self.column_duals[flow] * (flow >= 0)
         )
-        return self.values[breaker.columns[0]], dual
+        return self.values[breaker.column], dual
 
     def breaker_place(self, snapshot: int, action: Action) -> tuple[int, int]:
         """The column of a split's gap and the row of its balance; −1 where it is not in force."""
         if action not in self.schedule[snapshot]:
             return -1, -1
         breaker = self._breakers[snapshot, action]
-        return breaker.columns[0], breaker.row
+        return breaker.column, breaker.row
 
     def basis(self) -> Basis:
         return Basis(self._highs, self.values, np.concatenate([self.column_duals, self.row_duals]))
@@ -243,8 +251,15 @@ class WarmLP:
         """Each term of some elements' injections: which of them it belongs to, column and weight."""
         cells = snapshot * len(self.grid.elements) + elements
         counts = self._first_term[cells + 1] - self._first_term[cells]
-        terms, injection = self._terms[ranges(self._first_term[cells], counts)], self.block.injection
-        return np.repeat(np.arange(len(cells)), counts), injection.columns[terms], injection.weights[terms]
+        terms, injection = (
+            self._terms[ranges(self._first_term[cells], counts)],
+            self.block.injection,
+        )
+        return (
+            np.repeat(np.arange(len(cells)), counts),
+            injection.columns[terms],
+            injection.weights[terms],
+        )
 
     def point(self) -> Point | None:
         """The present decisions at their true cost."""
@@ -304,8 +319,7 @@ class WarmLP:
     def _set(self, snapshot: int, action: Action, on: bool) -> None:
         breaker = self._breakers.get((snapshot, action)) or self._add(snapshot, action)
         limit = self._limit[action.site] * on
-        for column in breaker.columns:
-            self._highs.changeColBounds(column, -limit, limit)
+        self._highs.changeColBounds(breaker.column, -limit, limit)
         if breaker.row >= 0:
             first = snapshot, list(action.members)
             balance = -self.block.injection.constant[first].sum()
@@ -316,48 +330,49 @@ class WarmLP:
             return
         at = snapshot, action.site
         for column in (self.block.flow[at], self.block.loss[at]):
-            if column >= 0 and not action.members:
+            if column >= 0:
                 low, high = self._program.lower[column], self._program.upper[column]
                 self._highs.changeColBounds(
                     column, *((max(low, 0), min(high, 0)) if on else (low, high))
                 )
-        if (row := self._fixed.angle_rows[at]) >= 0:
-            below, above = (margin[at] * on for margin in self._margins)
-            self._highs.changeRowBounds(
-                row, self._program.row_lower[row] - below, self._program.row_upper[row] + above
-            )
+        self._widen_angle(*at, on)
+
+    def _widen_angle(self, snapshot: int, branch: int, is_open: bool) -> None:
+        if (row := self._fixed.angle_rows[snapshot, branch]) >= 0:
+            below, above = (margin[snapshot, branch] * is_open for margin in self._margins)
+            low, high = self._program.row_lower[row], self._program.row_upper[row]
+            self._highs.changeRowBounds(row, low - below, high + above)
 
     def _add(self, snapshot: int, action: Action) -> _Breaker:
-        elements, bus = self.grid.elements, action.site - self.grid.branch_count
-        breaker = self._breakers[snapshot, action] = _Breaker([])
+        elements = self.grid.elements
+        breaker = self._breakers[snapshot, action] = _Breaker(self._columns)
         self._added.append((snapshot, action))
-        members = () if bus < 0 else elements.at(bus) if action.members == LOOSE else action.members
-        ends = [(elements.branch[e], elements.sign[e]) for e in members if elements.branch[e] >= 0]
-        gaps = (
-            [[(action.site, 1.0)]]
-            if bus < 0
-            else [[end] for end in ends]
-            if action.members == LOOSE
-            else [ends]
+        ends = [(elements.branch[e], elements.sign[e]) for e in action.members]
+        self._add_gap(
+            snapshot, [end for end in ends if end[0] >= 0] or [(action.site, 1.0)] * (not ends)
         )
-        cycles, rows = self._cycles[self.grid.layout_of[snapshot]], self._fixed.cycle_rows[snapshot]
-        for branches in gaps:
+        if action.members:
             entries: dict[int, float] = {}
-            for branch, sign in branches:
-                own = slice(cycles.indptr[branch], cycles.indptr[branch + 1])
-                _accumulate(entries, rows[cycles.indices[own]], sign * cycles.data[own])
-            self._highs.addCol(0.0, 0.0, 0.0, *_sparse(entries))
-            breaker.columns.append(self._columns)
-            self._columns += 1
-        if bus >= 0 and action.members != LOOSE:
-            entries, injection = {}, self.block.injection
-            for cell in (snapshot * len(elements) + member for member in members):
-                terms = self._terms[self._first_term[cell] : self._first_term[cell + 1]]
-                _accumulate(entries, injection.columns[terms], injection.weights[terms])
+            _accumulate(entries, *self.injection_terms(snapshot, np.array(action.members))[1:])
             self._highs.addRow(-math.inf, math.inf, *_sparse(entries))
             breaker.row = self._rows
             self._rows += 1
         return breaker
+
+    def _add_gap(self, snapshot: int, ends: list[tuple[int, float]]) -> None:
+        """Add the column, held at 0, of an angle that enters some branches with the given signs."""
+        cycles, rows = self._cycles[self.grid.layout_of[snapshot]], self._fixed.cycle_rows[snapshot]
+        entries: dict[int, float] = {}
+        for branch, sign in ends:
+            own = slice(cycles.indptr[branch], cycles.indptr[branch + 1])
+            _accumulate(entries, rows[cycles.indices[own]], sign * cycles.data[own])
+        self._highs.addCol(0.0, 0.0, 0.0, *_sparse(entries))
+        self._columns += 1
+
+    def _add_offsets(self) -> Array:
+        for branch in range(self.grid.branch_count):
+            self._add_gap(0, [(branch, 1.0)])
+        return np.arange(self._columns - self.grid.branch_count, self._columns, dtype=np.int32)
 
     def _delete(self, columns: list[int], rows: list[int]) -> None:
         if columns:
@@ -374,10 +389,10 @@ class WarmLP:
             self._breakers.pop(key)
             for key, breaker in list(self._breakers.items())
             if key[1] not in self.schedule[key[0]]
-            and basic.isdisjoint(breaker.columns)
+            and breaker.column not in basic
             and (breaker.row < 0 or -1 - breaker.row in basic)
         ]
-        columns = sorted(column for breaker in removed for column in breaker.columns)
+        columns = sorted(breaker.column for breaker in removed)
         rows = sorted(breaker.row for breaker in removed if breaker.row >= 0)
         self._delete(columns, rows)
         self.values, self.column_duals = (
@@ -386,8 +401,8 @@ class WarmLP:
         )
         self.row_duals = np.delete(self.row_duals, rows)
         for breaker in self._breakers.values():
-            breaker.columns = [c - int(np.searchsorted(columns, c)) for c in breaker.columns]
-            breaker.row -= int(np.searchsorted(rows, breaker.row))
+            breaker.column -= bisect_left(columns, breaker.column)
+            breaker.row -= bisect_left(rows, breaker.row)
 
 
 def _accumulate(entries: dict[int, float], positions: Array, weights: Array) -> None:
