@@ -28,6 +28,7 @@ from ._rating.dlr import add_dlr, add_dlr_factors, remove_dlr
 from ._report import write_report
 from ._results.result import Result
 from ._studies.compare import Comparison, compare
+from ._studies.congestion import congest
 from ._studies.explain import Explanation, explain
 from ._studies.place import place
 from ._studies.placement import Placement
@@ -58,6 +59,7 @@ __all__ = [
     "ampacity",
     "apply_to_pandapower",
     "compare",
+    "congest",
     "demo_network",
     "demo_weather",
     "explain",

@@ -40,7 +40,9 @@ def demo_network() -> pypsa.Network:
     )
     n.lines["s_max_pu"] = _RATING_SHARE
     n.transformers["s_max_pu"] = _RATING_SHARE
-    n.lines.loc["10", "s_max_pu"] = 1.0  # a cable, whose charging alone would exceed half its rating
+    n.lines.loc["10", "s_max_pu"] = (
+        1.0  # a cable, whose charging alone would exceed half its rating
+    )
     add_load_shedding(n)
     return n
 

@@ -58,6 +58,7 @@ def write_report(
         raise InputError(
             "A report on a `Result` needs its network: `write_report(path, result, n)`."
         )
+    n: pypsa.Network
     n, result = (network, answer) if isinstance(answer, Result) else (answer.network, answer.result)
     networks.refuse_scenarios(n)
     operation = Operation.of(n)
@@ -72,8 +73,7 @@ def write_report(
         opening = [page.cards(figures), page.notes(result.notes)]
     blocks = [
         *opening,
-        sections.actions(n, result, options),
-        sections.maps(n, result),
+        sections.actions(n, result, options, between=sections.maps(n, result)),
         sections.ratings(n),
         sections.congestion(operation),
         sections.outages(operation, options),

@@ -15,13 +15,14 @@ from pypsa_gets._results.display import SPELLED, counted, moment, money_decimals
 from pypsa_gets._results.operation import AT_LIMIT, Operation
 from pypsa_gets._results.result import Result
 from pypsa_gets._studies.explain import MEANING, explain
-from pypsa_gets._studies.security import security, untouched
+from pypsa_gets._studies.security import GRIDS, security, untouched
 from pypsa_gets.plot._time import MOST_SITES
 
 _EXPLAIN_SECONDS = 30.0
 _OUTAGE_ENTRIES = 3e8  # snapshots × branches²
 _MOST_CHECKED = 168  # snapshots
 _SUBSTATIONS_DRAWN = 3
+_PAIRS_SHOWN = 5
 
 
 def subtitle(operation: Operation) -> str:
@@ -59,9 +60,10 @@ def headline(result: Result, cost: float, reference: float | None) -> list[tuple
     ]
 
 
-def actions(n: pypsa.Network, result: Result, options: Mapping[str, Any]) -> str:
+def actions(n: pypsa.Network, result: Result, options: Mapping[str, Any], between: str) -> str:
+    """The actions, then `between`, then drawings of the splits that save most."""
     if result.actions.empty:
-        return ""
+        return between
     counts = result.actions.description.value_counts(sort=False).rename("snapshots").to_frame()
     remarks = []
     if schema.settings(n).get("physics", "dc") == "dc":
@@ -88,7 +90,7 @@ def actions(n: pypsa.Network, result: Result, options: Mapping[str, Any]) -> str
     if len(result.costs) > 1:
         height = 1.1 + 0.24 * min(len(rows.groupby(["component", "name"])), MOST_SITES)
         blocks.append(page.picture("The schedule", lambda ax: plot.schedule(result, ax=ax), height))
-    return page.section("Actions", *blocks) + _substations(n, result, rows)
+    return page.section("Actions", *blocks) + between + _substations(n, rows)
 
 
 def _members(elements: tuple[tuple[str, str], ...]) -> str:
@@ -100,7 +102,7 @@ def _members(elements: tuple[tuple[str, str], ...]) -> str:
     )
 
 
-def _substations(n: pypsa.Network, result: Result, actions: pd.DataFrame) -> str:
+def _substations(n: pypsa.Network, actions: pd.DataFrame) -> str:
     """The first few splits among the actions, each in the snapshot in which it first stands."""
     splits = actions[actions.action == "split"].drop_duplicates("name").head(_SUBSTATIONS_DRAWN)
     pictures = [
@@ -181,12 +183,33 @@ def outages(operation: Operation, options: Mapping[str, Any]) -> str:
     if len(cells) > 1:
         blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
     blocks += [page.paragraph("Untouched → reconfigured:", "aside"), page.table(cells, 4)]
+    if len(harmed := _most_harmed(checked.overloads)):
+        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
+        blocks += [heading, page.table(harmed)]
     return page.section("N-1 security", *blocks)
+
+
+def _most_harmed(overloads: pd.DataFrame) -> pd.DataFrame:
+    pair = ["outage_component", "outage", "component", "name"]
+    worst = overloads.groupby([*pair, "grid"]).loading.max().unstack().reindex(columns=GRIDS)
+    growth = worst.reconfigured - worst.untouched.fillna(1.0)
+    worst = worst.loc[growth[growth > 0.01].nlargest(_PAIRS_SHOWN).index]
+    cells = {
+        "Outage": [" ".join(names[:2]) for names in worst.index],
+        "Overloaded branch": [" ".join(names[2:]) for names in worst.index],
+        "Untouched": [
+            "within limit" if np.isnan(share) else percent(share, 0) for share in worst.untouched
+        ],
+        "Reconfigured": [percent(share, 0) for share in worst.reconfigured],
+    }
+    return pd.DataFrame(cells)
 
 
 def search(result: Result) -> str:
     if len(result.history) < 3 or result.history.cost.nunique() < 2:
         return ""
-    text = f"The solve took {result.elapsed:,.1f} s, and its answer is {result.status}."
+    text = (
+        f"The solve took {result.elapsed:,.1f} s, and ended at a gap of {percent(result.gap, 2)}."
+    )
     picture = page.picture("Cost and bound over time", lambda ax: plot.convergence(result, ax=ax))
     return page.section("The search", page.paragraph(text), picture)

@@ -108,7 +108,7 @@ class Operation:
             static = self.n.components[component].static
             sign = static.sign[names].to_numpy() if "sign" in static else -1.0
             own = schema.table(self.n, component, f"p{port[3:]}", snapshots, names).to_numpy()
-            np.add.at(power, (slice(None), rows.element.to_numpy()), own * sign)
+            np.add.at(power.T, rows.element.to_numpy(), (own * sign).T)
         return power
 
     @cached_property

@@ -14,7 +14,7 @@ from pypsa_gets._grid.rules import Topology
 
 _ENTRIES_AT_ONCE = 500_000
 _TOLERANCE = 1e-3  # MW
-_SAME_LOADING = 0.01
+SAME_LOADING = 0.01
 
 
 class Exposure(NamedTuple):
@@ -28,7 +28,7 @@ class Exposure(NamedTuple):
         return (
             self.overloading > other.overloading
             or self.islanding > other.islanding
-            or self.worst_loading > max(other.worst_loading, 1.0) + _SAME_LOADING
+            or self.worst_loading > max(other.worst_loading, 1.0) + SAME_LOADING
         )
 
 

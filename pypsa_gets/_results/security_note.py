@@ -10,7 +10,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule, Topology
 from pypsa_gets._results.display import counted, moment, percent
 from pypsa_gets._results.operation import Operation
-from pypsa_gets._results.outages import Exposure, outages
+from pypsa_gets._results.outages import SAME_LOADING, Exposure, outages
 
 SEE_MORE = "`n_minus_1` (--n-1) has the details."
 MOST_SNAPSHOTS = 24
@@ -79,7 +79,7 @@ def _changes(before: Exposure, after: Exposure) -> str:
         )
         if new > old
     ]
-    if after.worst_loading > max(before.worst_loading, 1.0):
+    if after.worst_loading > max(before.worst_loading, 1.0) + SAME_LOADING:
         old, new = (percent(each.worst_loading, 0) for each in (before, after))
         changes.append(f"the worst loading after an outage rises from {old} to {new}")
     return "; ".join(changes)

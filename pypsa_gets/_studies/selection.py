@@ -74,7 +74,7 @@ class Selection:
 
     def _swap(self, size: int) -> None:
         """Replace one device of the best set, for as long as that gains."""
-        best = None
+        best: Chosen = frozenset()
         while size > 1 and best != (best := self._ranked(size)[0]):
             fewer = [best - {device} for device in sorted(best)]
             self._try(fewer)

@@ -145,7 +145,9 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
     def lines(label: str, segments: Array, colour: str, width: float, dashes: Any = "-") -> None:
         if len(segments):
             look: dict[str, Any] = {"color": colour, "linestyle": dashes, "label": label}
-            ax.add_collection(LineCollection(list(segments), linewidth=1.5 * width * scale, **look))
+            drawn = 1.5 * width * scale ** (0.5 if width > 1.5 else 0.85)
+            cap = "round" if dashes == "-" else "butt"  # so that a very short branch shows too
+            ax.add_collection(LineCollection(list(segments), linewidth=drawn, capstyle=cap, **look))
             handles[label] = Line2D([], [], linewidth=1.5 * width, **look)
 
     def marks(label: str, points: Array, marker: str, colour: str, size: float) -> None:
@@ -161,7 +163,14 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
         lines(label, paths[wiring.closed & (band == k)], colour, width)
     is_open = grid.layout(0).active & ~wiring.closed
     lines("open", paths[is_open], style.BLUE, 1.2, (0, (2, 1.5)))
-    ax.scatter(*nodes.T, s=22 * scale**3, color=style.INK, linewidths=0, zorder=3)
+    ax.scatter(
+        nodes[:, 0],
+        nodes[:, 1],
+        s=22 * scale**3,
+        color=style.INK,
+        linewidths=0,
+        zorder=3 if scale > 0.6 else 1,
+    )
     marks("open", paths[is_open].mean(axis=1), "X", style.BLUE, 10)
     split = np.append(wiring.split_buses, np.arange(len(buses), wiring.nodes))
     marks("split substation", nodes[split], "s", style.BLUE, 9)
@@ -176,7 +185,7 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
         side = np.array([along[1], -along[0]]) * (1 if along[0] < 0 else -1)
         _label(ax, f"{state.loading[branch]:.0%}", paths[branch].mean(axis=0), side, 5, style.RED)
 
-    margin = 0.05 * extent
+    margin = 0.05 * extent * scale
     ax.update_datalim([buses.min(axis=0) - margin, buses.max(axis=0) + margin])
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")

@@ -85,7 +85,7 @@ def security(checked: Security, *, ax: Axes | None = None) -> Axes:
     table = checked.table
     ax = style.chart(ax, "Worst loading after one outage")
     ax.stairs(
-        table.worst_loading_untouched, baseline=None, color=style.MUTED, lw=2, label="untouched"
+        table.worst_loading_untouched, baseline=None, color=style.FAINT, lw=5, label="untouched"
     )
     ax.stairs(table.worst_loading, baseline=None, color=style.BLUE, lw=2, label="reconfigured")
     ax.axhline(1.0, color=style.RED, ls="--", lw=1.2, label="limit")

@@ -53,7 +53,7 @@ def substation(
             ax.text(sign * (_STUB + 0.035), row, label, va="center", color=style.INK, **look)
             arrow = "" if abs(power) < 0.5 else "→" if power * sign < 0 else "←"
             amount = f"{arrow} {number(abs(power))}"
-            ax.text(np.mean(stub), row - 0.12, amount, ha="center", color=style.MUTED, fontsize=8)
+            ax.text(sum(stub) / 2, row - 0.12, amount, ha="center", color=style.MUTED, fontsize=8)
     _coupler(ax, height - 0.2, is_open=bool(on_busbar_2.any()))
     style.set_title(ax, f"Substation {style.shortened(name)}, {moment(grid.snapshots[0])} (MW)")
     ax.set(xlim=(-1, 1), ylim=(height + 0.7, -1.4))
@@ -72,7 +72,7 @@ def _rows(operation: Operation, elements: Any) -> list[tuple[str, str, float]]:
     rows = []
     for element in power.index.difference(pooled):
         component, name = leaders.component[element], leaders.name[element]
-        label = f"{SPELLED.get(component, component)} {style.shortened(name, 20)}"
+        label = f"{SPELLED.get(component, component)} {style.shortened(name, 26)}"
         if (branch := grid.elements.branch[element]) >= 0:
             far = grid.buses[grid.ends[branch, int(grid.elements.sign[element] < 0)]]
             label += f" to bus {style.shortened(far, 12)}" + " (open)" * int(is_open[branch])
