@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pypsa_gets._pypsa.components_api import with_tables
 from pypsa_gets._pypsa.network import refuse_scenarios
 
 Names = Iterable[Any] | str | None
-PerBranch = float | Mapping[Any, float] | pd.Series
+PerBranch: TypeAlias = float | Mapping[Any, float] | pd.Series
 
 SHEDDING_CARRIER = "load shedding"
 

@@ -21,7 +21,8 @@ class UnsupportedError(InputError, NotImplementedError):
 class InfeasibleError(GetsError, RuntimeError):
     """No operating point meets every limit.
 
-    Where only some snapshots fail, `network` is a copy with the others solved, and `result` is theirs.
+    Where only some snapshots fail, `network` is a copy with the others solved, and `result`
+    is theirs.
     """
 
     result: Any = None

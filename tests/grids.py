@@ -62,7 +62,7 @@ def random_grid(
 
 
 def assert_valid(n, result, snapshots=None):
-    """PyPSA's own power flow on the reconfigured grid gives the optimised flows, within the limits."""
+    """PyPSA's power flow on the reconfigured grid gives the optimised flows, within limits."""
     for snapshot in n.snapshots if snapshots is None else snapshots:
         grid = gets.reconfigured_network(n, snapshot)
         grid.lpf()

@@ -18,7 +18,7 @@ _RATING_SHARE = 0.5
 
 
 def demo_network() -> pypsa.Network:
-    """The RTS-24 with halved ratings, a synthetic day of demand, and load shedding at 2,000 per MWh."""
+    """The RTS-24 with halved ratings, a synthetic day of demand, and shedding at 2,000 per MWh."""
     case = json.loads(files(__name__).joinpath("rts24.json").read_text(encoding="utf-8"))
     n = read_matpower(
         {

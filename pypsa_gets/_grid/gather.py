@@ -83,7 +83,9 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
     )
     _check_ranges(grid)
     for branch in np.flatnonzero(in_service & ~np.isfinite(grid.shift).all(axis=0)):
-        raise InputError(f"The `phase_shift` of {grid.describe(branch)} is missing or infinite.")
+        raise InputError(
+            f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
+        )
     return _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service)
 
 
@@ -117,7 +119,7 @@ def _check_ranges(grid: Grid) -> None:
     low, high = grid.susceptance_min, grid.susceptance_max
     for branch in np.flatnonzero(~((low > 0) & (low <= 1) & (high >= 1) & np.isfinite(high))):
         raise InputError(
-            f"The susceptance of {grid.describe(branch)} may range from {low[branch]:g} to "
+            f"The susceptance of {grid.describe(int(branch))} may range from {low[branch]:g} to "
             f"{high[branch]:g} times nominal, but must hold 0 < low ≤ 1 ≤ high."
         )
 

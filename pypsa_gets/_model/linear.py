@@ -75,7 +75,7 @@ class Linear:
         picked = order[ranges(first[item], counts)]
         constant = np.zeros((snapshots, size))
         if self.constant.any():
-            np.add.at(constant, (slice(None), target), self.constant[:, source] * weight)
+            np.add.at(constant.T, target, (self.constant[:, source] * weight).T)
         return Linear(
             np.repeat(snapshot, counts) * size + target[picked],
             np.repeat(self.columns, counts),

@@ -129,7 +129,7 @@ def _injections(
         if component == "Load":
             power = network.dense(n, "Load", "p_set", grid.snapshots) * n.loads.sign.to_numpy()
             power = np.where(network.activity(n, "Load", grid.snapshots), np.nan_to_num(power), 0.0)
-            np.add.at(constant, (slice(None), ports.element.to_numpy()), power[:, own])
+            np.add.at(constant.T, ports.element.to_numpy(), power[:, own].T)
         elif component == "ShuntImpedance":
             constant[:, ports.element] = -shunt_demand(n, grid.snapshots)[:, own]
         owners += len(names)

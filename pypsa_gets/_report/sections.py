@@ -156,9 +156,10 @@ def ratings(n: pypsa.Network) -> str:
         return ""
     factors = schema.table(n, "Line", schema.DLR_FACTOR, n.snapshots, lines).to_numpy()
     below = (factors < 1 - 1e-9).mean()
+    how_often = f"below it {percent(below)} of the time" if below else "never below it"
     text = (
         f"On {counted(len(lines), 'line')}, the rating averages {percent(factors.mean(), 0)} of "
-        f"the static one, and is {f'below it {percent(below)} of the time' if below else 'never below it'}."
+        f"the static one, and is {how_often}."
     )
     picture = page.picture("Dynamic against static rating", lambda ax: plot.ratings(n, ax=ax))
     return page.section("Dynamic line rating", page.paragraph(text), picture)

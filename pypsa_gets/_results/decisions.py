@@ -31,7 +31,7 @@ def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, susceptanc
         for table in [name for name in c.dynamic if name.startswith(schema.ON_BUSBAR_2)]:
             write(c.name, table, np.zeros((len(schedule), 0)), pd.Index([]))
     ports = grid.elements.ports
-    moved = ports[on_busbar_2.any(axis=0)[ports.element]]
+    moved = ports[on_busbar_2[:, ports.element].any(axis=0)]
     for (component, port), rows in moved.groupby(["component", "port"]):
         table = f"{schema.ON_BUSBAR_2}_{port}"
         write(component, table, on_busbar_2[:, rows.element], pd.Index(rows.name))

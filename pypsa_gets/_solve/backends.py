@@ -141,7 +141,7 @@ def load_highs(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
 
 class Highs(Backend):
     _highs: highspy.Highs
-    _matrix: object = None
+    _matrix: Any = None
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         if "threads" not in self.options:

@@ -25,7 +25,7 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Candidates:
-    """A row of `shifts` has +1 for each element that goes to busbar 2, and −1 for each that returns.
+    """A row of `shifts` has +1 for each element that goes to busbar 2, and −1 if it returns.
 
     Opening a branch counts as taking its second end to a busbar of its own.
     """

@@ -82,7 +82,7 @@ def _resolve(problem: Problem, schedule: Schedule, direction: Array | None, effo
     block = problem.block
     if direction is None and block.grid.has_vids:
         nominal = operate(block.with_integers_at(problem.point.values), schedule, problem.options)
-        direction = nominal and nominal.direction(block)
+        direction = nominal.direction(block) if nominal else None
     held = problem.offer(
         operate(block.with_integers_at(problem.point.values), schedule, problem.options, direction)
     )
@@ -99,7 +99,7 @@ def _resolve(problem: Problem, schedule: Schedule, direction: Array | None, effo
 def _resolve_in_turn(
     problem: Problem, schedule: Schedule, direction: Array | None, effort: Effort
 ) -> None:
-    """Snapshots that each used the same slack of a tie do not fit together. Take them one by one."""
+    """Snapshots that each used the same slack of a tie do not fit together. Take them in turn."""
     if not (lp := problem.warm()):
         return
     for snapshot, topology in enumerate(schedule):

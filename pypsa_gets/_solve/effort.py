@@ -31,7 +31,7 @@ class Stop:
 
 @dataclass
 class Effort:
-    """A deadline, or else a number of trial LPs, so that a run without a time limit repeats exactly."""
+    """A deadline, or else a number of trial LPs, so that an untimed run repeats exactly."""
 
     deadline: float = math.inf  # on `time.monotonic`
     trials: float = math.inf

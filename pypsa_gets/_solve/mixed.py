@@ -1,4 +1,4 @@
-"""The mixed-integer problem on the user's solver: whole, or in a neighbourhood of the best point."""
+"""The mixed-integer problem on the user's solver: whole, or near the best point."""
 
 import math
 from dataclasses import replace
@@ -32,9 +32,8 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
     """
     for connected in (False, True):
         full = formulations.full(problem.block, connected=connected)
-        start = problem.best and full.binaries(
-            problem.best.schedule, problem.best.direction(problem.block)
-        )
+        best = problem.best
+        start = full.binaries(best.schedule, best.direction(problem.block)) if best else None
 
         def closes_gap(bound: float) -> bool:
             return (
@@ -63,7 +62,7 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
 def solve_neighbourhood(
     problem: Problem, centre: Point, free: Array, effort: Effort, nodes: int | None
 ) -> tuple[Point | None, Solution]:
-    """The best point that differs from `centre` only at the `free` sites, with its VIDs' signs held."""
+    """The best point that differs from `centre` only at the `free` sites."""
     block = problem.block.with_integers_at(centre.values)
     grid = block.grid
     controllable = free.copy()

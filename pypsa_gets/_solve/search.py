@@ -136,7 +136,7 @@ class Search:
         return True
 
     def _release_vids(self) -> None:
-        """A free VID holds its flow's sign, which blocks actions. Keep only those that earn most."""
+        """A free VID holds its flow's sign, which blocks actions. Keep those that earn most."""
         if self.grid.has_vids:
             worth = np.stack([self.lp.offset_values(snapshot) for snapshot in self._everything])
             earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.block.has_vid

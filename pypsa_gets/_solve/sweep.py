@@ -31,7 +31,7 @@ def sweep(
     method: Improver = improve,
     each_alone: bool = True,
 ) -> None:
-    """Improve problems that have an operating point, with `trials` each where there is no deadline."""
+    """Improve problems that have an operating point, with `trials` each if there is no deadline."""
     if not problems:
         return
     for problem in problems:
@@ -78,7 +78,7 @@ def _each_alone(
     method: Improver,
     hints: list[list[Schedule]],
 ) -> None:
-    """Solve for VIDs alone and topology alone, so that both together never cost more than either."""
+    """Solve for VIDs alone and topology alone, so that together they cost no more than either."""
     found = []
     for restrict, share in ((Block.without_switching, 0.1), (Block.without_vids, 0.5)):
         alone = [problem.restricted_to(restrict(problem.block)) for problem in problems]

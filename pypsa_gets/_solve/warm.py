@@ -22,7 +22,7 @@ _MOST_PIECES = 32
 _MOST_DORMANT = 40
 _MOST_FLIPS = 60
 _HIGHS_OPTIONS = {
-    # Steepest-edge weights are recomputed whenever the basis is set, which costs more than it saves.
+    # Steepest-edge weights are recomputed whenever the basis is set, which does not pay.
     "simplex_dual_edge_weight_strategy": 1,
 }
 _Key = tuple[int, Action]  # snapshot, action
@@ -77,7 +77,7 @@ class WarmLP:
         self.values = self.row_duals = self.column_duals = self.injections = np.zeros(0)
 
     def attempt(self, schedule: Schedule, cutoff: float = math.inf) -> float:
-        """The cost of a schedule, or infinity if it is infeasible or no cheaper than the cut-off."""
+        """The cost of a schedule, or infinity if it is infeasible or not below the cut-off."""
         self._switch(self.schedule, schedule)
         self._tried = schedule
         fixed_cost = self._program.offset + self.grid.rules.cost(schedule)
@@ -145,7 +145,9 @@ class WarmLP:
         reach = gaps[:branches] + gaps[branches + grid.ends].sum(axis=1)
         self._highs.changeColsBounds(branches, self._loose_columns, -reach, reach)
         below, above = (margin[0] for margin in self._margins)
-        for branch in np.flatnonzero((self._fixed.angle_rows[0] >= 0) & (below + above > 0)):
+        for branch in np.flatnonzero(
+            (self._fixed.angle_rows[0] >= 0) & (below + above > 0)
+        ).tolist():
             self._widen_angle(0, branch, gaps[branch] > 0 or Action(branch) in self.schedule[0])
 
     def steer(self) -> None:
@@ -178,7 +180,7 @@ class WarmLP:
             stalls = stalls + 1 if self.cost > before - noise(before) else 0
 
     def settle(self, schedule: Schedule, direction: Array | None = None) -> bool:
-        """Go to a schedule with every VID at its best. Tries nominal devices first, as they hold no sign."""
+        """Go to a schedule with every VID at its best, by way of nominal, which holds no sign."""
         options = (
             [np.zeros_like(self.direction), self.direction] if direction is None else [direction]
         )
@@ -240,7 +242,7 @@ class WarmLP:
         return when[basis.basic]
 
     def write_offsets(self, snapshot: int, branches: Array, table: Array) -> None:
-        """Put what one degree of offset on each branch adds to the rows into a table's first rows."""
+        """Fill a table's first rows with what a degree of offset on each branch adds to ours."""
         cycles, rows = self._cycles[self.grid.layout_of[snapshot]], self._fixed.cycle_rows[snapshot]
         counts = np.diff(cycles.indptr)[branches]
         entries = ranges(cycles.indptr[branches], counts)
@@ -248,7 +250,7 @@ class WarmLP:
         table[case, rows[cycles.indices[entries]]] = cycles.data[entries]
 
     def injection_terms(self, snapshot: int, elements: Array) -> tuple[Array, Array, Array]:
-        """Each term of some elements' injections: which of them it belongs to, column and weight."""
+        """Each term of some elements' injections: whose it is, its column and its weight."""
         cells = snapshot * len(self.grid.elements) + elements
         counts = self._first_term[cells + 1] - self._first_term[cells]
         terms, injection = (

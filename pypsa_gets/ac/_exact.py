@@ -41,7 +41,7 @@ _IPOPT = {
     "mumps_scaling": 0,
 }
 # Quick gives up early, for trials of which many are infeasible.
-_EFFORTS = {
+_EFFORTS: dict[Any, dict[str, Any]] = {
     "quick": {"max_iter": 80, "mu_strategy": "adaptive", "expect_infeasible_problem": "yes"},
     "patient": {"max_iter": 600, "mumps_scaling": 77, "mumps_permuting_scaling": 7},
 }
@@ -187,7 +187,7 @@ class ExactModel:
     def solve(self, circuit: Circuit, start: "Start", effort: str) -> Solution | None:
         """A local optimum, or None if Ipopt finds none."""
         if effort not in self.solvers:
-            options = {"ipopt": _IPOPT | _EFFORTS[effort], "print_time": False}
+            options: dict[str, Any] = {"ipopt": _IPOPT | _EFFORTS[effort], "print_time": False}
             options |= {"show_eval_warnings": False, "inputs_check": False}
             self.solvers[effort] = ca.nlpsol("opf", "ipopt", self.problem, options)
         solver = self.solvers[effort]

@@ -134,7 +134,7 @@ def _capacity(n: pypsa.Network) -> Array:
 
 
 def _branches(n: pypsa.Network, grid: Grid, base: float) -> Branches:
-    in_service = grid.active.any(axis=0)
+    in_service = np.asarray(grid.active.any(axis=0))
     r, x, g, b = (np.where(in_service, _by_branch(n, f"{k}_pu"), 1.0) for k in "rxgb")
     for branch in np.flatnonzero(~np.isfinite(r + g + b))[:1]:
         raise InputError(f"`r`, `g` or `b` of {grid.describe(branch)} is not a finite number.")

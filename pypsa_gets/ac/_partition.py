@@ -89,7 +89,7 @@ def partition(circuit: Circuit, uncut: Array, sensitivity: Array, parts: int) ->
 def _piece(circuit: Circuit, inside: Array, root: Relaxed) -> Circuit:
     """The circuit within some nodes. What crosses their border is held at the relaxed flow."""
     branches, units, ports, shunts = circuit.branches, circuit.units, circuit.ports, circuit.shunts
-    within = inside[branches.ends].all(axis=1)
+    within = np.asarray(inside[branches.ends].all(axis=1))
     crossing = inside[branches.ends] & ~within[:, None]
     drawn = summing(branches.ends[crossing], circuit.nodes) @ root.power[crossing]
     border = np.flatnonzero(drawn)

@@ -93,8 +93,8 @@ class Relaxation:
         # No bus may lose its last branch.
         staying = np.setdiff1d(np.flatnonzero(branches.closed), free)
         if len(exposed := np.setdiff1d(branches.ends[free], branches.ends[staying])):
-            touching = sum(summing(end, self.circuit.nodes) for end in branches.ends[free].T)
-            self.constraints.append(touching[exposed] @ closed >= 1)
+            first, second = (summing(end, self.circuit.nodes) for end in branches.ends[free].T)
+            self.constraints.append((first + second)[exposed] @ closed >= 1)
 
         if self.options.switching_model == "mccormick":
             flows, constraints = switched_flows(lifted, free, closed, self.options.big_m)

@@ -34,7 +34,7 @@ class Search:
 
     def admits(self, topology: Topology) -> bool:
         """Whether a topology keeps the declarations and the limits, and makes no island."""
-        return (
+        return bool(
             self.grid.controllable[list(changed_sites(self.rules.start, topology))].all()
             and self.rules.allow((*self.earlier, topology))
             and self.grid.is_intact(self.trials.snapshot, topology)
@@ -144,7 +144,7 @@ class Search:
         branches = branches[self.trials.wired(self.best.topology).branches.closed[branches]]
         solution = self.best.solution
         gain = solution.opening_gain[branches] if solution else np.zeros(len(branches))
-        failures = [self.failures[branch] for branch in branches.tolist()]
+        failures = np.array([self.failures[branch] for branch in branches.tolist()])
         return [Action(b) for b in branches[np.lexsort((-gain, failures, gain <= 0))].tolist()]
 
     def _moved_elements(self, here: Topology) -> Iterator[Topology]:

@@ -132,7 +132,7 @@ class Trials:
         if not (stepped := list(self.controls.choices)):
             return self._remember(outcome)
         # The steps were relaxed so far. Round them, and keep the present ones as a last resort.
-        guesses = [setting, outcome.solution and outcome.point.setting]
+        guesses = [setting, outcome.point.setting if outcome.solution else None]
         best = Outcome(topology, None)
         for guess in [g for g in guesses if g is not None] if outcome.solution else []:
             controls = self.controls.holding(self.controls.rounded(guess), stepped)

@@ -68,7 +68,7 @@ def gather_units(n: pypsa.Network, grid: Grid, base: float) -> UnitTable:
         port_names=rows[["component", "name", "port"]].reset_index(drop=True),
         units=Units(**{k: values * scales.get(k, 1 / base) for k, values in columns.items()}),
         ports=Ports(unit, node, element, share),
-        constant_cost=sum(part["constant"].sum(axis=1) for part in parts),
+        constant_cost=np.sum([part["constant"].sum(axis=1) for part in parts], axis=0),
         sheds=np.pad(sheds, (0, len(names) - len(sheds))),
     )
 

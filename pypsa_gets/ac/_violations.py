@@ -33,7 +33,7 @@ def violations(grid: Grid, outcome: Outcome) -> pd.DataFrame:
             is_bus = site >= grid.branch_count
             name = ("Bus", grid.buses[site - grid.branch_count]) if is_bus else grid.branches[site]
             words = text.format(place=grid.describe(site), value=value, bound=bound)
-            rows.append((limit, *name, value, bound, words))
+            rows.append((limit, name[0], name[1], value, bound, words))
 
     lacking = outcome.solution.imbalance
     for limit, values, unit in (("active", lacking.real, "MW"), ("reactive", lacking.imag, "MVAr")):

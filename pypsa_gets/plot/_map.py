@@ -194,7 +194,7 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
 
 
 def _name_buses(ax: Axes, state: _State, buses: Array, nodes: Array) -> None:
-    """All of a small grid, else a few split ones. Each name goes in the widest gap between branches."""
+    """All of a small grid, else a few split ones, each in the widest gap between its branches."""
     ends, split = state.grid.ends, state.wiring.split_buses.tolist()
     few = split if len(split) <= _CALLOUTS else []
     for bus in range(len(buses)) if len(buses) <= _NAMED_UP_TO else few:

@@ -7,7 +7,7 @@ every port. The oracle wires those ports into busbars, adds angles, and tries ev
 import math
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from itertools import combinations, product
+from itertools import combinations, pairwise, product
 
 import highspy
 import networkx as nx
@@ -303,10 +303,10 @@ class Oracle:
                         yield topology
 
     def switching_cost(self, schedule, history=()):
-        """Infinite where the schedule breaks a rule. `history` holds earlier windows' topologies."""
+        """Infinite where the schedule breaks a rule. `history` holds earlier topologies."""
         limits, start = self.limits, self.freedoms.start
         whole = [start or {}, *history, *schedule]
-        steps = [changed(before, after) for before, after in zip(whole, whole[1:], strict=False)]
+        steps = [changed(before, after) for before, after in pairwise(whole)]
         single = limits.get("single_topology", False)
         most = 0 if single else limits.get("max_changes", math.inf)
         limited = steps if start is not None and not single else steps[1:]

@@ -124,6 +124,6 @@ def test_static_baseline_with_losses_and_an_extendable_line(losses):
     n.lines.loc["al1", ["s_nom_extendable", "s_nom_max", "capital_cost"]] = True, 40.0, 5.0
     static = n.copy()
     static.optimize(transmission_losses=losses, include_objective_constant=True)
-    gets.add_dlr_factors(n, pd.DataFrame(dict.fromkeys(n.lines.index, [0.7, 1.4]), n.snapshots))
+    gets.add_dlr_factors(n, pd.DataFrame(dict.fromkeys(n.lines.index, (0.7, 1.4)), n.snapshots))
     result = gets.optimize(n, transmission_losses=losses)
     assert result.static_baseline == pytest.approx(static.objective, rel=1e-6)

@@ -101,7 +101,7 @@ def test_shedding_follows_a_fallen_demand():
 def test_components_api():
     n, seen = random_grid(1), []
     with pypsa.option_context("api.new_components_api", True):
-        gets.add_busbar_splitting(n, "a1")
+        gets.add_busbar_splitting(n, "a2")
         result = gets.optimize_with_rolling_horizon(
             n, extra_functionality=lambda n, _: seen.append(n.lines)
         )

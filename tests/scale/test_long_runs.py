@@ -68,7 +68,7 @@ def test_tied_snapshots_are_not_cut_into_windows(tie, monkeypatch):
 def test_an_infeasible_hour_is_reported_without_losing_the_rest(reference):
     n = day()
     n.add("Load", "smelter", bus="a2", p_set=1e4 * (np.arange(HOURS) == 3))
-    with pytest.raises(gets.InfeasibleError, match="03:00.*cannot be delivered.*'a2'") as caught:
+    with pytest.raises(gets.InfeasibleError, match=r"03:00.*cannot be delivered.*'a2'") as caught:
         optimize(n)
     assert n.generators_t.p.empty
     gets.reconfigured_network(caught.value.network, n.snapshots[4])

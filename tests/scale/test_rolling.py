@@ -40,6 +40,7 @@ def test_nothing_declared_rolls_like_pypsa():
     n = with_features(4, studies.storage_unit, studies.commitment)
     n.storage_units["standing_loss"] = 0.0  # PyPSA skips it in the first snapshot of each window
     n.generators.loc["ag0", ["ramp_limit_up", "ramp_limit_down"]] = 0.15
+    n.snapshot_weightings["objective"] = [1.0, 1.1, 1.2, 1.3]  # or the battery is indifferent
     plain = n.copy()
     pypsas(plain, 2, hook=None)
     result = ours(n, 2)
@@ -104,7 +105,7 @@ def with_an_impossible_hour():
 def test_an_infeasible_window_keeps_those_before_it():
     n = with_an_impossible_hour()
     with pytest.raises(
-        gets.InfeasibleError, match="begins at '2030-01-01 01:00.*bus 'a1'"
+        gets.InfeasibleError, match=r"begins at '2030-01-01 01:00.*bus 'a1'"
     ) as caught:
         ours(n, 1)
     assert list(caught.value.result.costs.index) == [n.snapshots[0]]

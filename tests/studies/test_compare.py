@@ -8,16 +8,16 @@ import pandas as pd
 import pytest
 from core.oracle import Freedoms, Oracle
 from grids import assert_valid, random_grid
+from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
 from pypsa_gets._studies import compare as module
-from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 
 @pytest.fixture(scope="module")
 def study():
     n = with_storage(equipped(1))
-    n.snapshot_weightings.loc[:, :] = [[2.0] * 3, [3.0] * 3]
+    n.snapshot_weightings = n.snapshot_weightings.mul([2.0, 3.0], axis=0)
     wind = pd.Series([0.9, 0.4], n.snapshots)
     n.add("Generator", "wind", bus="a0", p_nom=200.0, p_max_pu=wind)
     gets.set_switching_limits(n, max_actions=1)

@@ -8,11 +8,11 @@ import pypsa
 import pytest
 from core.oracle import Freedoms, Oracle
 from grids import assert_valid, random_grid
+from studies.setups import QUICK, in_periods, rating_factors, unchanged, with_storage
 
 import pypsa_gets as gets
 from pypsa_gets._studies import place as place_module
 from pypsa_gets._studies import selection
-from studies.setups import QUICK, in_periods, rating_factors, unchanged, with_storage
 
 RANGE = 0.3
 

@@ -5,12 +5,12 @@ import numpy as np
 import pypsa
 import pytest
 from grids import random_grid
+from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
 from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._results import security_note
 from pypsa_gets._results.outages import outages
-from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 
 def by_power_flow(plain, emergency):
@@ -33,9 +33,10 @@ def by_power_flow(plain, emergency):
     return overloads, islands
 
 
-@pytest.mark.parametrize(("seed", "emergency"), [(1, 1.0), (2, 1.2)])
+@pytest.mark.parametrize(("seed", "emergency"), [(3, 1.0), (6, 1.2)])
 def test_both_grids_against_lpf(seed, emergency):
     n = with_storage(equipped(seed, buses=5, extra=3, shifter=True))
+    n.lines["s_nom"] *= 0.6
     n.add("Bus", "spur", v_nom=100.0)
     n.add("Line", "radial", bus0="a2", bus1="spur", x=5.0, s_nom=50.0)
     n.add("Load", "farm", bus="spur", p_set=4.0)

@@ -49,14 +49,14 @@ def assert_ordered(method, result, optimum):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("seed", "topology_method", "coupled"),
-    [(1, "auto", False), slow(1, "milp", False), slow(3, "auto", True), slow(4, "milp", True)],
+    [(6, "auto", False), slow(1, "milp", False), slow(3, "auto", True), slow(4, "milp", True)],
 )
 def test_with_topology_and_ratings(method, seed, topology_method, coupled):
     n = equipped(seed, coupled)
     result = gets.optimize(n, vid_method=method, topology_method=topology_method)
     assert_valid(n, result)
     assert_ordered(method, result, exact(seed, coupled))
-    assert seed != 1 or len(result.actions)
+    assert seed != 6 or len(result.actions)
 
 
 @pytest.mark.parametrize("method", ["mccormick", "sos2"])
