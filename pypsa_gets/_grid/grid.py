@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import Action, Rules, Schedule, Topology
@@ -178,6 +178,13 @@ class Grid:
         busbars = np.concatenate([degree[wiring.split_buses], degree[len(self.buses) :]])
         return bool((busbars >= self.rules.min_branches_per_busbar).all())
 
+    def hops(self, site: int) -> Array:
+        """By site: how many branches away from the given one it lies."""
+        bus = np.concatenate([self.ends[:, 0], np.arange(len(self.buses))])
+        graph = _graph(len(self.buses), self.ends).tocsr()
+        by_bus = dijkstra(graph, directed=False, indices=bus[site], unweighted=True)
+        return np.concatenate([by_bus[self.ends].min(axis=1), by_bus])
+
     def describe(self, site: int) -> str:
         """A branch or bus in words."""
         if site >= self.branch_count:
@@ -202,5 +209,8 @@ class Wiring:
 
 def islands(nodes: int, ends: Array) -> Array:
     """The number of each node's connected component."""
-    graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))
-    return np.asarray(connected_components(graph, directed=False)[1])
+    return np.asarray(connected_components(_graph(nodes, ends), directed=False)[1])
+
+
+def _graph(nodes: int, ends: Array) -> sparse.coo_array:
+    return sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), shape=(nodes, nodes))

@@ -24,7 +24,6 @@ from pypsa_gets._solve.warm import WarmLP
 
 _MOST_DEPTH = 12
 _REPORT_EVERY = 200  # nodes
-E = dict(cut=3)
 
 
 class _Group(NamedTuple):
@@ -95,7 +94,7 @@ class _Tree:
             for state in _states(self.grid, self.sites[group.start]):
                 self._push(bound, decided | state, others)
             return
-        middle = group.start + max(group.size // E["cut"], 1)
+        middle = group.start + max(group.size // 3, 1)
         for actions in range(group.actions + 1):
             first = _Group(group.start, middle, actions)
             second = _Group(middle, group.stop, group.actions - actions)

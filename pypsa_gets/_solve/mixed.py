@@ -1,7 +1,6 @@
-"""The mixed-integer problem on the user's solver: whole, or near the best point."""
+"""The mixed-integer problem on the user's solver."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._model import formulations
 from pypsa_gets._model.block import Block
 from pypsa_gets._model.splitting import movable
-from pypsa_gets._solve.backends import Limits, Solution
+from pypsa_gets._solve.backends import Limits
 from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.point import Point, operate
 from pypsa_gets._solve.problem import Problem
@@ -57,41 +56,6 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
             return
         if is_valid(problem.block.grid, full.schedule(found.values)):
             return
-
-
-def solve_neighbourhood(
-    problem: Problem, centre: Point, free: Array, effort: Effort, nodes: int | None
-) -> tuple[Point | None, Solution]:
-    """The best point that differs from `centre` only at the `free` sites."""
-    block = problem.block.with_integers_at(centre.values)
-    grid = block.grid
-    controllable = free.copy()
-    controllable[
-        [
-            action.site
-            for topology in (*centre.schedule, grid.rules.start, grid.rules.previous)
-            for action in topology
-        ]
-    ] = True
-    block = replace(block, grid=replace(grid, controllable=controllable))
-    full = formulations.full(block, connected=False)
-    start = full.binaries(centre.schedule, centre.direction(block))
-    branches, model = grid.branch_count, full.model
-    loose = [
-        model.columns("open")[:, free[:branches]],
-        model.columns("split")[:, free[branches:]],
-        model.columns("on_busbar2")[:, free[branches + grid.elements.bus]],
-    ]
-    held = ~np.isin(start[0], np.concatenate([columns.ravel() for columns in loose]))
-    program = model.program().fixing(start[0][held], start[1][held])
-    found = problem.options.solver.solve(
-        program, Limits(problem.options.gap / 10, effort, nodes, start, lambda _: problem.proven)
-    )
-    return (
-        None
-        if found.values is None
-        else point_of(problem, full.schedule(found.values), found.values)
-    ), found
 
 
 def point_of(problem: Problem, schedule: Schedule, values: Array) -> Point | None:

@@ -3,8 +3,6 @@
 from collections import Counter
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import dijkstra
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import UNTOUCHED
@@ -13,7 +11,12 @@ from pypsa_gets._solve.candidates import Candidates, Catalogue, Move
 from pypsa_gets._solve.forecast import Forecast
 from pypsa_gets._solve.warm import WarmLP
 
-P = dict(entries=300_000, per_site=3, lo=1.0, hi=3.0, every=4, listed=60, cand=2.0)
+_ENTRIES = 300_000  # of the dense tables of one forecast
+_LISTED = 60
+_PER_SITE = 3
+_FORESEEN_PER_OTHER = 4  # in the order of trying
+# How many times a forecast counts the cost of mending broken limits. It is drawn for each ranking.
+_CAUTION, _BOLD_CAUTION, _BOLD_SHARE = (1.0, 3.0), (0.15, 1.0), 0.25
 
 
 class Moves:
@@ -29,7 +32,6 @@ class Moves:
         )
         self._site_stiffness = np.concatenate([self._stiffness, by_bus / 2])
         self._looks = np.zeros(len(self.grid.controllable))
-        self.coverage = 1.0  # the share of the promising sites that the last ranking looked at
 
     def ranked(
         self, lp: WarmLP, span: range, snapshot: int, blur: float = 0.0, new_actions: bool = True
@@ -49,38 +51,29 @@ class Moves:
             rows, taken = [], Counter[int]()
             for row in np.argsort(-scores, kind="stable")[: 4 * most].tolist():
                 taken[site := candidates.sites[row]] += 1
-                if scores[row] > -np.inf and taken[site] <= P["per_site"]:
+                if scores[row] > -np.inf and taken[site] <= _PER_SITE:
                     rows.append(row)
             return [self._catalogue.move(candidates, row, members) for row in rows[:most]]
 
         try:
             forecast = Forecast(lp, span, snapshot, candidates)
         except RuntimeError:  # a basis too close to singular
-            return listed(self.rng.random(len(candidates)), P["listed"]) + undoing
-        foreseen = listed(self._savings(lp, forecast, candidates, blur), P["listed"])
+            return listed(self.rng.random(len(candidates)), _LISTED) + undoing
+        foreseen = listed(self._savings(lp, forecast, candidates, blur), _LISTED)
         push = forecast.push
         is_blind = (push > 1e-9) & (forecast.gain <= 0)
-        blind = listed(np.where(is_blind, self._blurred(push, 1.0), -np.inf), P["listed"] // 4)
+        blind = listed(np.where(is_blind, self._blurred(push, 1.0), -np.inf), _LISTED // 4)
         # The kinds of estimate do not compare, so each keeps its own order.
         order = [(float(rank), move) for rank, move in enumerate(foreseen)]
-        order += [
-            (P["every"] * (rank + 0.6) * (1 + rank / 4), move) for rank, move in enumerate(undoing)
-        ]
-        order += [(P.get("blind", 4) * (rank + 0.9), move) for rank, move in enumerate(blind)]
+        for others, offset, growth in ((undoing, 0.6, 0.25), (blind, 0.9, 0.0)):
+            order += [
+                (_FORESEEN_PER_OTHER * (rank + offset) * (1 + growth * rank), move)
+                for rank, move in enumerate(others)
+            ]
         moves = [move for _, move in sorted(order, key=lambda entry: entry[0])]
-        if len(moves) < P["listed"]:  # a forecast holds for small steps only
-            moves += listed(self.rng.random(len(candidates)), P["listed"] - len(moves))
+        if len(moves) < _LISTED:  # a forecast holds for small steps only
+            moves += listed(self.rng.random(len(candidates)), _LISTED - len(moves))
         return list(dict.fromkeys(moves))
-
-    def by_distance(self, sites: list[int]) -> list[int]:
-        """The sites in the order of their distance from the first."""
-        grid = self.grid
-        bus = np.concatenate([grid.ends[:, 0], np.arange(len(grid.buses))])[sites]
-        graph = sparse.csr_array(
-            (np.ones(grid.branch_count), tuple(grid.ends.T)), [len(grid.buses)] * 2
-        )
-        hops = dijkstra(graph, directed=False, indices=bus[0], unweighted=True)
-        return [sites[k] for k in np.argsort(hops[bus], kind="stable")]
 
     def _blurred(self, scores: Array, blur: float) -> Array:
         return scores * np.exp(blur * self.rng.standard_normal(scores.shape)) if blur else scores
@@ -95,15 +88,13 @@ class Moves:
             bus = action.site - grid.branch_count
             promise[action.site] = by_bus[bus] + 1e-6 if action.members else 0.0
         sites = np.flatnonzero(promise > 1e-9)
-        most = max(P["entries"] / len(lp.row_duals), 30)
-        self.coverage = 1.0
+        most = max(_ENTRIES / len(lp.row_duals), 30)
         if min(self._branches_at[sites].sum(), grid.branch_count) <= most:
             return sites
         chance = self._blurred(promise[sites], 1.0) / 2 ** self._looks[sites]
         sites = sites[np.argsort(-chance, kind="stable")]
         kept = sites[: np.searchsorted(np.cumsum(self._branches_at[sites]), most) + 1]
-        self.coverage = len(kept) / len(sites)
-        self._looks *= 1 - self.coverage
+        self._looks *= 1 - len(kept) / len(sites)
         self._looks[kept] += 1
         return np.sort(kept)
 
@@ -113,12 +104,13 @@ class Moves:
         gain = forecast.gain
         beyond = np.abs(forecast.gap).max(axis=0) / self.grid.gap_limit[candidates.sites]
         chosen = np.flatnonzero((gain > 1e-9) & (beyond < 2))
-        most = max(int(P["cand"] * P["entries"]) // len(lp.row_duals), 100)
+        most = max(2 * _ENTRIES // len(lp.row_duals), 100)
         if len(chosen) > most:
             chosen = np.sort(self.rng.choice(chosen, most, replace=False))
         scores = np.full(len(candidates), -np.inf)
         if len(chosen):
-            caution = P["lo"] * (P["hi"] / P["lo"]) ** self.rng.random()
+            low, high = _BOLD_CAUTION if self.rng.random() < _BOLD_SHARE else _CAUTION
+            caution = low * (high / low) ** self.rng.random()
             scores[chosen] = self._blurred(forecast.savings(chosen, caution), blur)
         return scores
 

@@ -14,26 +14,16 @@ from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.warm import WarmLP
 
+_RANKING_TRIALS = 10  # a ranking takes as long as this many trial LPs
+_BATCH = 6  # moves that compete, where actions are scarce
+_FAILURES, _FAILURES_AFTER_GAIN = 20, 5  # in a row, that end a step
+_LEAST_GAIN = 1e-4  # of the gap
+_DRIFT = 0.3  # of the gap: how far above the best cost the search may wander
+_BLUR = 0.3
 _KICK_ATTEMPTS = 5
-Q = dict(
-    most=10,
-    batch=1,
-    batch_limited=6,
-    patience=20,
-    after=5,
-    drift=0.3,
-    drop=0.25,
-    blur=0.3,
-    force=0.4,
-    vid_share=0.3,
-    small=1e-4,
-    near=0.5,
-    fail=4,
-    big=0.15,
-    pw=2,
-    nforce=1,
-    tabu=1,
-)
+_FORCING_SHARE, _LARGE_SHARE, _LOCAL_SHARE = 0.4, 0.15, 0.5  # of the kicks
+_STUCK_ROUNDS = 25
+_VIDS_KEPT = 0.3
 
 
 def applied(schedule: Schedule, span: range, move: Move) -> Schedule:
@@ -66,6 +56,7 @@ class Search:
         self._failures: Counter[Move] = Counter()
         self._everything = range(lp.block.snapshots)
         self._descended = False
+        self._valley, self._stuck = math.inf, 0  # the lowest cost since a restart, and rounds since
         self.stale = 0  # rounds since the last new best
 
     @property
@@ -90,13 +81,14 @@ class Search:
             span = self._random_span()
             self._release_vids()
             tabu = self._kick(span, effort)
-            self._descend(span, effort, tabu, Q["blur"])
+            self._descend(span, effort, tabu, _BLUR)
             self.stale = 0 if self._record() else self.stale + 1
-            drift = Q["drift"] * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
+            drift = _DRIFT * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
             if self.lp.cost > max(before, self.best_cost + drift * self.rng.random()) + noise(
                 before
             ):
                 self.lp.move_to(origin, direction)
+            self._leave_if_stuck(effort)
 
     def consider(self, schedule: Schedule) -> None:
         """Move to a schedule from elsewhere, if it is valid and better than the present one."""
@@ -123,6 +115,22 @@ class Search:
         if stay and here[0] != lp.schedule:
             lp.move_to(*here)
 
+    def _leave_if_stuck(self, effort: Effort) -> None:
+        """Kicks seldom leave a deep valley. So start afresh, or go back to the best."""
+        lp = self.lp
+        self._stuck += 1
+        if lp.cost < self._valley - 0.01 * min(lp.cost - self.problem.bound, abs(lp.cost)):
+            self._valley, self._stuck = lp.cost, 0
+        if self._stuck < _STUCK_ROUNDS:
+            return
+        if self.rng.random() < 0.5 and lp.settle(self.problem.start):
+            self._release_vids()
+            self._descend(self._everything, effort, blur=_BLUR)
+            self._record()
+        else:
+            lp.move_to(self.best, self.best_direction)
+        self._valley, self._stuck = lp.cost, 0
+
     def _record(self) -> bool:
         self.lp.steer()
         if self.lp.cost >= self.best_cost - noise(self.best_cost):
@@ -140,7 +148,7 @@ class Search:
         if self.grid.has_vids:
             worth = np.stack([self.lp.offset_values(snapshot) for snapshot in self._everything])
             earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.block.has_vid
-            idle = earning <= np.quantile(earning, 1 - Q["vid_share"])
+            idle = earning <= np.quantile(earning, 1 - _VIDS_KEPT)
             self.lp.move_to(self.lp.schedule, np.where(idle, 0, self.lp.direction))
             self._at_least.clear()
 
@@ -185,7 +193,7 @@ class Search:
             ]
         # What failed lately goes further back.
         order = sorted(
-            range(len(moves)), key=lambda k: (k + 2) * Q["fail"] ** min(self._failures[moves[k]], 4)
+            range(len(moves)), key=lambda k: (k + 2) * 4 ** min(self._failures[moves[k]], 4)
         )
         return [moves[k] for k in order]
 
@@ -196,7 +204,7 @@ class Search:
         self._failures.clear()
         while not (effort.spent or self.problem.is_close(self.lp.cost)):
             moves = [move for move in self._ranked(span, blur) if move not in tabu]
-            effort.spend(10)
+            effort.spend(_RANKING_TRIALS)
             if self._step(span, moves, effort):
                 self.problem.note(self.lp.cost)
             elif tabu:
@@ -210,14 +218,16 @@ class Search:
         Where actions are scarce, take only the best of a batch.
         """
         lp, rules = self.lp, self.grid.rules
-        batch = Q["batch"] if rules.max_actions is None else Q["batch_limited"]
+        batch = 1 if rules.max_actions is None else _BATCH
         room = min(lp.cost - self.problem.bound, abs(lp.cost))
-        least_gain = max(noise(lp.cost), Q["small"] * room)
+        least_gain = max(noise(lp.cost), _LEAST_GAIN * room)
         best, cutoff, tried, failures = None, lp.cost - least_gain, 0, 0
         changed: set[int] = set()
         for move in moves:
             is_enough = (
-                tried >= batch if best else failures >= Q["after" if changed else "patience"]
+                tried >= batch
+                if best
+                else failures >= (_FAILURES_AFTER_GAIN if changed else _FAILURES)
             )
             if effort.spent or is_enough:
                 break
@@ -256,7 +266,7 @@ class Search:
         ranked: list[Move] = []
         for _ in range(_KICK_ATTEMPTS):
             effort.spend()
-            if not sites or self.rng.random() < Q["force"]:
+            if not sites or self.rng.random() < _FORCING_SHARE:
                 ranked = ranked or self.moves.ranked(lp, span, snapshot, blur=2.0)
                 forced = ranked[int(len(ranked) * self.rng.random() ** 2) :][:1]
                 undone = self._some_of(sites)[: int(len(sites) == rules.max_actions)]
@@ -274,9 +284,9 @@ class Search:
         """A few of the sites, or seldom most of them; scattered, or close to one another."""
         if not sites:
             return []
-        is_large = self.rng.random() < Q["big"]
-        most = len(sites) if is_large else np.clip(round(Q["drop"] * len(sites)), 3, Q["most"])
+        is_large = self.rng.random() < _LARGE_SHARE
+        most = len(sites) if is_large else np.clip(round(0.25 * len(sites)), 3, 10)
         order = self.rng.permutation(sites).tolist()
-        if len(sites) > 3 and self.rng.random() < Q["near"]:
-            order = self.moves.by_distance(order)
+        if len(sites) > 3 and self.rng.random() < _LOCAL_SHARE:
+            order.sort(key=self.grid.hops(order[0]).__getitem__)
         return order[: self.rng.integers(most) + 1]

@@ -12,13 +12,16 @@ from pypsa_gets._solve.backends import Limits
 from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.enumeration import enumerate_sites, site_sets
 from pypsa_gets._solve.mixed import count_binaries, solve_milp
+from pypsa_gets._solve.neighbourhoods import Neighbourhoods
 from pypsa_gets._solve.point import operate
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.search import Search
 from pypsa_gets._solve.team import Method, team_for
 
 _SMALL_VID_PROBLEM = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
-T = dict(sets=3e5, binaries=50)
+_SETS_PER_SECOND = 1e5  # ways to place the actions that the enumeration settles
+_BINARIES_IN_A_SECOND = 50  # what HiGHS may bound usefully; it grows with the root of the time
+_STALE_ROUNDS = 10  # of the search, before neighbourhoods are solved exactly
 _LEAST_MILP_SECONDS = 0.05
 _LEAST_TEAM_SECONDS = 3.0  # a process takes about one to start
 _SETS_PER_TRIAL = 4  # ways to place the actions that the enumeration settles with one LP
@@ -147,6 +150,12 @@ def _race(search: Search, effort: Effort, patience: int) -> None:
         return
     alone = problem.options.threads == 1 or effort.seconds < _LEAST_TEAM_SECONDS
     turn = max(effort.seconds / 6, _LEAST_TEAM_SECONDS / 2)
+    neighbourhoods = Neighbourhoods(problem)
+
+    def is_stalled() -> bool:
+        is_allowed = problem.options.topology_method == "auto" and effort.seconds > 1.0
+        return is_allowed and search.stale >= _STALE_ROUNDS and neighbourhoods.is_due
+
     with team_for(problem, helped=not alone) as team:
         if prover and team.idle:
             team.start(prover, effort.seconds - 0.3)
@@ -157,9 +166,9 @@ def _race(search: Search, effort: Effort, patience: int) -> None:
         while not (effort.spent or problem.proven):
             while team.idle and effort.seconds > 1.0:
                 team.start(_search_only, min(turn, effort.seconds - 0.3))
-            search.run(effort, until=team.has_news)
+            search.run(effort, until=lambda: team.has_news() or is_stalled())
             search.conclude(stay=True)
-            if team.collect():
+            if team.collect() or (is_stalled() and neighbourhoods.improve(effort)):
                 search.consider(problem.point.schedule)
 
 
@@ -176,10 +185,9 @@ def _search_only(problem: Problem, effort: Effort) -> None:
 
 def _prover(problem: Problem, effort: Effort) -> Method | None:
     """The method that may close the gap in the time left, if there is one."""
-    if site_sets(problem.block) <= effort.seconds * T["sets"]:
+    if site_sets(problem.block) <= effort.seconds * _SETS_PER_SECOND:
         return enumerate_sites
     strength = 1 if problem.options.solver.name == "highs" else 10
-    is_within_reach = (
-        count_binaries(problem.block) <= strength * T["binaries"] * effort.seconds**0.5
-    )
+    reach = strength * _BINARIES_IN_A_SECOND * effort.seconds**0.5
+    is_within_reach = count_binaries(problem.block) <= reach
     return _solve_exactly if problem.options.topology_method == "auto" and is_within_reach else None

@@ -29,7 +29,7 @@ TOLERANCE = 1e-6  # per unit, on every equation and limit
 # node's balance does, because they say more about the cause.
 _EXCESS_COST = {"p": 300.0, "q": 100.0, "rating": 1.0, "angle": 10.0, "voltage": 10.0}
 
-_IPOPT = {
+_IPOPT: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-7,
