@@ -1,18 +1,10 @@
-"""CPU time and peak memory of add_dlr for a year of hours on 2,000 lines, with synthetic weather.
+"""Time and peak memory of add_dlr for a year of hours on 2,000 lines and synthetic weather."""
 
-    python benchmarks/rating.py [CASE ...]
-
-Each case runs in a process of its own. Peak memory is that of the whole process, with the
-libraries and the weather that it is given (Unix only).
-"""
-
-import logging
-import resource
-import subprocess
-import sys
 import tempfile
 import time
+from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +12,7 @@ import pypsa
 import xarray as xr
 
 import pypsa_gets as gets
+from benchmarks import cases
 
 LINES = 2_000
 HOURS = pd.date_range("2023-01-01", periods=8_760, freq="h")
@@ -58,10 +51,10 @@ def grid(folder: str) -> Path:
     return path
 
 
-def measure(case: str) -> None:
-    logging.disable(logging.WARNING)
+def measure(case: str) -> list[float]:
     n = network()
     with tempfile.TemporaryDirectory() as folder:
+        weather: Any
         if case == "table-per-line":
             weather = {line: table() for line in n.lines.index}
         else:
@@ -71,17 +64,12 @@ def measure(case: str) -> None:
             start = time.process_time()
             add_dlr(n, weather, standard="cigre601" if "cigre" in case else "ieee738")
             seconds.append(time.process_time() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(f"{case:16} {seconds[0]:5.1f} s, again {seconds[1]:5.1f} s, peak {gigabytes:.2f} GB")
+    return seconds
 
 
-if __name__ == "__main__":
-    wanted = sys.argv[1:] or CASES
-    if unknown := set(wanted) - set(CASES):
-        sys.exit(f"Unknown case {unknown.pop()}. Choose from {', '.join(CASES)}.")
-    if len(wanted) == 1:
-        measure(wanted[0])
-    else:
-        for name in wanted:
-            subprocess.run([sys.executable, __file__, name], check=True)
+def all_cases(options: Namespace) -> None:
+    """Memory is that of the whole process, with the libraries and the weather."""
+    cases.print_header(["Weather", "CPU seconds", "Again", "GB"])
+    for case in CASES:
+        (first, again), memory = cases.in_own_process(measure, case)
+        cases.print_row(case, f"{first:.1f}", f"{again:.1f}", f"{memory:.2f}")
