@@ -39,7 +39,7 @@ def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
 
 def is_light(block: Block) -> bool:
     """Whether starting processes would take longer than the work."""
-    return block.size <= (5_000 if block.grid.can_switch else 200_000)
+    return block.size <= (3_000 if block.grid.can_switch else 200_000)
 
 
 def improve_coupled(

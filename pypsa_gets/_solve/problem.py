@@ -86,7 +86,8 @@ class Problem:
         best = self.point
         if self._lp is None or self.block.program.integer.any():
             self._lp = WarmLP(self.block, self.options, best)
-        elif self._lp_point is best and self._lp.is_at(best):
+        self._lp.floor = self.bound + noise(self.cost)
+        if self._lp_point is best and self._lp.cost < math.inf and self._lp.is_at(best):
             return self._lp
         in_use = (best.susceptance != 1).any()
         if not self._lp.move_to(best.schedule, best.direction(self.block) * in_use):

@@ -12,6 +12,7 @@ from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.moves import Move, Moves
 from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.steering import settle, steer
 from pypsa_gets._solve.warm import WarmLP
 
 _RANKING_TRIALS = 10  # a ranking takes as long as this many trial LPs
@@ -96,7 +97,7 @@ class Search:
         if (
             schedule == origin
             or not is_valid(self.grid, schedule, origin)
-            or not self.lp.settle(schedule)
+            or not settle(self.lp, schedule, needed=before)
         ):
             return
         if self.lp.cost < before - noise(before):
@@ -123,7 +124,7 @@ class Search:
             self._valley, self._stuck = lp.cost, 0
         if self._stuck < _STUCK_ROUNDS:
             return
-        if self.rng.random() < 0.5 and lp.settle(self.problem.start):
+        if self.rng.random() < 0.5 and settle(lp, self.problem.start):
             self._release_vids()
             self._descend(self._everything, effort, blur=_BLUR)
             self._record()
@@ -132,7 +133,7 @@ class Search:
         self._valley, self._stuck = lp.cost, 0
 
     def _record(self) -> bool:
-        self.lp.steer()
+        steer(self.lp)
         if self.lp.cost >= self.best_cost - noise(self.best_cost):
             return False
         self.best_cost, self.best, self.best_direction = (

@@ -16,6 +16,7 @@ from pypsa_gets._solve.neighbourhoods import Neighbourhoods
 from pypsa_gets._solve.point import operate
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.search import Search
+from pypsa_gets._solve.steering import settle, steer
 from pypsa_gets._solve.team import Method, team_for
 
 _SMALL_VID_PROBLEM = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
@@ -87,10 +88,10 @@ def _steer_vids(problem: Problem) -> None:
     """Sign flips from the best point, and from the flows of the relaxation."""
     if not (lp := problem.warm()):
         return
-    lp.steer()
+    steer(lp)
     problem.adopt(lp)
-    if not (problem.proven or problem.block.grid.can_switch) and lp.settle(
-        lp.schedule, problem.relaxed_direction
+    if not (problem.proven or problem.block.grid.can_switch) and settle(
+        lp, lp.schedule, problem.relaxed_direction
     ):
         problem.adopt(lp)
 

@@ -8,6 +8,7 @@ from pypsa_gets._solve.moves import Move
 from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.search import applied, is_valid
+from pypsa_gets._solve.steering import settle, steer
 from pypsa_gets._solve.warm import WarmLP
 
 
@@ -54,7 +55,7 @@ def tidy(problem: Problem) -> None:
     rules = problem.block.grid.rules
     if problem.best is None or problem.best.schedule == problem.start or not (lp := problem.warm()):
         return
-    lp.steer()
+    steer(lp)
     ceiling = lp.cost + noise(lp.cost)
 
     def adopt(span: range, topology: Topology) -> bool:
@@ -85,7 +86,9 @@ def take_if_free(lp: WarmLP, schedule: Schedule, ceiling: float) -> bool:
     if not lp.direction.any():
         return lp.move_to(schedule, cutoff=ceiling)
     origin, direction = lp.schedule, lp.direction
-    if lp.move_to(schedule, cutoff=ceiling) or (lp.settle(schedule) and lp.cost < ceiling):
+    if lp.move_to(schedule, cutoff=ceiling):
+        return True
+    if settle(lp, schedule, needed=ceiling) and lp.cost < ceiling:
         return True
     lp.move_to(origin, direction)
     return False

@@ -12,7 +12,7 @@ from pypsa_gets._grid.rules import UNTOUCHED, Action, Schedule
 from pypsa_gets._model import formulations
 from pypsa_gets._model.block import Block
 from pypsa_gets._model.secants import Secants
-from pypsa_gets._model.vid import NO_FLOW, directed_bounds, susceptance_of
+from pypsa_gets._model.vid import directed_bounds, susceptance_of
 from pypsa_gets._model.voltage_law import open_margins
 from pypsa_gets._solve.backends import load_highs
 from pypsa_gets._solve.basis import Basis
@@ -20,7 +20,7 @@ from pypsa_gets._solve.point import Options, Point, noise, operate
 
 _MOST_PIECES = 32
 _MOST_DORMANT = 40
-_MOST_FLIPS = 60
+_DUAL, _PRIMAL = 1, 4
 _HIGHS_OPTIONS = {
     # Steepest-edge weights are recomputed whenever the basis is set, which does not pay.
     "simplex_dual_edge_weight_strategy": 1,
@@ -51,6 +51,7 @@ class WarmLP:
         program = self._fixed.model.program()
         self.is_exact = not program.quadratic.any()
         self.is_certain = True  # whether the last attempt ended without numerical trouble
+        self.floor = -math.inf  # a cost below which nothing is worth finding
         self.error = 0.0  # by which `cost` may exceed the true one
         if program.quadratic.any():
             secants = Secants(program)
@@ -150,44 +151,18 @@ class WarmLP:
         ).tolist():
             self._widen_angle(0, branch, gaps[branch] > 0 or Action(branch) in self.schedule[0])
 
-    def steer(self) -> None:
-        """Free every VID along its flow, and turn round those whose flow is held at zero."""
-        if not self.grid.has_vids:
-            return
-        flow = self.flows
-        direction = np.where(
-            np.abs(flow) > NO_FLOW, np.sign(flow), np.where(self.direction, self.direction, 1)
-        )
-        if (direction != self.direction).any():
-            self.move_to(self.schedule, direction.astype(int))
-        stalls = 0
-        for _ in range(_MOST_FLIPS):
-            pressed = (
-                sum(np.abs(lookup(self.row_duals, rows)) for rows in self._fixed.vid_rows) > 1e-9
-            )
-            stuck = (
-                pressed
-                & (np.abs(self.flows) <= NO_FLOW)
-                & ~self.grid.schedule_flags(self.schedule)[0]
-            )
-            before = self.cost
-            if (
-                stalls > 1
-                or not stuck.any()
-                or not self.move_to(self.schedule, np.where(stuck, -1, 1) * self.direction)
-            ):
-                break
-            stalls = stalls + 1 if self.cost > before - noise(before) else 0
-
-    def settle(self, schedule: Schedule, direction: Array | None = None) -> bool:
-        """Go to a schedule with every VID at its best, by way of nominal, which holds no sign."""
-        options = (
-            [np.zeros_like(self.direction), self.direction] if direction is None else [direction]
-        )
-        moved = any(self.move_to(schedule, option) for option in options[: 1 + self.grid.has_vids])
-        if moved:
-            self.steer()
+    def turn(self, direction: Array) -> bool:
+        """Turn round VIDs whose flow is zero."""
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL)  # since the basis stays feasible
+        moved = self.move_to(self.schedule, direction)
+        self._highs.setOptionValue("simplex_strategy", _DUAL)
         return moved
+
+    @property
+    def pressed(self) -> Array:
+        """By snapshot and branch: whether a VID's range costs something."""
+        from_lo, from_hi = (np.abs(lookup(self.row_duals, rows)) for rows in self._fixed.vid_rows)
+        return np.asarray(from_lo + from_hi > 1e-9)
 
     def is_at(self, point: Point) -> bool:
         """Whether the LP stands at a point's topology and cost."""

@@ -20,6 +20,7 @@ from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._solve.effort import Effort, Stop
 from pypsa_gets._solve.point import Options, operate
+from pypsa_gets._solve.steering import steer
 from pypsa_gets._solve.warm import WarmLP
 from pypsa_gets._studies.options import independent_blocks, solver_options
 
@@ -168,7 +169,7 @@ class _Costs:
         steered = []
         for direction in (self.direction, 0 * self.direction)[: 1 + self.block.grid.has_vids]:
             if lp.move_to(schedule, direction):
-                lp.steer()
+                steer(lp)
                 steered.append((lp.cost, lp.direction))
         cost, direction = min(steered, key=lambda each: each[0], default=(math.inf, self.direction))
         # The warm LP holds the commitment, and has chords for quadratic costs.
