@@ -15,7 +15,7 @@ import pypsa
 
 import pypsa_gets as gets
 
-PGLIB = ["case118_ieee__api", "case300_ieee__api", "case1354_pegase__api", "case2383wp_k__api"]
+PGLIB = ["case118_ieee__api", "case300_ieee__api", "case1354_pegase__api", "case2000_goc__api"]
 VOLL = 2000
 
 

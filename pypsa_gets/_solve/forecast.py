@@ -15,7 +15,7 @@ from pypsa_gets._solve.warm import WarmLP
 # A unit of excess in anything but a flow, in MW of overload: generators stand in for each other.
 _OTHER_EXCESS = 0.1
 _LAST_RESORT = 1000.0  # times the typical price of congestion
-_MENDED = 80  # candidates that get a close look
+_MENDED = (80, 200)  # candidates that get a close look: more where a trial LP takes longer
 
 
 class Forecast:
@@ -111,7 +111,8 @@ class Forecast:
         weight = np.full(len(basis.basic) + 1, _OTHER_EXCESS, dtype=np.float32)
         weight[basis.position[flows]] = 1.0
         overload = np.einsum("kv,v->k", np.abs(excess), weight[:-1])
-        best = np.argsort(typical * caution * overload / 2 - gain)[:_MENDED]
+        count = np.clip(len(basis.basic) // 15, *_MENDED)
+        best = np.argsort(typical * caution * overload / 2 - gain)[:count]
 
         case, position = np.nonzero(np.abs(excess[best]) > 1e-3)
         costs = basis.mending_costs(position, excess[best[case], position], _LAST_RESORT * typical)

@@ -11,12 +11,12 @@ from pypsa_gets._solve.candidates import Candidates, Catalogue, Move
 from pypsa_gets._solve.forecast import Forecast
 from pypsa_gets._solve.warm import WarmLP
 
-_ENTRIES = 300_000  # of the dense tables of one forecast
+_ENTRIES = 1_500_000  # of the dense tables of one forecast
 _LISTED = 60
 _PER_SITE = 3
 _FORESEEN_PER_OTHER = 4  # in the order of trying
 # How many times a forecast counts the cost of mending broken limits. It is drawn for each ranking.
-_CAUTION, _BOLD_CAUTION, _BOLD_SHARE = (1.0, 3.0), (0.15, 1.0), 0.25
+_CAUTION, _BOLD_CAUTION, _BOLD_SHARE = (1.0, 6.0), (0.15, 1.0), 0.2
 
 
 class Moves:

@@ -24,7 +24,7 @@ from pypsa_gets._studies.technologies import DLR, SPLITTING, SWITCHING, VID, Dev
 
 Chosen = frozenset[int]  # positions among the candidates
 
-_TRIALS_PER_SITE = 40
+_TRIALS_PER_SITE = 60
 _MOST_TRIALS = 300
 _MOST_PIECES = 24
 
