@@ -98,8 +98,8 @@ def extra_functionality(
 ) -> None:
     """Add the declared technologies to the model: `n.optimize(extra_functionality=...)`.
 
-    Call `finish(n)` afterwards. Where the model has binaries, each quadratic cost q·p² is replaced
-    by 33 tangents, which err by at most q·(p_max − p_min)²/4096.
+    Call `finish(n)` afterwards. Where there are binaries or VIDs, each quadratic cost q·p² is
+    replaced by 33 tangents, which err by at most q·(p_max − p_min)²/4096.
 
     `functools.partial(extra_functionality, vid_method=...)` chooses "mccormick" or "sos2", with
     `vid_options` as for `optimize`. "sos2" on HiGHS needs `n.optimize(reformulate_sos="auto")`.

@@ -24,10 +24,13 @@ class Quadratics:
 
 
 def replace_quadratic_costs(model: linopy.Model, extracted: Extracted, prefix: str) -> Quadratics:
-    """Does nothing to a model without integers, which solvers take as it is."""
+    """Does nothing to a model without integers or VIDs, which solvers take as it is.
+
+    Relaxed VIDs make a model so degenerate that HiGHS's quadratic solver can cycle for ever.
+    """
     program = extracted.block.program
     is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
-    columns = np.flatnonzero(program.quadratic * is_mixed)
+    columns = np.flatnonzero(program.quadratic * (is_mixed or extracted.block.grid.has_vids))
     labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
     if not len(columns):
         return Quadratics(labels, curvature)
