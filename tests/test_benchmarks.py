@@ -8,7 +8,9 @@ from benchmarks import cases, node_breaker
 from benchmarks.__main__ import main
 
 
-@pytest.mark.parametrize("seed", [1, 5, 6])
+@pytest.mark.parametrize(
+    "seed", [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (5, 6))]
+)
 def test_the_papers_milp_has_our_optimum(seed):
     n = random_grid(seed, shifter=seed == 5, quadratic=seed == 6)
     n.loads["p_set"] = n.loads_t.p_set.iloc[0]

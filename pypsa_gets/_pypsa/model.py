@@ -63,6 +63,7 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
     if arguments.get("include_objective_constant") is None:
         chosen = pypsa.options.params.optimize.include_objective_constant
         arguments["include_objective_constant"] = chosen is None or chosen
+    n.snapshots.name = snapshots.name = "snapshot"  # PyPSA 1.2 loses it in copying periods
     _check_consistency(n)
     network.refuse_gaps(n, snapshots)
     try:

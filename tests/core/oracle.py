@@ -60,6 +60,7 @@ class Oracle:
         self.is_dc = (n.buses.carrier == "DC").to_dict()
         model, n._model = n._model, None
         self.apart = n.copy()
+        self.apart.snapshots.name = self.snapshots.name = "snapshot"  # PyPSA 1.2's copy loses it
         n._model = model
         self._read_branches()
         self._take_apart()

@@ -3,6 +3,7 @@
 from contextlib import suppress
 
 import numpy as np
+import pypsa
 import pytest
 from core.checks import assert_physical, declare, stored_schedule
 from core.oracle import Freedoms, Oracle
@@ -39,7 +40,8 @@ def with_features(snapshots, *features):
 def test_nothing_declared_rolls_like_pypsa():
     n = with_features(4, studies.storage_unit, studies.commitment)
     n.storage_units["standing_loss"] = 0.0  # PyPSA skips it in the first snapshot of each window
-    n.generators.loc["ag0", ["ramp_limit_up", "ramp_limit_down"]] = 0.15
+    if not pypsa.__version__.startswith("1.2."):  # whose own second window would be infeasible
+        n.generators.loc["ag0", ["ramp_limit_up", "ramp_limit_down"]] = 0.15
     n.snapshot_weightings["objective"] = [1.0, 1.1, 1.2, 1.3]  # or the battery is indifferent
     plain = n.copy()
     pypsas(plain, 2, hook=None)

@@ -22,7 +22,7 @@ def study():
     n.add("Generator", "wind", bus="a0", p_nom=200.0, p_max_pu=wind)
     gets.set_switching_limits(n, max_actions=1)
     with unchanged(n):
-        return n, gets.compare(n, workers=1)
+        return n, gets.compare(n, workers=1, topology_method="search")
 
 
 def test_costs_are_those_of_brute_force(study):

@@ -67,9 +67,12 @@ def candidates(n, kind):
     return [(kind, name) for name in {"splitting": buses, "dlr": lines[:4]}.get(kind, lines)]
 
 
-CASES = [("vid", 1), ("vid", 4), ("splitting", 1), ("switching", 2), ("dlr", 1), ("mixed", 1)]
+CASES = [("vid", 4), ("switching", 2), ("mixed", 1)]
 MORE = [
-    pytest.param(kind, seed, marks=pytest.mark.slow) for kind, _ in CASES[1:] for seed in (5, 6, 7)
+    pytest.param(kind, seed, marks=pytest.mark.slow)
+    for kind in ("vid", "splitting", "switching", "dlr", "mixed")
+    for seed in (1, 5, 6, 7)
+    if (kind, seed) not in CASES
 ]
 
 
