@@ -143,6 +143,7 @@ def test_investment_periods_and_a_starting_topology():
     gets.set_starting_topology(n, open_lines=["al4"])
     compared = gets.compare(n, multi_investment_periods=True, **QUICK)
     plain = n.copy()
+    plain.snapshots.name = "snapshot"  # PyPSA 1.2 loses it in the copy
     plain.lines.loc["al4", "active"] = False
     plain.optimize(
         multi_investment_periods=True,
