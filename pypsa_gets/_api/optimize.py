@@ -13,7 +13,7 @@ from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
 from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
-from pypsa_gets._errors import InfeasibleError, listing
+from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._pypsa import network
 from pypsa_gets._results.result import Result
@@ -118,12 +118,6 @@ def optimize(
             n, grid, tallies, schedule, options.gap, began, [INTERRUPTED] * stop.requested
         )
         if failures and not skip_infeasible:
-            error = InfeasibleError(
-                f"Snapshot {listing(result.infeasible)} cannot be operated. {failures[0]} "
-                "The other snapshots are solved: see this error's `result` and `network`, "
-                "or pass `skip_infeasible=True`."
-            )
-            error.result, error.network = result, network.copy_without_model(n)
-            raise error
+            raise hook.partly_infeasible(n, result, failures[0])
     hook.forget(n)
     return result
