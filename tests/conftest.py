@@ -1,3 +1,4 @@
+import gc
 import logging
 from pathlib import Path
 
@@ -7,6 +8,9 @@ SHARED = Path(__file__).parents[2] / "shared" / "data"
 
 for library in ("pypsa", "linopy"):
     logging.getLogger(library).setLevel(logging.ERROR)
+
+# Each PyPSA model makes millions of small objects, and the default threshold keeps scanning them.
+gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(tryfirst=True)

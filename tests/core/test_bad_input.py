@@ -23,7 +23,7 @@ def n():
 
 def tables(n):
     return {
-        (c.name, name): frame.to_json()
+        (c.name, name): frame.to_json(date_format="iso")
         for c in n.components
         for name, frame in {"static": c.static, **c.dynamic}.items()
         if not frame.empty

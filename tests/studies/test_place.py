@@ -67,13 +67,13 @@ def candidates(n, kind):
     return [(kind, name) for name in {"splitting": buses, "dlr": lines[:4]}.get(kind, lines)]
 
 
-CASES = [("vid", 4), ("switching", 2), ("mixed", 1)]
+CASES = [("vid", 4), ("mixed", 1)]
 MORE = [
     pytest.param(kind, seed, marks=pytest.mark.slow)
     for kind in ("vid", "splitting", "switching", "dlr", "mixed")
     for seed in (1, 5, 6, 7)
     if (kind, seed) not in CASES
-]
+] + [pytest.param("switching", 2, marks=pytest.mark.slow)]
 
 
 @pytest.mark.parametrize(("kind", "seed"), CASES + MORE)
@@ -96,7 +96,9 @@ def test_the_curve_is_that_of_enumeration(monkeypatch, kind, seed):
     assert_valid(placed.network, placed.result)
 
 
-@pytest.mark.parametrize("limit", [selection.ENUMERATED_UP_TO, 0])
+@pytest.mark.parametrize(
+    "limit", [0, pytest.param(selection.ENUMERATED_UP_TO, marks=pytest.mark.slow)]
+)
 def test_the_best_set_for_a_budget(monkeypatch, limit):
     monkeypatch.setattr(selection, "ENUMERATED_UP_TO", limit)
     base = weighted(1)
@@ -152,7 +154,14 @@ def test_on_rts_24_it_is_no_worse_than_the_most_loaded_lines(kind):
     assert placed.result.static_baseline == pytest.approx(by_loading.static_baseline)
 
 
-@pytest.mark.parametrize("setting", ["storage", "periods", "losses", "extendable"])
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "periods",
+        "losses",
+        *(pytest.param(k, marks=pytest.mark.slow) for k in ("storage", "extendable")),
+    ],
+)
 def test_estimates_are_the_derivatives_of_the_cost(setting):
     step, options = 1e-4, {}
     base = weighted(1)
