@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -40,6 +41,16 @@ def test_stored_answer_passes_a_power_flow_and_solves_again(run, pglib, tmp_path
     assert_valid(pypsa.Network(tmp_path / stored), pd.Series(figures))
     again = json.loads(run("solve", tmp_path / stored, "--json")[1])
     assert again["objective"] == pytest.approx(answer["objective"], rel=2e-4)
+
+
+def test_files_are_written_when_nobody_reads_the_output(pglib, tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w") as closed_pipe:
+        monkeypatch.setattr(sys, "stdout", closed_pipe)
+        code = main(["solve", str(pglib("case5_pjm")), "-o", str(tmp_path / "solved.nc")])
+    assert code == 0
+    assert pypsa.Network(tmp_path / "solved.nc").objective == pytest.approx(PJM_UNTOUCHED, abs=0.01)
 
 
 def test_weather_gives_a_timeless_grid_its_snapshots(run, pglib, tmp_path):

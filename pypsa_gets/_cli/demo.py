@@ -3,6 +3,7 @@
 import argparse
 
 import pypsa_gets as gets
+from pypsa_gets._cli.output import say
 
 _MAX_ACTIONS = 3
 _VID_RANGE = 0.1
@@ -13,11 +14,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    print(
+    say(
         "IEEE RTS-24 (figures from PGLib-OPF, CC BY 4.0) with halved ratings, over 24 hours.\n"
         "The load profile and the weather are synthetic.\n\n"
         f"{'':<30}{'cost':>12}{'saving':>12}{'':>8}{'gap':>8}{'shed MWh':>10}",
-        flush=True,
     )
     studies = {
         "Untouched grid": "",
@@ -41,8 +41,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
         saving = result.saving or 0.0
         share = saving / (result.objective + saving)
-        print(
+        say(
             f"{label:<30}{result.objective:>12,.0f}{saving:>12,.0f}{share:>8.1%}{result.gap:>8.2%}{result.load_shed:>10,.1f}",
-            flush=True,
         )
-    print(f"\nAll together\n{result}")
+    say(f"\nAll together\n{result}")

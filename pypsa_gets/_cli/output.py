@@ -2,6 +2,8 @@
 
 import argparse
 import json
+import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -56,9 +58,9 @@ def deliver(
     extras = extras or {}
     if arguments.json:
         values = answer.to_dict() | {key: extra.to_dict() for key, extra in extras.items()}
-        print(json.dumps(values, indent=2, allow_nan=False), flush=True)
+        say(json.dumps(values, indent=2, allow_nan=False))
     else:
-        print(answer, *extras.values(), sep="\n\n", flush=True)
+        say(answer, *extras.values())
     if arguments.csv:
         answer.to_csv(arguments.csv)
     if arguments.output:
@@ -66,6 +68,14 @@ def deliver(
         export(arguments.output)
     if arguments.report:
         gets.write_report(arguments.report, answer, n, title=_title(arguments, n), **options)
+
+
+def say(*paragraphs: object) -> None:
+    """Print, and carry on if the reader has left, as `head` does: files are still to be written."""
+    try:
+        print(*paragraphs, sep="\n\n", flush=True)
+    except BrokenPipeError:  # Python would fail again on flushing at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _is_netcdf(path: Path) -> bool:
