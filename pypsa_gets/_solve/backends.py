@@ -255,14 +255,12 @@ class Gurobi(Backend):
         if is_mixed and limits.start is not None:
             x[limits.start[0]].Start = limits.start[1]
 
-        def check(running: Any, where: int) -> None:
-            proven = where == grb.Callback.MIP and limits.good_enough(
-                running.cbGet(grb.Callback.MIP_OBJBND)
+        def is_proven(where: int) -> bool:
+            return where == grb.Callback.MIP and limits.good_enough(
+                model.cbGet(grb.Callback.MIP_OBJBND)
             )
-            if proven or limits.effort.stop.requested:
-                running.terminate()
 
-        model.optimize(check if is_mixed else None)
+        self._optimize(grb, model, limits, is_proven if is_mixed else None)
         if model.Status in (grb.INFEASIBLE, grb.INF_OR_UNBD, grb.UNBOUNDED):
             return Solution("unbounded" if model.Status == grb.UNBOUNDED else "infeasible")
         is_optimal = model.Status == grb.OPTIMAL
@@ -273,6 +271,23 @@ class Gurobi(Backend):
             duals[rows] += constraints.Pi
         bound = model.ObjBound if is_mixed else model.ObjVal
         return Solution("optimal" if is_optimal else "stopped", x.X, model.ObjVal, bound, duals)
+
+    @staticmethod
+    def _optimize(grb: Any, model: Any, limits: Limits, ends: Callable[[int], bool] | None) -> None:
+        """Run until `ends` says so in a callback, or the user does. Without it, run to the end."""
+        ended = False
+
+        def watch(running: Any, where: int) -> None:
+            nonlocal ended
+            if ends and (ends(where) or limits.effort.stop.requested):
+                ended = True
+                running.terminate()
+
+        model.optimize(watch if ends else None)
+        if model.Status == grb.INTERRUPTED and not ended:  # Gurobi takes Ctrl-C for itself
+            limits.effort.stop.request()
+            if not ends:
+                model.optimize()
 
 
 def backend(name: str, options: Mapping[str, Any]) -> Backend:

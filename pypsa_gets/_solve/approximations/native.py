@@ -40,13 +40,12 @@ class NativeGurobi(Gurobi):
         if limits.start is not None and len(limits.start[0]):
             x[limits.start[0]].Start = limits.start[1]
 
-        def watch(running: Any, where: int) -> None:
+        def report(where: int) -> bool:
             if where == grb.Callback.MIPSOL:
-                self.extras.found(running.cbGet(grb.Callback.MIPSOL_OBJ))
-            if limits.effort.stop.requested:
-                running.terminate()
+                self.extras.found(model.cbGet(grb.Callback.MIPSOL_OBJ))
+            return False
 
-        model.optimize(watch)
+        self._optimize(grb, model, limits, report)
         if model.Status in (grb.INFEASIBLE, grb.INF_OR_UNBD):
             return Solution("infeasible")
         is_optimal = model.Status == grb.OPTIMAL
