@@ -61,6 +61,7 @@ class _Window:
     began: float
     vid_method: str
     finished: Schedule | None = None
+    bound: float | None = None  # kept, since finishing lets go of the solver that proved it
 
     @property
     def is_solved(self) -> bool:
@@ -288,8 +289,10 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
                 tidy(problem)
             else:
                 drop_idle_actions(problem, effort)
-        if (bound := bound_with_sets(window.model)) is not None:
-            problem.prove(bound + block.program.offset)
+        if (bound := bound_with_sets(window.model)) is not None or window.model.solver is not None:
+            window.bound = bound
+        if window.bound is not None:
+            problem.prove(window.bound + block.program.offset)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
