@@ -43,6 +43,7 @@ class Selection:
         if sum(math.comb(count, k) for k in range(1, min(most, 20) + 1)) * size <= ENUMERATED_UP_TO:
             for k in range(1, most + 1):
                 self._try(map(frozenset, combinations(range(count), k)))
+                self._deepen(self._ranked(k))
             self.is_exhaustive = not self.effort.spent
         else:
             self._grow(most)
@@ -67,6 +68,7 @@ class Selection:
                 self._try(self._children(parent, width))
             if not self._ranked(size):
                 return
+            self._deepen(self._ranked(size)[:_SHORTLIST])
             self._swap(size)
             idle = idle + 1 if max(self.gains.values()) <= record + self.noise else 0
             if idle > _IDLE_SIZES or self.effort.spent:
@@ -92,6 +94,14 @@ class Selection:
             if chosen not in self.gains and price <= self._ceiling:
                 self.gains[chosen] = bare - self.trials.cost(chosen) - price
                 self.tried()
+
+    def _deepen(self, sets: Iterable[Chosen]) -> None:
+        """A first try's short search can miss actions that pay only together."""
+        bare = self.trials.cost(frozenset())
+        for chosen in sets:
+            if not self.effort.spent:
+                self.trials.deepen(chosen)
+                self.gains[chosen] = bare - self.trials.cost(chosen) - self._price(chosen)
 
     def _price(self, chosen: Chosen) -> float:
         return float(self.prices[list(chosen)].sum())

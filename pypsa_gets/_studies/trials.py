@@ -19,6 +19,7 @@ from pypsa_gets._solve.effort import Effort
 from pypsa_gets._solve.point import Options, Point, operate
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.strategy import improve
+from pypsa_gets._solve.sweep import default_trials
 from pypsa_gets._studies import worth
 from pypsa_gets._studies.technologies import DLR, SPLITTING, SWITCHING, VID, Device
 
@@ -27,6 +28,7 @@ Chosen = frozenset[int]  # positions among the candidates
 _TRIALS_PER_SITE = 60
 _MOST_TRIALS = 300
 _MOST_PIECES = 24
+_RUNS_SHARING_EFFORT = 3
 
 
 class Candidates:
@@ -114,8 +116,10 @@ class Part:
             )
         return point
 
-    def solved(self, chosen: Chosen, near: Point | None = None) -> Point | None:
-        """The best operating point found, starting from that of fewer devices."""
+    def solved(
+        self, chosen: Chosen, near: Point | None = None, trials: float | None = None
+    ) -> Point | None:
+        """The best operating point found from that of fewer devices; by default in few trials."""
         block = self.fitted(chosen)
         problem = Problem(block, self.options)
         if near is not None and self._has_same_ratings(block, near):
@@ -126,8 +130,8 @@ class Part:
             problem.offer(operate(block, problem.start, self.options))
         sites = int(block.grid.controllable.sum())
         if problem.best and (block.grid.can_switch or block.grid.has_vids):
-            trials = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS)
-            improve(problem, Effort(trials=trials * block.snapshots**0.5))
+            few = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS) * block.snapshots**0.5
+            improve(problem, Effort(trials=max(few, trials or 0)))
         return problem.best
 
     def operated(self, block: Block, near: Point) -> Point | None:
@@ -215,6 +219,15 @@ class Trials:
                 np.zeros(len(self.parts[0].candidates)),
             )
         return self._estimates[chosen]
+
+    def deepen(self, chosen: Chosen) -> None:
+        """Search the topologies of a set that has been tried, with nearly a full solve's effort."""
+        for position, part in enumerate(self.parts):
+            if (point := self.points[chosen][position]) and part.fitted(chosen).grid.can_switch:
+                trials = default_trials(part.block, _RUNS_SHARING_EFFORT * len(self.parts))
+                if (better := part.solved(chosen, point, trials)) and better.cost < point.cost:
+                    self.points[chosen][position] = better
+                    self._estimates.pop(chosen, None)
 
     def _solve(self, chosen: Chosen) -> None:
         fewer = [chosen - {k} for k in sorted(chosen) if chosen - {k} in self.points]
