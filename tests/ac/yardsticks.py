@@ -50,13 +50,17 @@ def assert_ac_valid(n, result, snapshots=None, flow_limit="apparent"):
     cost = 0.0
     for snapshot in n.snapshots if snapshots is None else snapshots:
         grid = gets.reconfigured_network(n, snapshot)
+        ends = grid.passive_branches().query("active")[["bus0", "bus1"]]
+        lone = grid.buses.index.difference([*ends.stack(), *grid.generators.bus])
+        grid.remove("ShuntImpedance", grid.shunt_impedances.query("bus in @lone and ~active").index)
+        grid.remove("Bus", lone)  # `pf` would fail for want of a slack generator
         if seeded := (grid.transformers.phase_shift.abs() > 30).any():
             grid.lpf()
         assert grid.pf(x_tol=1e-7, use_seed=seeded)["converged"].all(axis=None)
         for kind in KINDS:
             _assert_flows(n, grid, snapshot, kind, flow_limit)
         voltage = grid.buses_t.v_mag_pu.iloc[0]
-        stored = n.buses_t.v_mag_pu.loc[snapshot]
+        stored = n.buses_t.v_mag_pu.loc[snapshot].drop(lone)
         np.testing.assert_allclose(voltage[stored.index], stored, atol=1e-5)
         assert voltage.between(grid.buses.v_mag_pu_min - 1e-5, grid.buses.v_mag_pu_max + 1e-5).all()
         cost += n.snapshot_weightings.objective[snapshot] * _generation_cost(grid)

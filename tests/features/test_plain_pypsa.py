@@ -99,8 +99,13 @@ def test_piecewise_costs_and_maintenance():
 
 @pytest.mark.slow
 def test_periods_without_multi_period_optimisation():
-    n, _, _ = study(1, ["investment_periods"])
-    solved_both_ways(n)
+    """PyPSA alone then leaves absent lines in its cycles, so its multi-period mode is the judge."""
+    n, _, by_period = study(1, ["investment_periods"])
+    plain = n.copy()
+    plain.snapshots.name = "snapshot"  # PyPSA 1.2 loses it in the copy
+    plain.investment_period_weightings["objective"] = 1.0
+    plain.optimize(log_to_console=False, include_objective_constant=True, **by_period)
+    assert gets.optimize(n).objective == pytest.approx(plain.objective, rel=1e-6)
 
 
 @pytest.mark.slow
