@@ -72,8 +72,9 @@ def test_powermodels_figures(shared):
     assert rows[~((found - rows.objective).abs() <= rows.tolerance)].source.tolist() == []
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("case", ["case9", "case14", "case118"])
+@pytest.mark.parametrize(
+    "case", ["case9", *(pytest.param(c, marks=pytest.mark.slow) for c in ("case14", "case118"))]
+)
 def test_pandapower_finds_the_same_optimum(case):
     pandapower = pytest.importorskip("pandapower")
     net = getattr(pytest.importorskip("pandapower.networks"), case)()

@@ -100,7 +100,7 @@ def add_buses(draft: Draft) -> None:
                 "low": units.number("min_vm_pu", 0.0),
                 "high": units.number("max_vm_pu", np.inf),
                 "v_set": v_set,
-                "held": v_set.mask(units.flag("controllable", True)),
+                "held": v_set.mask(units.flag("controllable", kind != "ext_grid")),
             }
         )
         members = pd.concat([members, found.set_axis(at.to_numpy())])
