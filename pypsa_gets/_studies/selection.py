@@ -86,22 +86,22 @@ class Selection:
                 self._try(self._children(parent, _SHORTLIST // 2 + 1))
 
     def _try(self, sets: Iterable[Chosen]) -> None:
-        bare = self.trials.cost(frozenset())
         for chosen in sets:
-            price = self._price(chosen)
             if self.effort.spent:
                 return
-            if chosen not in self.gains and price <= self._ceiling:
-                self.gains[chosen] = bare - self.trials.cost(chosen) - price
+            if chosen not in self.gains and self._price(chosen) <= self._ceiling:
+                self.gains[chosen] = self._gain(chosen)
                 self.tried()
 
     def _deepen(self, sets: Iterable[Chosen]) -> None:
         """A first try's short search can miss actions that pay only together."""
-        bare = self.trials.cost(frozenset())
         for chosen in sets:
             if not self.effort.spent:
                 self.trials.deepen(chosen)
-                self.gains[chosen] = bare - self.trials.cost(chosen) - self._price(chosen)
+                self.gains[chosen] = self._gain(chosen)
+
+    def _gain(self, chosen: Chosen) -> float:
+        return self.trials.cost(frozenset()) - self.trials.cost(chosen) - self._price(chosen)
 
     def _price(self, chosen: Chosen) -> float:
         return float(self.prices[list(chosen)].sum())

@@ -116,9 +116,7 @@ class Part:
             )
         return point
 
-    def solved(
-        self, chosen: Chosen, near: Point | None = None, trials: float | None = None
-    ) -> Point | None:
+    def solved(self, chosen: Chosen, near: Point | None = None, trials: float = 0) -> Point | None:
         """The best operating point found from that of fewer devices; by default in few trials."""
         block = self.fitted(chosen)
         problem = Problem(block, self.options)
@@ -131,7 +129,7 @@ class Part:
         sites = int(block.grid.controllable.sum())
         if problem.best and (block.grid.can_switch or block.grid.has_vids):
             few = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS) * block.snapshots**0.5
-            improve(problem, Effort(trials=max(few, trials or 0)))
+            improve(problem, Effort(trials=max(few, trials)))
         return problem.best
 
     def operated(self, block: Block, near: Point) -> Point | None:
