@@ -51,7 +51,7 @@ def assert_ac_valid(n, result, snapshots=None, flow_limit="apparent"):
     for snapshot in n.snapshots if snapshots is None else snapshots:
         grid = gets.reconfigured_network(n, snapshot)
         ends = grid.passive_branches().query("active")[["bus0", "bus1"]]
-        lone = grid.buses.index.difference([*ends.stack(), *grid.generators.bus])
+        lone = grid.buses.index.difference([*ends.stack(), *grid.generators.bus, *grid.loads.bus])
         grid.remove("ShuntImpedance", grid.shunt_impedances.query("bus in @lone and ~active").index)
         grid.remove("Bus", lone)  # `pf` would fail for want of a slack generator
         if seeded := (grid.transformers.phase_shift.abs() > 30).any():
