@@ -1,8 +1,5 @@
 from . import ac, plot
-from ._api.hook import extra_functionality, finish, reconfigured_network
-from ._api.optimize import optimize
-from ._api.rolling import optimize_with_rolling_horizon
-from ._declarations import (
+from ._api.declarations import (
     add_busbar_splitting,
     add_line_switching,
     add_load_shedding,
@@ -10,6 +7,9 @@ from ._declarations import (
     set_starting_topology,
     set_switching_limits,
 )
+from ._api.hook import extra_functionality, finish, reconfigured_network
+from ._api.optimize import optimize
+from ._api.rolling import optimize_with_rolling_horizon
 from ._demo import demo_network, demo_weather
 from ._errors import (
     GetsError,

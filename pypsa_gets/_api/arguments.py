@@ -8,10 +8,10 @@ from typing import Any
 import linopy
 import loky
 
+from pypsa_gets._bridge.model import MODEL_ARGUMENTS
+from pypsa_gets._dispatch.point import Options
 from pypsa_gets._errors import InputError, SolverError, import_extra, listing
-from pypsa_gets._pypsa.model import MODEL_ARGUMENTS
-from pypsa_gets._solve.point import Options
-from pypsa_gets._solve.solver import Solver
+from pypsa_gets._lp.solver import Solver
 
 # Each method's `vid_options`, with their defaults.
 VID_METHODS: dict[str, dict[str, float]] = {

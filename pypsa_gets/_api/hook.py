@@ -12,34 +12,36 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._api.arguments import checked_vid_options
+from pypsa_gets._approximations.envelope import Envelope
+from pypsa_gets._approximations.interpolation import Interpolation
+from pypsa_gets._approximations.repair import drop_idle_actions, repaired
 from pypsa_gets._arrays import Array
+from pypsa_gets._bounds.milp import point_of, rejoined
+from pypsa_gets._bridge import model
+from pypsa_gets._bridge.extract import OURS, Extracted, extract
+from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._bridge.matrices import read_matrices
+from pypsa_gets._bridge.sos import add_sos2, bound_with_sets
+from pypsa_gets._bridge.tangents import Quadratics, replace_quadratic_costs
+from pypsa_gets._dispatch.point import Options, Point
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
-from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._lp import export
 from pypsa_gets._model import formulations
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.vid import VidModel, exact_vids
-from pypsa_gets._model.vid_envelope import Envelope
-from pypsa_gets._model.vid_grid import Interpolation
-from pypsa_gets._pypsa import export, model, network
-from pypsa_gets._pypsa.components_api import with_tables
-from pypsa_gets._pypsa.extract import OURS, Extracted, extract
-from pypsa_gets._pypsa.matrices import read_matrices
-from pypsa_gets._pypsa.sos import add_sos2, bound_with_sets
-from pypsa_gets._pypsa.tangents import Quadratics, replace_quadratic_costs
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._results.reconfigure import reconfigure
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._results.write import write_point
-from pypsa_gets._solve.approximations.repair import drop_idle_actions, repaired
-from pypsa_gets._solve.effort import Effort
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.pruning import prune
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.mixed import point_of, rejoined
-from pypsa_gets._solve.outcome import conclude, start_from_baseline
-from pypsa_gets._solve.point import Options, Point
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.gate import conclude, start_from_baseline
 from pypsa_gets._solve.strategy import relax
-from pypsa_gets._solve.tidy import tidy
+from pypsa_gets._tables import network
+from pypsa_gets._tables.components_api import with_tables
+from pypsa_gets._technologies.vid import VidModel, exact_vids
 
 ROLLING = (
     "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
@@ -71,7 +73,7 @@ class _Window:
         return np.asarray(export.solution_by_label(self.model)[self.labels])
 
     def schedule(self) -> Schedule:
-        grid = self.full.block.grid
+        grid = self.full.opf.grid
         if self.finished or not self.is_solved:
             return self.finished or (grid.rules.previous,) * len(self.positions)
         return rejoined(grid, self.full.schedule(self.values()))
@@ -123,7 +125,7 @@ def extra_functionality(
     extracted = extract(n, grid)
     if not grid.has_vids:
         vid_method, vids = "exact", exact_vids
-    full = formulations.full(extracted.block, vids)
+    full = formulations.full(extracted.opf, vids)
     model.remove_voltage_law(n.model)
     labels = export.add_families(
         n.model, full.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
@@ -158,7 +160,7 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
     earlier = _windows.get(id(n), [])
     if not earlier or not earlier[-1].positions[0] < first <= earlier[-1].positions[-1] + 1:
         return []
-    before, now = earlier[-1].full.block.grid, gather_grid(n, n.snapshots[first : first + 1])
+    before, now = earlier[-1].full.opf.grid, gather_grid(n, n.snapshots[first : first + 1])
     same_sites = n.has_investment_periods or np.array_equal(before.controllable, now.controllable)
     same_rules = replace(before.rules, history=()) == now.rules
     if not (same_sites and same_rules and before.elements.ports.equals(now.elements.ports)):
@@ -214,7 +216,7 @@ def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
             if is_alone and tally.failure:
                 window.finished = schedule  # the user has been told, and may go on to the next
             elif not is_alone:
-                switching_cost = window.full.block.grid.rules.cost(schedule[:kept])
+                switching_cost = window.full.opf.grid.rules.cost(schedule[:kept])
                 part = Tally.of_window([tally], kept, switching_cost)
                 tally = replace(part, failure=tally.failure)
             tallies.append(tally)
@@ -224,7 +226,7 @@ def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        grid = pending[0].full.block.grid
+        grid = pending[0].full.opf.grid
         if not is_alone:
             grid = gather_grid(n, n.snapshots[positions], grid.rules.history)
         notes = [] if is_alone else [ROLLING]
@@ -251,33 +253,33 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
     effort = Effort()
     solution = export.solution_by_label(window.model) if window.is_solved else None
     extracted, is_pinned = _without_hook(n, window, solution)
-    block = extracted.block
-    problem, is_exact = Problem(block, Options()), window.vid_method == "exact"
+    opf = extracted.opf
+    problem, is_exact = Problem(opf, Options()), window.vid_method == "exact"
     baselines = start_from_baseline(problem, effort)
     if solution is not None:
         values = solution[extracted.matrices.column_labels]
         # Later windows started from this one's storage levels and outputs, so those must stay.
-        held = Problem(block if is_alone else _with_state_at(n, extracted, values), problem.options)
+        held = Problem(opf if is_alone else _with_state_at(n, extracted, values), problem.options)
         if is_exact:
             point = point_of(held, window.full.schedule(window.values()), values)
         else:
             point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
-            if is_exact and not (is_pinned or block.grid.rules.couple_snapshots):
+            if is_exact and not (is_pinned or opf.grid.rules.couple_snapshots):
                 held.offer(point)
-                tidy(held)
+                prune(held)
                 point = held.point
             problem.best = replace(point, **_prices(problem, point, values))
         elif point and is_pinned:
             problem.best = point
         else:
             problem.offer(point)
-        problem.claimed = window.model.objective.value + block.program.offset
+        problem.claimed = window.model.objective.value + opf.program.offset
     if problem.best is None:
         if window.model.termination_condition in ("infeasible", "infeasible_or_unbounded"):
             problem.prove(np.inf)
             failure = make_feasible(problem, effort) or _OWN_CONSTRAINTS
-            return Tally.of(conclude(Problem(block, Options()), baselines, failure)), problem.start
+            return Tally.of(conclude(Problem(opf, Options()), baselines, failure)), problem.start
         raise SolverError(
             f"PyPSA's solve ended without an operating point: {window.model.termination_condition}."
         )
@@ -286,26 +288,26 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
             if window.vid_method != "mccormick":  # which is its own bound
                 relax(problem, effort)
             if is_exact:
-                tidy(problem)
+                prune(problem)
             else:
                 drop_idle_actions(problem, effort)
         if (bound := bound_with_sets(window.model)) is not None or window.model.solver is not None:
             window.bound = bound
         if window.bound is not None:
-            problem.prove(window.bound + block.program.offset)
+            problem.prove(window.bound + opf.program.offset)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
 
 
-def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Block:
-    block = extracted.block.with_ties_at(values)
-    if block.snapshots > 1:
-        return block
+def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Opf:
+    opf = extracted.opf.with_ties_at(values)
+    if opf.snapshots > 1:
+        return opf
     for name in _state_variables(n):  # a single snapshot shows no ties
         columns = export.columns_named(n.model, extracted.matrices, name)
-        block = replace(block, program=block.program.fixing(columns, values[columns]))
-    return block
+        opf = replace(opf, program=opf.program.fixing(columns, values[columns]))
+    return opf
 
 
 def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) -> Point | None:
@@ -317,7 +319,7 @@ def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) ->
         if point is None:
             raise SolverError(
                 f"The flows that '{window.vid_method}' found from snapshot "
-                f"'{problem.block.grid.snapshots[0]}' on are impossible, and no valid point is "
+                f"'{problem.opf.grid.snapshots[0]}' on are impossible, and no valid point is "
                 "near them. Use vid_method='exact', or `gets.optimize`."
             )
     return point
@@ -342,7 +344,7 @@ def _without_hook(
     cost[ours] = 0.0
     quadratic[matrices.column_at[window.quadratics.labels]] = window.quadratics.coefficients
     matrices = replace(matrices, program=replace(program, cost=cost, quadratic=quadratic))
-    extracted = extract(n, window.full.block.grid, matrices)
+    extracted = extract(n, window.full.opf.grid, matrices)
     users = np.concatenate([extracted.folding.kept, extracted.folding.folded])
     return extracted, bool(program.matrix[users][:, ours].nnz)
 

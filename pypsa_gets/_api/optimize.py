@@ -13,14 +13,14 @@ from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
 from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
+from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InfeasibleError
-from pypsa_gets._grid.gather import gather_grid
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import summarise
-from pypsa_gets._solve.effort import Effort
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve.run import Run
-from pypsa_gets._solve.workers import Workers
+from pypsa_gets._tables import network
 
 
 def optimize(

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from pypsa_gets._solve.effort import Stop
-from pypsa_gets._solve.outcome import Outcome
+from pypsa_gets._runtime.effort import Stop
+from pypsa_gets._solve.gate import Outcome
 
 INTERRUPTED = "The search was interrupted. This is the best answer found until then."
 _REFRESH_SECONDS = 0.5

@@ -13,25 +13,24 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
 from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._dispatch.point import noise
 from pypsa_gets._errors import InfeasibleError, InputError, UnsupportedError, listing
-from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import network
-from pypsa_gets._pypsa.components_api import with_tables
 from pypsa_gets._rating.dlr import remove_dlr
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.point import noise
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve.run import Run
-from pypsa_gets._solve.workers import Workers
+from pypsa_gets._tables import network, schema
+from pypsa_gets._tables.components_api import with_tables
 
 NO_BOUND = "Each window was optimised by itself, so no bound holds for the whole."
 SHORT_SIGHTED = (

@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._bridge import model
+from pypsa_gets._bridge.extract import Extracted, extract
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import model, network
-from pypsa_gets._pypsa.components_api import as_the_user_chose
-from pypsa_gets._pypsa.extract import Extracted, extract
 from pypsa_gets._results.summary import Tally
 from pypsa_gets._results.write import write_point
+from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.checkpoint import Checkpoint, fingerprint
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.run import Run, joined_point, solve_block
+from pypsa_gets._solve.run import Run, joined_point, solve_opf
+from pypsa_gets._tables import network
+from pypsa_gets._tables.components_api import as_the_user_chose
 
 Hook = Callable[[pypsa.Network, pd.Index], Any]
 
@@ -87,23 +88,23 @@ def _solve_windows(
     def built() -> Iterator[Extracted]:
         for window in windows:
             extracted = builder.build(n, grid.during(window))
-            if len(windows) > 1 and not extracted.block.is_separable:
+            if len(windows) > 1 and not extracted.opf.is_separable:
                 raise _Tied
             yield extracted
 
     only = list(built()) if len(windows) == 1 else None
     if folder is not None:
-        inputs = fingerprint((extracted.block for extracted in only or built()), run.options)
+        inputs = fingerprint((extracted.opf for extracted in only or built()), run.options)
         run = replace(run, checkpoint=Checkpoint(folder, inputs))
     tallies: list[Tally] = []
     schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):
-        block = extracted.block
-        share = block.snapshots / (len(grid.snapshots) - window.start)
-        outcomes = solve_block(block, run, effort.part(share), window.start)
+        opf = extracted.opf
+        share = opf.snapshots / (len(grid.snapshots) - window.start)
+        outcomes = solve_opf(opf, run, effort.part(share), window.start)
         tallies += map(Tally.of, outcomes)
         if len(outcomes) > 1 or outcomes[0].point:
-            point = joined_point(block, outcomes)
+            point = joined_point(opf, outcomes)
             angles = np.hstack([outcome.angles for outcome in outcomes])
             write_point(n, extracted, point, angles, builder.all_duals)
             schedule += point.schedule

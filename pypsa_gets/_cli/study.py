@@ -76,8 +76,8 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
     """The grid, with everything declared that the arguments ask for."""
     import pandas as pd
 
-    from pypsa_gets import _schema as schema
     from pypsa_gets._io.grid_file import read_grid
+    from pypsa_gets._tables import schema
 
     if arguments.hours is not None and arguments.hours < 1:
         raise InputError(f"--hours must be at least 1, not {arguments.hours}.")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._declarations import add_load_shedding
+from pypsa_gets._api.declarations import add_load_shedding
 from pypsa_gets._io.matpower import read_matpower
 
 _DAY = pd.date_range("2030-07-01", periods=24, freq="h")

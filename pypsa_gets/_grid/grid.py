@@ -95,7 +95,7 @@ class Grid:
         return bool(self.controllable.any()) and self.rules.max_actions != 0 and any(limits)
 
     @property
-    def gap_limit(self) -> Array:
+    def max_breaker_angle(self) -> Array:
         """By site: the largest angle across it when open."""
         dc_limit = np.degrees(self.rules.max_dc_voltage_gap)
         by_bus = np.where(self.is_dc, dc_limit, self.rules.max_angle)

@@ -1,1 +1,1 @@
-"""The optimisation model: a file for each technology, written once for every solver."""
+"""The optimisation problem, stated once for every solver."""

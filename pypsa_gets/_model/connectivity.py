@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.linear import Linear
-from pypsa_gets._model.program import Model
+from pypsa_gets._lp.linear import Linear
+from pypsa_gets._lp.program import Model
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.splitting import movable, on_second_busbar
 
 
@@ -19,19 +19,19 @@ class Switches:
     on_busbar_2: Linear  # by element
 
 
-def no_islands(model: Model, block: Block, switches: Switches) -> None:
+def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
     """Each busbar draws one unit of an imagined commodity from its island's reference bus."""
-    grid = block.grid
+    grid = opf.grid
     elements, buses = grid.elements, len(grid.buses)
     most = float(buses + len(grid.splittable))
     ends = np.flatnonzero(elements.branch >= 0)
-    draws = np.ones((block.snapshots, buses), dtype=bool)
-    for snapshot in range(block.snapshots):
+    draws = np.ones((opf.snapshots, buses), dtype=bool)
+    for snapshot in range(opf.snapshots):
         draws[snapshot, grid.layout(snapshot).references] = False
 
-    carried = model.variables("tie", grid.branch_count, -most, most, where=block.flow >= 0)
+    carried = model.variables("tie", grid.branch_count, -most, most, where=opf.flow >= 0)
     closed = (1.0 - switches.is_open) * most
-    may_open = grid.controllable[: grid.branch_count] & (block.flow >= 0)
+    may_open = grid.controllable[: grid.branch_count] & (opf.flow >= 0)
     model.between("tie", closed * -1.0, carried, closed, may_open)
     arriving = carried.combine(elements.branch[ends], ends, len(elements), elements.sign[ends])
     model.constrain(
@@ -46,13 +46,13 @@ def no_islands(model: Model, block: Block, switches: Switches) -> None:
     model.constrain("tie_busbar2", drawn, 0.0, 0.0, where=grid.controllable[grid.branch_count :])
 
 
-def branches_on_busbars(model: Model, block: Block, switches: Switches) -> None:
+def branches_on_busbars(model: Model, opf: Opf, switches: Switches) -> None:
     """Each busbar of a split substation has at least `min_branches_per_busbar` closed branches."""
-    grid = block.grid
+    grid = opf.grid
     elements, least = grid.elements, grid.rules.min_branches_per_busbar
     may_split = grid.controllable[grid.branch_count :]
     branch = np.maximum(elements.branch, 0)
-    counts = (elements.branch >= 0) & may_split[elements.bus] & (block.flow[:, branch] >= 0)
+    counts = (elements.branch >= 0) & may_split[elements.bus] & (opf.flow[:, branch] >= 0)
     for name, there in (("busbar1", 1.0 - switches.on_busbar_2), ("busbar2", switches.on_busbar_2)):
         present = there * counts
         if least > 1:  # one closed branch is needed anyway, or the busbar is an island

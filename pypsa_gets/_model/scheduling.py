@@ -4,9 +4,9 @@ import numpy as np
 
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Topology
+from pypsa_gets._lp.linear import Linear
+from pypsa_gets._lp.program import Model
 from pypsa_gets._model.connectivity import Switches
-from pypsa_gets._model.linear import Linear
-from pypsa_gets._model.program import Model
 from pypsa_gets._model.splitting import movable
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.linear import Linear
-from pypsa_gets._model.program import Model
+from pypsa_gets._lp.linear import Linear
+from pypsa_gets._lp.program import Model
+from pypsa_gets._model.opf import Opf
 
 
 def movable(grid: Grid) -> Array:
@@ -45,14 +45,14 @@ def on_second_busbar(
     return part
 
 
-def busbar_splitting(model: Model, block: Block) -> tuple[Linear, Linear, Linear]:
+def busbar_splitting(model: Model, opf: Opf) -> tuple[Linear, Linear, Linear]:
     """Returns which buses are split, which elements are on busbar 2, and each branch's offset."""
-    grid = block.grid
+    grid = opf.grid
     buses, bus = len(grid.buses), grid.elements.bus
     may_split = grid.controllable[grid.branch_count :]
     may_move = movable(grid)
     is_end = may_move & (grid.elements.branch >= 0)
-    limit = grid.gap_limit[grid.branch_count :]
+    limit = grid.max_breaker_angle[grid.branch_count :]
 
     is_split = model.binaries("split", buses, where=may_split)
     on_busbar_2 = model.binaries("on_busbar2", len(bus), where=may_move)
@@ -63,7 +63,7 @@ def busbar_splitting(model: Model, block: Block) -> tuple[Linear, Linear, Linear
     )
 
     power = on_second_busbar(
-        model, "busbar2_power", block.injection, *block.ranges.injection, on_busbar_2, may_move
+        model, "busbar2_power", opf.injection, *opf.ranges.injection, on_busbar_2, may_move
     )
     model.constrain("busbar2_balance", power.sum_into(bus, buses), 0.0, 0.0, where=may_split)
 

@@ -3,15 +3,15 @@
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.linear import Linear
-from pypsa_gets._model.program import Model
+from pypsa_gets._lp.linear import Linear
+from pypsa_gets._lp.program import Model
+from pypsa_gets._model.opf import Opf
 
 
-def voltage_law(model: Model, block: Block, angle: Linear) -> list[Array]:
+def voltage_law(model: Model, opf: Opf, angle: Linear) -> list[Array]:
     """Σ ±angle = 0 round each cycle. Returns the rows of each snapshot."""
     rows = []
-    for number, cycles in enumerate(block.cycles):
+    for number, cycles in enumerate(opf.cycles):
         count = cycles.shape[0]
         cycle = np.repeat(np.arange(count), np.diff(cycles.indptr))
         rows.append(
@@ -20,26 +20,26 @@ def voltage_law(model: Model, block: Block, angle: Linear) -> list[Array]:
                 angle.combine(cycles.indices, cycle, count, cycles.data),
                 0.0,
                 0.0,
-                where=(block.grid.layout_of == number)[:, None],
+                where=(opf.grid.layout_of == number)[:, None],
             )
         )
-    return [rows[layout][snapshot] for snapshot, layout in enumerate(block.grid.layout_of)]
+    return [rows[layout][snapshot] for snapshot, layout in enumerate(opf.grid.layout_of)]
 
 
-def angle_limits(model: Model, block: Block, angle: Linear, is_open: Linear) -> Array:
+def angle_limits(model: Model, opf: Opf, angle: Linear, is_open: Linear) -> Array:
     """angle_min ≤ x′·f + shift ≤ angle_max on closed branches, where that can bind.
 
     An open branch keeps only its shift, so its limits widen to take that in. Returns the rows.
     """
-    grid = block.grid
+    grid = opf.grid
     if np.isinf(grid.angle_min).all() and np.isinf(grid.angle_max).all():
-        return np.full(block.flow.shape, -1)
-    low, high = block.ranges.flow
+        return np.full(opf.flow.shape, -1)
+    low, high = opf.ranges.flow
     widest = np.maximum(-low, high) * np.abs(grid.reactance) / grid.susceptance_min
-    shift_low, shift_high = block.ranges.shift
+    shift_low, shift_high = opf.ranges.shift
     can_exceed = (shift_low - widest < grid.angle_min) | (shift_high + widest > grid.angle_max)
-    binds = (block.flow >= 0) & can_exceed
-    below, above = open_margins(block)
+    binds = (opf.flow >= 0) & can_exceed
+    below, above = open_margins(opf)
     if len(is_open.cells):
         model.constrain(
             "open_angle-lower",
@@ -63,7 +63,7 @@ def angle_limits(model: Model, block: Block, angle: Linear, is_open: Linear) -> 
     )
 
 
-def open_margins(block: Block) -> tuple[Array, Array]:
+def open_margins(opf: Opf) -> tuple[Array, Array]:
     """How far each branch's shift can lie below and above its angle limits."""
-    low, high = (np.clip(shift, -360, 360) for shift in block.ranges.shift)
-    return np.maximum(block.grid.angle_min - low, 0), np.maximum(high - block.grid.angle_max, 0)
+    low, high = (np.clip(shift, -360, 360) for shift in opf.ranges.shift)
+    return np.maximum(opf.grid.angle_min - low, 0), np.maximum(high - opf.grid.angle_max, 0)

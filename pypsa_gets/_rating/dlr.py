@@ -16,14 +16,15 @@ import xarray as xr
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.weather import read_weather
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE
-from pypsa_gets._rating import heat, routes, storage
+from pypsa_gets._rating import heat, routes
 from pypsa_gets._rating.arguments import PerLine
 from pypsa_gets._rating.conductors import Conductor, conductor_named
 from pypsa_gets._rating.factors import Rater
 from pypsa_gets._rating.gridded import grid_factors, with_standard_axes
 from pypsa_gets._rating.tables import as_table, floats, table_factors, tables_by_line
 from pypsa_gets._rating.timing import Timing
-from pypsa_gets._schema import known_names
+from pypsa_gets._tables.schema import known_names
+from pypsa_gets._technologies import dlr as storage
 
 ByLine: TypeAlias = float | Mapping[str, float] | pd.Series
 Names: TypeAlias = str | Iterable[str] | None

@@ -8,7 +8,6 @@ import pypsa
 
 from pypsa_gets import plot
 from pypsa_gets._errors import InputError
-from pypsa_gets._pypsa import network as networks
 from pypsa_gets._report import page, sections
 from pypsa_gets._results.display import FilePath, money_decimals, number, percent
 from pypsa_gets._results.operation import Operation
@@ -16,6 +15,7 @@ from pypsa_gets._results.result import Result
 from pypsa_gets._studies.compare import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.placement import Placement
 from pypsa_gets._studies.technologies import LABELS
+from pypsa_gets._tables import network as networks
 
 _RANKS_SHOWN = 5
 _COLUMN_NOTES = (

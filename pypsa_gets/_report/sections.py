@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets import plot
-from pypsa_gets._rating.storage import rated_lines
 from pypsa_gets._report import page
 from pypsa_gets._results.display import SPELLED, counted, moment, money_decimals, number, percent
 from pypsa_gets._results.operation import AT_LIMIT, Operation
 from pypsa_gets._results.result import Result
 from pypsa_gets._studies.explain import MEANING, explain
 from pypsa_gets._studies.security import GRIDS, security, untouched
+from pypsa_gets._tables import schema
+from pypsa_gets._technologies.dlr import rated_lines
 from pypsa_gets.plot._time import MOST_SITES
 
 _EXPLAIN_SECONDS = 30.0

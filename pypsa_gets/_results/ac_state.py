@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
+from pypsa_gets._tables import schema
 
 
 def apply_ac_state(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> None:

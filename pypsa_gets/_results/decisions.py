@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Action, Schedule
+from pypsa_gets._tables import schema
 
 ACTION_COLUMNS = ["snapshot", "action", "component", "name", "busbar_1", "busbar_2", "description"]
 

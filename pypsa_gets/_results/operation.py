@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.power_flow import PowerFlow
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.decisions import read_decisions
+from pypsa_gets._tables import network, schema
 
 AT_LIMIT = 1 - 1e-5  # the loading from which a branch counts as congested
 

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.ports import MULTI_PORTS, ONE_PORTS, port_columns
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.ac_state import apply_ac_state
+from pypsa_gets._tables import network, schema
+from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
 
 _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (

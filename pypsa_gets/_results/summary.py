@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge import model
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import model, network
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result, relative_gap
 from pypsa_gets._results.security_note import security_notes
-from pypsa_gets._solve.outcome import Outcome
+from pypsa_gets._solve.gate import Outcome
+from pypsa_gets._tables import network, schema
 
 COST_COLUMNS = ["objective", "baseline", "static_baseline"]
 

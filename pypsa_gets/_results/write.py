@@ -4,23 +4,23 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
-from pypsa_gets._pypsa import model, network
-from pypsa_gets._pypsa.extract import Extracted
+from pypsa_gets._bridge import model
+from pypsa_gets._bridge.extract import Extracted
+from pypsa_gets._dispatch.point import Point
 from pypsa_gets._results.decisions import write_decisions
-from pypsa_gets._solve.point import Point
+from pypsa_gets._tables import network, schema
 
 
 def write_point(
     n: pypsa.Network, extracted: Extracted, point: Point, angles: Array, all_duals: bool = False
 ) -> None:
     """Dispatch, flows, prices, angles and decisions, for the snapshots of the present model."""
-    block = extracted.block
-    grid, snapshots = block.grid, block.grid.snapshots
+    opf = extracted.opf
+    grid, snapshots = opf.grid, opf.grid.snapshots
     primal, dual = extracted.by_label(point.values, point.row_duals, point.column_duals)
     is_solved = ~np.isnan(angles[0]).any(axis=1)
-    model.assign(n, primal, dual, point.cost - block.constant[is_solved].sum(), all_duals)
+    model.assign(n, primal, dual, point.cost - opf.constant[is_solved].sum(), all_duals)
     if len(n.shunt_impedances):
         _write_shunts(n, snapshots)
     if not is_solved.all():

@@ -1,1 +1,1 @@
-"""Strategies that solve a `Block`. They know arrays only, so they run in any process."""
+"""Which methods a problem gets, over how many snapshots, and the gate that answers leave by."""

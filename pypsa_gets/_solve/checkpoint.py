@@ -14,27 +14,27 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.rules import Action
-from pypsa_gets._model.block import Block
-from pypsa_gets._solve.outcome import Outcome
-from pypsa_gets._solve.point import Options, Point
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._solve.gate import Outcome
 
-_FORMAT = 1  # of the files, and of the layout of a block's columns
+_FORMAT = 1  # of the files, and of the layout of an OPF's columns
 
 
-def fingerprint(blocks: Iterable[Block], options: Options) -> str:
+def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
     """A digest of every number that the answer depends on. Time limits may differ between runs."""
     method = (options.vid_method, dict(options.vid_options), options.topology_method, options.gap)
     digest = hashlib.sha256(repr((_FORMAT, *method)).encode())
-    for block in blocks:
-        grid = block.grid
+    for opf in opfs:
+        grid = opf.grid
         names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
         digest.update(repr((grid.rules, *names)).encode())
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
         arrays += [grid.susceptance_min, grid.susceptance_max, grid.controllable, grid.is_dc]
-        arrays += [grid.elements.bus, block.injection.constant, block.constant]
-        for program in filter(None, (block.program, block.static_program)):
+        arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
+        for program in filter(None, (opf.program, opf.static_program)):
             arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
             arrays += [program.row_lower, program.row_upper, program.lower, program.upper]
             arrays += [program.cost, program.quadratic, program.integer]

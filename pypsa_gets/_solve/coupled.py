@@ -12,14 +12,14 @@ from functools import partial
 import numpy as np
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._grid.rules import Schedule, Topology
-from pypsa_gets._model.block import Block
-from pypsa_gets._solve.effort import Effort, Stop
-from pypsa_gets._solve.point import Options, operate
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._runtime.effort import Effort, Stop
+from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve.strategy import improve, relax
-from pypsa_gets._solve.sweep import default_trials, sweep, tidy_all
-from pypsa_gets._solve.workers import Workers
+from pypsa_gets._solve.sweep import default_trials, prune_all, sweep
 
 LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
 _ROUND_SHARES = (0.3, 0.4, 0.5, 1.0)  # of the time that is left
@@ -37,21 +37,21 @@ def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
     return [slice(start, min(start + length, snapshots)) for start in range(0, snapshots, length)]
 
 
-def is_light(block: Block) -> bool:
+def is_light(opf: Opf) -> bool:
     """Whether starting processes would take longer than the work."""
-    return block.size <= (3_000 if block.grid.can_switch else 200_000)
+    return opf.size <= (3_000 if opf.grid.can_switch else 200_000)
 
 
 def improve_coupled(
     workers: Workers, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()
 ) -> None:
-    block, grid = problem.block, problem.block.grid
-    by_snapshot = block.snapshots > 1 and grid.can_switch and not grid.rules.couple_snapshots
+    opf, grid = problem.opf, problem.opf.grid
+    by_snapshot = opf.snapshots > 1 and grid.can_switch and not grid.rules.couple_snapshots
     if not by_snapshot or problem.options.topology_method == "milp":
         improve(problem, effort, hints)
         return
     relax(problem, effort)
-    is_small = block.size <= LARGEST_WHOLE
+    is_small = opf.size <= LARGEST_WHOLE
     rounds = effort.part(0.4) if is_small else effort
     for hint in hints:
         _resolve(problem, hint, None, rounds)
@@ -79,17 +79,17 @@ def improve_coupled(
 
 
 def _resolve(problem: Problem, schedule: Schedule, direction: Array | None, effort: Effort) -> bool:
-    block = problem.block
-    if direction is None and block.grid.has_vids:
-        nominal = operate(block.with_integers_at(problem.point.values), schedule, problem.options)
-        direction = nominal.direction(block) if nominal else None
+    opf = problem.opf
+    if direction is None and opf.grid.has_vids:
+        nominal = dispatch(opf.with_integers_at(problem.point.values), schedule, problem.options)
+        direction = nominal.direction(opf) if nominal else None
     held = problem.offer(
-        operate(block.with_integers_at(problem.point.values), schedule, problem.options, direction)
+        dispatch(opf.with_integers_at(problem.point.values), schedule, problem.options, direction)
     )
-    if block.program.integer.any() and effort.seconds > 0:
+    if opf.program.integer.any() and effort.seconds > 0:
         return (
             problem.offer(
-                operate(block, schedule, problem.options, direction, effort=effort.part(0.2))
+                dispatch(opf, schedule, problem.options, direction, effort=effort.part(0.2))
             )
             or held
         )
@@ -118,15 +118,15 @@ def _search_snapshots(
     workers: Workers, problem: Problem, effort: Effort, seed: int
 ) -> tuple[Schedule, Array | None]:
     best = problem.point
-    block = problem.block.with_integers_at(best.values)
+    opf = problem.opf.with_integers_at(best.values)
     options = replace(problem.options, topology_method="search", threads=1, seed=seed)
-    chunks = chunks_of(block.snapshots, block.snapshots, block.size)
-    schedule, direction = list(best.schedule), best.direction(block)
+    chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
+    schedule, direction = list(best.schedule), best.direction(opf)
 
     def task(number: int, seconds: float | None) -> partial[list[tuple[Topology, Array]]]:
         chunk = chunks[number]
-        parts = [block.select(slice(t, t + 1), best.values) for t in range(chunk.start, chunk.stop)]
-        trials = default_trials(parts[0], block.snapshots)
+        parts = [opf.select(slice(t, t + 1), best.values) for t in range(chunk.start, chunk.stop)]
+        trials = default_trials(parts[0], opf.snapshots)
         return partial(
             _search_held,
             parts,
@@ -139,14 +139,14 @@ def _search_snapshots(
         )
 
     for number, found in workers.run(
-        task, [c.stop - c.start for c in chunks], effort, is_light(block)
+        task, [c.stop - c.start for c in chunks], effort, is_light(opf)
     ):
         schedule[chunks[number]], direction[chunks[number]] = zip(*found, strict=True)
-    return tuple(schedule), direction if block.grid.has_vids else None
+    return tuple(schedule), direction if opf.grid.has_vids else None
 
 
 def _search_held(
-    parts: list[Block],
+    parts: list[Opf],
     schedule: list[Topology],
     direction: Array,
     options: Options,
@@ -159,7 +159,7 @@ def _search_held(
         Problem(
             part,
             options,
-            operate(part, (topology,), options, signs[None] if part.grid.has_vids else None),
+            dispatch(part, (topology,), options, signs[None] if part.grid.has_vids else None),
         )
         for part, topology, signs in zip(parts, schedule, direction, strict=True)
     ]
@@ -169,9 +169,9 @@ def _search_held(
         trials,
         each_alone=False,
     )
-    tidy_all(problems)
+    prune_all(problems)
     return [
-        (problem.best.schedule[0], problem.best.direction(problem.block)[0])
+        (problem.best.schedule[0], problem.best.direction(problem.opf)[0])
         if problem.best
         else (topology, np.asarray(signs))
         for problem, topology, signs in zip(problems, schedule, direction, strict=True)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._bounds.milp import count_binaries, solve_milp
+from pypsa_gets._dispatch.point import dispatch
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import listing
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.mixed import count_binaries, solve_milp
-from pypsa_gets._solve.point import operate
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.strategy import improve, relax
 
 _LARGEST_MILP = 1000  # binaries, without a time limit
@@ -17,17 +17,17 @@ _LARGEST_MILP = 1000  # binaries, without a time limit
 
 def make_feasible(problem: Problem, effort: Effort) -> str:
     """Give the problem an operating point. Returns why there is none, or ""."""
-    block, options = problem.block, problem.options
+    opf, options = problem.opf, problem.options
     relax(problem, effort)
-    elastic = Problem(block.elastic(), replace(options, topology_method="search"))
-    elastic.offer(operate(elastic.block, problem.start, options))
+    elastic = Problem(opf.elastic(), replace(options, topology_method="search"))
+    elastic.offer(dispatch(elastic.opf, problem.start, options))
     if elastic.best and not problem.proven:
         elastic.prove(0.0)
         improve(elastic, effort.part(0.7))
-        direction = elastic.point.direction(block) if block.grid.has_vids else None
-        problem.offer(operate(block, elastic.point.schedule, options, direction))
+        direction = elastic.point.direction(opf) if opf.grid.has_vids else None
+        problem.offer(dispatch(opf, elastic.point.schedule, options, direction))
     is_unbounded = effort.timed or options.topology_method == "milp"
-    is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(block) <= _LARGEST_MILP)
+    is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)
     if is_affordable and not (problem.best or problem.proven):
         solve_milp(problem, effort, None if is_unbounded else 2000)
     if problem.best:
@@ -47,8 +47,8 @@ def _explanation(elastic: Problem) -> str:
             "maximum outputs, storage levels, ramps, phase shifts, angle limits and added "
             "constraints."
         )
-    block, grid, point = elastic.block, elastic.block.grid, elastic.point
-    has_row = block.balance >= 0
+    opf, grid, point = elastic.opf, elastic.opf.grid, elastic.point
+    has_row = opf.balance >= 0
     imbalance = np.zeros((2, *has_row.shape))
     imbalance[:, has_row] = point.values[-2 * has_row.sum() :].reshape(2, -1)
     worst = int(imbalance.sum(axis=(0, 2)).argmax())
@@ -62,7 +62,7 @@ def _explanation(elastic: Problem) -> str:
         if len(_largest(power))
     ]
     is_closed = ~grid.flags(point.schedule[worst])[0]
-    full = _largest(np.abs(lookup(point.column_duals, block.flow[worst])) * is_closed)[:3]
+    full = _largest(np.abs(lookup(point.column_duals, opf.flow[worst])) * is_closed)[:3]
     cause = f" At their limit: {', '.join(map(grid.describe, full))}." if len(full) else ""
     remedy = "`add_load_shedding` (or --voll) lets demand go unserved at a price."
     if len(_largest(spilt)):

@@ -1,4 +1,4 @@
-"""Solve a block: snapshot by snapshot where nothing ties them, else as a whole."""
+"""Solve an OPF: snapshot by snapshot where nothing ties them, else as a whole."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,29 +6,29 @@ from functools import partial
 
 import numpy as np
 
+from pypsa_gets._approximations.methods import approximate
 from pypsa_gets._arrays import Array
-from pypsa_gets._model.block import Block
-from pypsa_gets._solve.approximations.methods import approximate
+from pypsa_gets._dispatch.point import Options, Point
+from pypsa_gets._dispatch.problem import Problem, Watcher
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._runtime.effort import Effort, Stop
+from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve.checkpoint import Checkpoint
 from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
-from pypsa_gets._solve.effort import Effort, Stop
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.outcome import (
+from pypsa_gets._solve.gate import (
     Outcome,
     checked_angles,
     conclude,
     cost_parts,
     start_from_baseline,
 )
-from pypsa_gets._solve.point import Options, Point
-from pypsa_gets._solve.problem import Problem, Watcher
-from pypsa_gets._solve.sweep import default_trials, smooth_between, sweep, tidy_all
-from pypsa_gets._solve.workers import Workers
+from pypsa_gets._solve.sweep import default_trials, prune_all, smooth_between, sweep
 
 
 @dataclass(frozen=True)
 class Run:
-    """What all the blocks of one call share."""
+    """What all the opfs of one call share."""
 
     options: Options
     workers: Workers
@@ -38,21 +38,19 @@ class Run:
     checkpoint: Checkpoint | None = None
 
 
-def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0) -> list[Outcome]:
+def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> list[Outcome]:
     """An outcome for each snapshot if they are independent, else one for all."""
-    if not block.grid.can_switch:
-        block = block.without_switching()
-    has_decisions = block.grid.can_switch or block.grid.has_vids
-    is_apart = block.snapshots > 1 and block.is_separable
+    if not opf.grid.can_switch:
+        opf = opf.without_switching()
+    has_decisions = opf.grid.can_switch or opf.grid.has_vids
+    is_apart = opf.snapshots > 1 and opf.is_separable
     if is_apart and not has_decisions and run.checkpoint is None:
-        whole = _solve([block], run.options, 1, None, effort.stop)
+        whole = _solve([opf], run.options, 1, None, effort.stop)
         if whole[0].point:  # else each snapshot has to say for itself
             run.finished(whole)
             return whole
     chunks = (
-        chunks_of(block.snapshots, run.snapshots, block.size)
-        if is_apart
-        else [slice(0, block.snapshots)]
+        chunks_of(opf.snapshots, run.snapshots, opf.size) if is_apart else [slice(0, opf.snapshots)]
     )
     solved = [
         run.checkpoint.load(first_snapshot + chunk.start) if run.checkpoint else None
@@ -65,12 +63,12 @@ def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0)
     def task(number: int, seconds: float | None) -> Callable[[], list[Outcome]]:
         if not is_apart:
             return partial(
-                _solve, [block], run.options, 1, seconds, effort.stop, run.workers, run.watcher
+                _solve, [opf], run.options, 1, seconds, effort.stop, run.workers, run.watcher
             )
         options = replace(run.options, threads=1)
         return partial(
             _solve_apart,
-            block.select(chunks[missing[number]]),
+            opf.select(chunks[missing[number]]),
             options,
             run.snapshots,
             seconds,
@@ -79,7 +77,7 @@ def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0)
 
     sizes = [chunks[number].stop - chunks[number].start for number in missing]
     for number, outcomes in (run.workers if is_apart else Workers()).run(
-        task, sizes, effort, is_light(block)
+        task, sizes, effort, is_light(opf)
     ):
         solved[missing[number]] = outcomes
         if run.checkpoint and not effort.stop.requested:
@@ -87,16 +85,16 @@ def solve_block(block: Block, run: Run, effort: Effort, first_snapshot: int = 0)
         run.finished(outcomes)
     everything = [outcome for outcomes in solved for outcome in outcomes or ()]
     # Smoothing sets the VIDs by the exact model.
-    if len(chunks) > 1 and block.grid.can_switch and not _is_approximated(block, run.options):
-        _smooth_joints(block, run.options, everything, [chunk.start for chunk in chunks[1:]])
+    if len(chunks) > 1 and opf.grid.can_switch and not _is_approximated(opf, run.options):
+        _smooth_joints(opf, run.options, everything, [chunk.start for chunk in chunks[1:]])
     return everything
 
 
 def _solve_apart(
-    block: Block, options: Options, run_length: int, seconds: float | None, stop: Stop
+    opf: Opf, options: Options, run_length: int, seconds: float | None, stop: Stop
 ) -> list[Outcome]:
     return _solve(
-        [block.select(slice(t, t + 1)) for t in range(block.snapshots)],
+        [opf.select(slice(t, t + 1)) for t in range(opf.snapshots)],
         options,
         run_length,
         seconds,
@@ -105,7 +103,7 @@ def _solve_apart(
 
 
 def _solve(
-    blocks: list[Block],
+    opfs: list[Opf],
     options: Options,
     run_length: int,
     seconds: float | None,
@@ -114,8 +112,8 @@ def _solve(
     watcher: Watcher | None = None,
 ) -> list[Outcome]:
     effort = Effort.lasting(seconds, stop)
-    trials = default_trials(blocks[0], run_length)
-    problems = [Problem(block, options, watcher=watcher) for block in blocks]
+    trials = default_trials(opfs[0], run_length)
+    problems = [Problem(opf, options, watcher=watcher) for opf in opfs]
     baselines = [
         start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
     ]
@@ -126,44 +124,42 @@ def _solve(
         for problem in problems
     ]
     optimise = partial(_optimise, workers or Workers(), trials)
-    if _is_approximated(blocks[0], options):
+    if _is_approximated(opfs[0], options):
         approximate(problems, effort, trials, optimise)
     else:
         optimise(problems, effort)
     return list(map(conclude, problems, baselines, failures))
 
 
-def _is_approximated(block: Block, options: Options) -> bool:
-    return options.vid_method != "exact" and block.grid.has_vids
+def _is_approximated(opf: Opf, options: Options) -> bool:
+    return options.vid_method != "exact" and opf.grid.has_vids
 
 
 def _optimise(workers: Workers, trials: float, problems: list[Problem], effort: Effort) -> None:
     feasible = [problem for problem in problems if problem.best]
     sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers))
-    block, options = problems[0].block, problems[0].options
+    opf, options = problems[0].opf, problems[0].options
     # A large coupled problem had its snapshots tidied one by one.
     if (
-        block.snapshots == 1
-        or block.size <= LARGEST_WHOLE
-        or block.grid.rules.couple_snapshots
+        opf.snapshots == 1
+        or opf.size <= LARGEST_WHOLE
+        or opf.grid.rules.couple_snapshots
         or options.topology_method == "milp"
     ):
-        tidy_all(problems)
+        prune_all(problems)
 
 
-def _smooth_joints(
-    block: Block, options: Options, outcomes: list[Outcome], joints: list[int]
-) -> None:
+def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int]) -> None:
     problems: dict[int, Problem] = {}
 
     def problem_at(snapshot: int) -> Problem:
         if snapshot not in problems:
             problems[snapshot] = Problem(
-                block.select(slice(snapshot, snapshot + 1)), options, outcomes[snapshot].point
+                opf.select(slice(snapshot, snapshot + 1)), options, outcomes[snapshot].point
             )
         return problems[snapshot]
 
-    rules = block.grid.rules
+    rules = opf.grid.rules
     schedule = tuple(
         outcome.point.schedule[0] if outcome.point else rules.start for outcome in outcomes
     )
@@ -171,20 +167,20 @@ def _smooth_joints(
     for snapshot, problem in problems.items():
         old = outcomes[snapshot]
         if problem.best is not old.point:
-            costs = np.vstack([cost_parts(problem.block, problem.point), old.costs[1:]])
+            costs = np.vstack([cost_parts(problem.opf, problem.point), old.costs[1:]])
             outcomes[snapshot] = replace(
                 old,
                 point=problem.point,
                 costs=costs,
-                angles=checked_angles(problem.block, problem.point),
+                angles=checked_angles(problem.opf, problem.point),
             )
 
 
-def joined_point(block: Block, outcomes: list[Outcome]) -> Point:
-    """One point for the block from those of its snapshots; NaN in snapshots that have none."""
+def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
+    """One point for the OPF from those of its snapshots; NaN in snapshots that have none."""
     if len(outcomes) == 1 and outcomes[0].point:
         return outcomes[0].point
-    matrix = block.program.matrix
+    matrix = opf.program.matrix
     solved = np.array([outcome.point is not None for outcome in outcomes])
     points = [outcome.point for outcome in outcomes if outcome.point]
 
@@ -194,21 +190,21 @@ def joined_point(block: Block, outcomes: list[Outcome]) -> Point:
         whole[order[solved[snapshot_of[order]]]] = np.concatenate([[], *parts])
         return whole
 
-    susceptance, busbar_duals = np.ones(block.flow.shape), np.zeros(block.balance.shape)
+    susceptance, busbar_duals = np.ones(opf.flow.shape), np.zeros(opf.balance.shape)
     for snapshot, point in zip(np.flatnonzero(solved), points, strict=True):
         susceptance[snapshot], busbar_duals[snapshot] = point.susceptance[0], point.busbar_duals[0]
     return Point(
         tuple(
-            outcome.point.schedule[0] if outcome.point else block.grid.rules.start
+            outcome.point.schedule[0] if outcome.point else opf.grid.rules.start
             for outcome in outcomes
         ),
         susceptance,
-        spread(block.snapshot_of, [point.values for point in points]),
+        spread(opf.snapshot_of, [point.values for point in points]),
         sum(point.cost for point in points),
         spread(
-            block.snapshot_of[matrix.indices[matrix.indptr[:-1]]],
+            opf.snapshot_of[matrix.indices[matrix.indptr[:-1]]],
             [point.row_duals for point in points],
         ),
-        spread(block.snapshot_of, [point.column_duals for point in points]),
+        spread(opf.snapshot_of, [point.column_duals for point in points]),
         busbar_duals,
     )

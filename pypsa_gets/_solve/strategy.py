@@ -6,18 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_gets._bounds.branch_and_bound import branch_and_bound, site_sets
+from pypsa_gets._bounds.milp import count_binaries, solve_milp
+from pypsa_gets._dispatch.point import dispatch
+from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.sign_flips import flip_signs, settle
 from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._lp.backends import Limits
 from pypsa_gets._model import formulations
-from pypsa_gets._solve.backends import Limits
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.enumeration import enumerate_sites, site_sets
-from pypsa_gets._solve.mixed import count_binaries, solve_milp
-from pypsa_gets._solve.neighbourhoods import Neighbourhoods
-from pypsa_gets._solve.point import operate
-from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.search import Search
-from pypsa_gets._solve.steering import settle, steer
-from pypsa_gets._solve.team import Method, team_for
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
+from pypsa_gets._search.local import LocalSearch
+from pypsa_gets._search.team import Method, team_for
 
 _SMALL_VID_PROBLEM = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
 _SETS_PER_SECOND = 1e5  # ways to place the actions that the enumeration settles
@@ -31,18 +31,18 @@ _TRIALS_PER_BINARY = 12  # what a run must be allowed before a MILP is worth sta
 
 def relax(problem: Problem, effort: Effort) -> None:
     """Bound the problem by its relaxation, once."""
-    block = problem.block
+    opf = problem.opf
     if problem.relaxed_direction is not None or effort.stop.requested:
         return
-    problem.relaxed_direction = np.ones(block.flow.shape, dtype=int)
-    if not (block.grid.can_switch or block.grid.has_vids):
+    problem.relaxed_direction = np.ones(opf.flow.shape, dtype=int)
+    if not (opf.grid.can_switch or opf.grid.has_vids):
         problem.prove(problem.best.bound if problem.best else math.inf)
         return
-    program = formulations.relaxed(block).program()
+    program = formulations.relaxed(opf).program()
     solver, gap = problem.options.solver, problem.options.gap
     found = solver.solve(program.relaxed(), Limits(gap))
     if found.values is not None:
-        problem.relaxed_direction = np.where(block.flow_values(found.values) >= 0, 1, -1)
+        problem.relaxed_direction = np.where(opf.flow_values(found.values) >= 0, 1, -1)
         problem.prove(found.bound)
         if program.integer.any() and not problem.proven:
             found = solver.solve(
@@ -55,21 +55,21 @@ def relax(problem: Problem, effort: Effort) -> None:
 
 def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
     """Lower the cost and raise the bound of a problem that has an operating point."""
-    block, method = problem.block, problem.options.topology_method
-    grid, allowance = block.grid, effort.trials
+    opf, method = problem.opf, problem.options.topology_method
+    grid, allowance = opf.grid, effort.trials
     relax(problem, effort)
     if problem.proven or effort.stop.requested or not (grid.can_switch or grid.has_vids):
         return
     if grid.has_vids:
-        _steer_vids(problem)
+        _flip_signs(problem)
     if method == "milp":
         _solve_exactly(problem, effort)
         return
-    has_integers = bool(block.program.integer.any())
+    has_integers = bool(opf.program.integer.any())
     if grid.can_switch and not problem.proven:
         _search(problem, effort.part(0.4) if has_integers else effort, hints)
     _recommit(problem, effort)
-    binaries = count_binaries(block)
+    binaries = count_binaries(opf)
     is_small = binaries * _TRIALS_PER_BINARY <= allowance and (
         grid.can_switch or binaries <= _SMALL_VID_PROBLEM
     )
@@ -84,13 +84,13 @@ def _solve_exactly(problem: Problem, effort: Effort, nodes: int | None = None) -
         solve_milp(problem, effort, nodes)
 
 
-def _steer_vids(problem: Problem) -> None:
+def _flip_signs(problem: Problem) -> None:
     """Sign flips from the best point, and from the flows of the relaxation."""
     if not (lp := problem.warm()):
         return
-    steer(lp)
+    flip_signs(lp)
     problem.adopt(lp)
-    if not (problem.proven or problem.block.grid.can_switch) and settle(
+    if not (problem.proven or problem.opf.grid.can_switch) and settle(
         lp, lp.schedule, problem.relaxed_direction
     ):
         problem.adopt(lp)
@@ -98,45 +98,45 @@ def _steer_vids(problem: Problem) -> None:
 
 def _recommit(problem: Problem, effort: Effort) -> None:
     """The warm LP holds PyPSA's own integers. Choose them again for the new decisions."""
-    block = problem.block
-    if not block.program.integer.any() or problem.proven or effort.seconds <= 0:
+    opf = problem.opf
+    if not opf.program.integer.any() or problem.proven or effort.seconds <= 0:
         return
     # A topology may pay only under another commitment, which a search without integers can see.
     free = Problem(
-        replace(block, program=block.program.relaxed()),
+        replace(opf, program=opf.program.relaxed()),
         replace(problem.options, topology_method="search"),
         problem.best,
     )
-    free.offer(operate(free.block, problem.point.schedule, free.options))
+    free.offer(dispatch(free.opf, problem.point.schedule, free.options))
     improve(free, effort.part(0.3) if effort.timed else effort.with_trials(300))
     for point in (problem.point, free.point):
-        direction = point.direction(block) if block.grid.has_vids else None
+        direction = point.direction(opf) if opf.grid.has_vids else None
         if effort.seconds > 0:
             problem.offer(
-                operate(block, point.schedule, problem.options, direction, effort=effort.part(0.3))
+                dispatch(opf, point.schedule, problem.options, direction, effort=effort.part(0.3))
             )
-    if block.grid.has_vids:
-        _steer_vids(problem)
+    if opf.grid.has_vids:
+        _flip_signs(problem)
 
 
 def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
     if not (lp := problem.warm()):
         return
-    search = Search(problem, lp, problem.options.seed)
+    search = LocalSearch(problem, lp, problem.options.seed)
     for hint in hints:
         search.consider(hint)
-    patience = 10 + count_binaries(problem.block) // 2
+    patience = 10 + count_binaries(problem.opf) // 2
     if effort.timed:
         _race(search, effort, patience)
         return
-    enumerates = site_sets(problem.block) <= _SETS_PER_TRIAL * effort.trials
+    enumerates = site_sets(problem.opf) <= _SETS_PER_TRIAL * effort.trials
     search.run(effort.part(0.3 if enumerates else 1.0), 3 if enumerates else patience)
     search.conclude()
     if enumerates and not problem.proven:
-        enumerate_sites(problem, effort)
+        branch_and_bound(problem, effort)
 
 
-def _race(search: Search, effort: Effort, patience: int) -> None:
+def _race(search: LocalSearch, effort: Effort, patience: int) -> None:
     """Search until the deadline, and beside or between that, try to prove."""
     problem = search.problem
     prover = _prover(problem, effort)
@@ -151,7 +151,7 @@ def _race(search: Search, effort: Effort, patience: int) -> None:
         return
     alone = problem.options.threads == 1 or effort.seconds < _LEAST_TEAM_SECONDS
     turn = max(effort.seconds / 6, _LEAST_TEAM_SECONDS / 2)
-    neighbourhoods = Neighbourhoods(problem)
+    neighbourhoods = LargeNeighbourhoodSearch(problem)
 
     def is_stalled() -> bool:
         is_allowed = problem.options.topology_method == "auto" and effort.seconds > 1.0
@@ -179,16 +179,16 @@ def _opening(effort: Effort, share: float) -> Effort:
 
 def _search_only(problem: Problem, effort: Effort) -> None:
     if lp := problem.warm():
-        search = Search(problem, lp, problem.options.seed)
+        search = LocalSearch(problem, lp, problem.options.seed)
         search.run(effort)
         search.conclude()
 
 
 def _prover(problem: Problem, effort: Effort) -> Method | None:
     """The method that may close the gap in the time left, if there is one."""
-    if site_sets(problem.block) <= effort.seconds * _SETS_PER_SECOND:
-        return enumerate_sites
+    if site_sets(problem.opf) <= effort.seconds * _SETS_PER_SECOND:
+        return branch_and_bound
     strength = 1 if problem.options.solver.name == "highs" else 10
     reach = strength * _BINARIES_IN_A_SECOND * effort.seconds**0.5
-    is_within_reach = count_binaries(problem.block) <= reach
+    is_within_reach = count_binaries(problem.opf) <= reach
     return _solve_exactly if problem.options.topology_method == "auto" and is_within_reach else None

@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
+from pypsa_gets._dispatch.point import dispatch, noise
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._grid.rules import Rules, Schedule, Topology
-from pypsa_gets._model.block import Block
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.point import noise, operate
-from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.search import Search
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.local import LocalSearch
+from pypsa_gets._search.pruning import prune, replace_best, smooth, take_if_free
 from pypsa_gets._solve.strategy import improve, relax
-from pypsa_gets._solve.tidy import replace_best, smooth, take_if_free, tidy
 
 Improver = Callable[[Problem, Effort, Sequence[Schedule]], None]
 
@@ -18,9 +18,9 @@ _FAVOURITES = 2  # topologies of earlier snapshots that are tried beside the las
 _FIRST_SNAPSHOT = 3  # times the usual trials, since it has no neighbour to start from
 
 
-def default_trials(block: Block, snapshots: int) -> float:
-    """Trial LPs for a block, in a run of so many independent ones without a time limit."""
-    alone = min(max(4000 * (1500 / max(block.size, 1)) ** 0.5, 300), 4000)
+def default_trials(opf: Opf, snapshots: int) -> float:
+    """Trial LPs for an OPF, in a run of so many independent ones without a time limit."""
+    alone = min(max(4000 * (1500 / max(opf.size, 1)) ** 0.5, 300), 4000)
     return float(max(alone / snapshots**0.7, 100))
 
 
@@ -37,7 +37,7 @@ def sweep(
     for problem in problems:
         relax(problem, effort)
     hints: list[list[Schedule]] = [[] for _ in problems]
-    grid = problems[0].block.grid
+    grid = problems[0].opf.grid
     if (
         each_alone
         and grid.can_switch
@@ -67,7 +67,7 @@ def sweep(
             and not problem.proven
             and (lp := problem.warm())
         ):
-            Search(problem, lp).consider(later.point.schedule)
+            LocalSearch(problem, lp).consider(later.point.schedule)
             problem.adopt(lp)
 
 
@@ -80,15 +80,15 @@ def _each_alone(
 ) -> None:
     """Solve for VIDs alone and topology alone, so that together they cost no more than either."""
     found = []
-    for restrict, share in ((Block.without_switching, 0.1), (Block.without_vids, 0.5)):
-        alone = [problem.restricted_to(restrict(problem.block)) for problem in problems]
+    for restrict, share in ((Opf.without_switching, 0.1), (Opf.without_vids, 0.5)):
+        alone = [problem.restricted_to(restrict(problem.opf)) for problem in problems]
         for (
             problem
         ) in alone:  # where the baseline is infeasible, the start may use either technology
             point = problem.point
-            if (point.susceptance != 1).any() and not problem.block.grid.has_vids:
-                problem.best = operate(problem.block, point.schedule, problem.options)
-            elif point.schedule != problem.start and not problem.block.grid.can_switch:
+            if (point.susceptance != 1).any() and not problem.opf.grid.has_vids:
+                problem.best = dispatch(problem.opf, point.schedule, problem.options)
+            elif point.schedule != problem.start and not problem.opf.grid.can_switch:
                 problem.best = None
         sweep([problem for problem in alone if problem.best], effort.part(share), trials, method)
         found.append([problem.best for problem in alone])
@@ -120,11 +120,11 @@ def smooth_between(
     smooth(rules, schedule, adopt, joints)
 
 
-def tidy_all(problems: list[Problem]) -> None:
+def prune_all(problems: list[Problem]) -> None:
     for problem in problems:
-        tidy(problem)
+        prune(problem)
     if len(problems) > 1:
         schedule = tuple(
             (problem.best.schedule if problem.best else problem.start)[0] for problem in problems
         )
-        smooth_between(problems[0].block.grid.rules, schedule, problems.__getitem__)
+        smooth_between(problems[0].opf.grid.rules, schedule, problems.__getitem__)

@@ -14,7 +14,6 @@ from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.progress import INTERRUPTED
 from pypsa_gets._errors import InfeasibleError, InputError
-from pypsa_gets._pypsa import network
 from pypsa_gets._results import display
 from pypsa_gets._results.display import number, percent
 from pypsa_gets._results.result import Result, relative_gap
@@ -30,6 +29,7 @@ from pypsa_gets._studies.technologies import (
     redeclare,
     with_only,
 )
+from pypsa_gets._tables import network
 
 UNTOUCHED_LABEL = "Untouched"
 _TIME_SHARES = {DLR: 0, VID: 2, TOPOLOGY: 8}  # beside 1 for each combination

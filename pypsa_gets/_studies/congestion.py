@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pypsa
 
-from pypsa_gets import _schema as schema
+from pypsa_gets._api.declarations import add_vid, set_switching_limits
 from pypsa_gets._api.optimize import optimize
-from pypsa_gets._declarations import add_vid, set_switching_limits
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._pypsa import network
+from pypsa_gets._tables import network, schema
 
 
 def congest(

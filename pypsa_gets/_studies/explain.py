@@ -11,18 +11,18 @@ import pypsa
 
 from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._arrays import Array
+from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._dispatch.sign_flips import flip_signs
+from pypsa_gets._dispatch.switched import SwitchedLP
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.rules import Schedule, changed_sites, with_state
-from pypsa_gets._model.block import Block
-from pypsa_gets._pypsa import network
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._results import display
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.operation import Operation
-from pypsa_gets._solve.effort import Effort, Stop
-from pypsa_gets._solve.point import Options, operate
-from pypsa_gets._solve.steering import steer
-from pypsa_gets._solve.warm import WarmLP
-from pypsa_gets._studies.options import independent_blocks, solver_options
+from pypsa_gets._runtime.effort import Effort, Stop
+from pypsa_gets._studies.options import independent_opfs, solver_options
+from pypsa_gets._tables import network
 
 MEANING = (
     "An action's saving is what the cost would rise by without it, ∞ if the grid could not be "
@@ -100,12 +100,12 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
     savings: list[tuple[float, float]] = []
     first = 0
     with network.quiet():
-        for block in independent_blocks(copy, grid, options) if len(table) else ():
-            span = slice(first, first := first + block.snapshots)
+        for opf in independent_opfs(copy, grid, options) if len(table) else ():
+            span = slice(first, first := first + opf.snapshots)
             if effort.spent:
                 break
             if any(topology != grid.rules.start for topology in operation.schedule[span]):
-                costs = _Costs(block, solver_options(options), direction[span], effort)
+                costs = _Costs(opf, solver_options(options), direction[span], effort)
                 savings += costs.savings(operation.schedule[span])
     savings += [(math.nan, math.nan)] * (len(table) - len(savings))
     table[["saving", "saving_alone"]] = np.reshape(savings, (-1, 2))
@@ -117,9 +117,9 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
 
 @dataclass
 class _Costs:
-    """The cheapest operation of a block under one schedule after another."""
+    """The cheapest operation of an OPF under one schedule after another."""
 
-    block: Block
+    opf: Opf
     options: Options
     direction: Array
     effort: Effort
@@ -127,18 +127,18 @@ class _Costs:
 
     def savings(self, schedule: Schedule) -> list[tuple[float, float]]:
         """In the order of `action_table`."""
-        start = self.block.grid.rules.start
+        start = self.opf.grid.rules.start
         idle = (start,) * len(schedule)
-        point = operate(
-            self.block, schedule, self.options, self.direction if self.direction.any() else None
+        point = dispatch(
+            self.opf, schedule, self.options, self.direction if self.direction.any() else None
         )
         if point is None:
             raise InputError(
                 f"The stored decisions cannot be operated from snapshot "
-                f"'{self.block.grid.snapshots[0]}' on. The network has changed since it was "
+                f"'{self.opf.grid.snapshots[0]}' on. The network has changed since it was "
                 "solved, or `explain` lacks the options that `optimize` was given."
             )
-        lp = WarmLP(self.block, self.options, point)
+        lp = SwitchedLP(self.opf, self.options, point)
         actions = [
             (t, site)
             for t, topology in enumerate(schedule)
@@ -156,26 +156,26 @@ class _Costs:
         undone, alone = changes(schedule, idle), changes(idle, schedule)
         return [(loss, -change) for loss, change in zip(undone, alone, strict=True)]
 
-    def _cost(self, lp: WarmLP, schedule: Schedule, changed: int) -> float:
+    def _cost(self, lp: SwitchedLP, schedule: Schedule, changed: int) -> float:
         if schedule not in self.known:
             if self.effort.spent:
                 return math.nan
-            is_intact = self.block.grid.is_intact(changed, schedule[changed])
+            is_intact = self.opf.grid.is_intact(changed, schedule[changed])
             self.known[schedule] = self._cheapest(lp, schedule) if is_intact else math.inf
         return self.known[schedule]
 
-    def _cheapest(self, lp: WarmLP, schedule: Schedule) -> float:
+    def _cheapest(self, lp: SwitchedLP, schedule: Schedule) -> float:
         """VIDs start from the answer's directions of flow, and again from nominal."""
         steered = []
-        for direction in (self.direction, 0 * self.direction)[: 1 + self.block.grid.has_vids]:
+        for direction in (self.direction, 0 * self.direction)[: 1 + self.opf.grid.has_vids]:
             if lp.move_to(schedule, direction):
-                steer(lp)
+                flip_signs(lp)
                 steered.append((lp.cost, lp.direction))
         cost, direction = min(steered, key=lambda each: each[0], default=(math.inf, self.direction))
         # The warm LP holds the commitment, and has chords for quadratic costs.
-        if self.block.program.integer.any() or (steered and not lp.is_exact):
-            point = operate(
-                self.block, schedule, self.options, direction if direction.any() else None
+        if self.opf.program.integer.any() or (steered and not lp.is_exact):
+            point = dispatch(
+                self.opf, schedule, self.options, direction if direction.any() else None
             )
             return point.cost if point else cost
         return cost

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.operation import AT_LIMIT, Operation
+from pypsa_gets._tables import network, schema
 
 INDICATORS = ("curtailment", "congestion_rent", "mean_price", "price_spread", "congested_lines")
 

@@ -9,10 +9,10 @@ import pypsa
 from pypsa_gets._api.arguments import checked_options, model_arguments
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.windows import WINDOW_VARIABLES, Builder
+from pypsa_gets._dispatch.point import Options
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._model.block import Block
-from pypsa_gets._solve.point import Options
+from pypsa_gets._model.opf import Opf
 
 
 def refuse_checkpoint(options: Mapping[str, Any]) -> None:
@@ -32,21 +32,19 @@ def solver_options(options: Mapping[str, Any]) -> Options:
     )
 
 
-def independent_blocks(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Block]:
-    """A block for each snapshot if nothing ties them, else one for all. Builds models on `n`."""
+def independent_opfs(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:
+    """An OPF for each snapshot if nothing ties them, else one for all. Builds models on `n`."""
     own = signature(optimize).parameters
     arguments = model_arguments({name: v for name, v in options.items() if name not in own})
     builder = Builder(arguments, options.get("extra_functionality"), False)
     count = len(grid.snapshots)
     length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + 1), 2)
     may_tie = builder.extra_functionality or len(n.global_constraints) or n.has_investment_periods
-    if may_tie or (
-        count > length and not builder.build(n, grid.during(slice(3))).block.is_separable
-    ):
+    if may_tie or (count > length and not builder.build(n, grid.during(slice(3))).opf.is_separable):
         length = count
     for first in range(0, count, length):
-        block = builder.build(n, grid.during(slice(first, first + length))).block
-        if block.snapshots > 1 and block.is_separable:
-            yield from (block.select(slice(t, t + 1)) for t in range(block.snapshots))
+        opf = builder.build(n, grid.during(slice(first, first + length))).opf
+        if opf.snapshots > 1 and opf.is_separable:
+            yield from (opf.select(slice(t, t + 1)) for t in range(opf.snapshots))
         else:
-            yield block
+            yield opf

@@ -15,17 +15,17 @@ from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.progress import INTERRUPTED, stop_on_interrupt
 from pypsa_gets._arrays import Array
+from pypsa_gets._dispatch.point import Point
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.display import counted, number
 from pypsa_gets._results.result import relative_gap
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.point import Point
+from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._studies.placement import Placement
 from pypsa_gets._studies.selection import Selection
 from pypsa_gets._studies.siting import Siting, Technologies, candidates_of, kinds_named
 from pypsa_gets._studies.technologies import without_devices
-from pypsa_gets._studies.trials import Candidates, Chosen, Trials, cheapest, solved_from
+from pypsa_gets._studies.trials import Chosen, DeviceCandidates, Trials, cheapest, solved_from
+from pypsa_gets._tables import network
 
 HOURS_A_YEAR = 8760
 MOST_SNAPSHOTS = 48  # independent ones that the search looks at
@@ -148,7 +148,7 @@ def _check_limits(count: Any, budget: Any, costs: Any) -> None:
         raise InputError("A `budget` needs the devices' annual `costs`.")
 
 
-def _annual_costs(candidates: Candidates, costs: Costs | None) -> Array:
+def _annual_costs(candidates: DeviceCandidates, costs: Costs | None) -> Array:
     if costs is None:
         return np.zeros(len(candidates))
     by_kind: dict[str, Any] = dict.fromkeys(candidates.kind, costs)
@@ -216,7 +216,11 @@ def _notes(selection: Selection, sampled: int, snapshots: int, was_cut_short: bo
 
 
 def _curve(
-    candidates: Candidates, sets: Sequence[Chosen], costs: Array, annual_costs: Array, years: float
+    candidates: DeviceCandidates,
+    sets: Sequence[Chosen],
+    costs: Array,
+    annual_costs: Array,
+    years: float,
 ) -> pd.DataFrame:
     saving = costs[0] - costs
     prices = np.array([annual_costs[list(chosen)].sum() for chosen in sets])

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError
@@ -20,6 +19,7 @@ from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.outages import Exposure, Outages, outages
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import DLR, with_only
+from pypsa_gets._tables import schema
 
 GRIDS = ("reconfigured", "untouched")
 

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._solve.effort import Effort
+from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._studies.trials import Chosen, Trials
 
 ENUMERATED_UP_TO = 40_000  # sets × coefficients of their LPs
@@ -39,7 +39,7 @@ class Selection:
         """The best set of each size, from none upwards."""
         count = len(self.prices)
         most = min(self.most, int((np.cumsum(np.sort(self.prices)) <= self._ceiling).sum()))
-        size = sum(max(part.block.size, _SMALLEST_LP) for part in self.trials.parts)
+        size = sum(max(part.opf.size, _SMALLEST_LP) for part in self.trials.parts)
         if sum(math.comb(count, k) for k in range(1, min(most, 20) + 1)) * size <= ENUMERATED_UP_TO:
             for k in range(1, most + 1):
                 self._try(map(frozenset, combinations(range(count), k)))

@@ -9,13 +9,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._dispatch.point import Point
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.gather import gather_grid
-from pypsa_gets._pypsa import network
-from pypsa_gets._solve.point import Point
-from pypsa_gets._studies.options import independent_blocks, refuse_checkpoint, solver_options
+from pypsa_gets._studies.options import independent_opfs, refuse_checkpoint, solver_options
 from pypsa_gets._studies.technologies import DECLARE_FIRST, KINDS, declared_devices
-from pypsa_gets._studies.trials import Candidates, Part
+from pypsa_gets._studies.trials import DeviceCandidates, Part
+from pypsa_gets._tables import network
 
 Technologies = Iterable[str] | str | None
 
@@ -28,7 +28,9 @@ def kinds_named(names: Iterable[Any] | str, argument: str) -> list[str]:
     return kinds
 
 
-def candidates_of(n: pypsa.Network, snapshots: pd.Index, technologies: Technologies) -> Candidates:
+def candidates_of(
+    n: pypsa.Network, snapshots: pd.Index, technologies: Technologies
+) -> DeviceCandidates:
     devices = declared_devices(n)
     if technologies is not None:
         kinds = kinds_named(technologies, "technologies")
@@ -37,7 +39,7 @@ def candidates_of(n: pypsa.Network, snapshots: pd.Index, technologies: Technolog
                 f"The network has no candidate for {listing(missing)}. {DECLARE_FIRST}"
             )
         devices = [device for device in devices if device.technology in kinds]
-    candidates = Candidates(gather_grid(n, snapshots), devices)
+    candidates = DeviceCandidates(gather_grid(n, snapshots), devices)
     if not len(candidates):
         raise InputError(f"The network has no candidate for a device. {DECLARE_FIRST}")
     return candidates
@@ -47,7 +49,7 @@ def candidates_of(n: pypsa.Network, snapshots: pd.Index, technologies: Technolog
 class Siting:
     """The grid with no candidate installed, in its independent parts."""
 
-    candidates: Candidates
+    candidates: DeviceCandidates
     parts: list[Part]
     points: list[Point]
     estimates: Array  # parts × candidates
@@ -57,15 +59,15 @@ class Siting:
         cls,
         n: pypsa.Network,
         snapshots: pd.Index,
-        candidates: Candidates,
+        candidates: DeviceCandidates,
         options: Mapping[str, Any],
     ) -> "Siting":
         """Builds models on `n`."""
         refuse_checkpoint(options)
         solving = solver_options(options)
         with network.quiet():
-            blocks = independent_blocks(n, gather_grid(n, snapshots), options)
-            parts = [Part(block, candidates, solving) for block in blocks]
+            opfs = independent_opfs(n, gather_grid(n, snapshots), options)
+            parts = [Part(opf, candidates, solving) for opf in opfs]
         points = [part.bare() for part in parts]
         estimates = [
             part.estimates(frozenset(), point) for part, point in zip(parts, points, strict=True)

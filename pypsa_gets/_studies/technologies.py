@@ -6,11 +6,10 @@ from typing import NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
-from pypsa_gets._grid.gather import declared_rules
-from pypsa_gets._pypsa import network
+from pypsa_gets._bridge.gather import declared_rules
 from pypsa_gets._rating.dlr import remove_dlr
-from pypsa_gets._rating.storage import rated_lines
+from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies.dlr import rated_lines
 
 DLR, VID, SPLITTING, SWITCHING = KINDS = ("dlr", "vid", "splitting", "switching")
 TOPOLOGY = "topology"

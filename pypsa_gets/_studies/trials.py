@@ -10,14 +10,14 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._dispatch.point import Options, Point, dispatch
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.program import Program
-from pypsa_gets._model.secants import Secants
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.point import Options, Point, operate
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._lp.program import Program
+from pypsa_gets._lp.secants import Secants
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.strategy import improve
 from pypsa_gets._solve.sweep import default_trials
 from pypsa_gets._studies import worth
@@ -31,7 +31,7 @@ _MOST_PIECES = 24
 _RUNS_SHARING_EFFORT = 3
 
 
-class Candidates:
+class DeviceCandidates:
     """Devices that may be installed, with their sites in the grid."""
 
     def __init__(self, grid: Grid, devices: Sequence[Device]) -> None:
@@ -66,17 +66,17 @@ class Candidates:
 class Part:
     """Snapshots that bear on no others, with every candidate declared."""
 
-    block: Block
-    candidates: Candidates
+    opf: Opf
+    candidates: DeviceCandidates
     options: Options
 
     @cached_property
     def _row_branches(self) -> Array:
-        return worth.branch_of_rows(self.block)
+        return worth.branch_of_rows(self.opf)
 
-    def fitted(self, chosen: Chosen) -> Block:
-        """The block with only the chosen candidates."""
-        block, grid, branches = self.block, self.block.grid, self.block.grid.branch_count
+    def fitted(self, chosen: Chosen) -> Opf:
+        """The OPF with only the chosen candidates."""
+        opf, grid, branches = self.opf, self.opf.grid, self.opf.grid.branch_count
         no_vid = self.candidates.absent(chosen, VID)[:branches]
         grid = replace(
             grid,
@@ -85,14 +85,14 @@ class Part:
             controllable=grid.controllable & ~self.candidates.absent(chosen, SPLITTING, SWITCHING),
         )
         program = self._rated(self.candidates.absent(chosen, DLR)[:branches])
-        block = replace(block, grid=grid, program=program, static_program=None)
-        return block if grid.can_switch else block.without_switching()
+        opf = replace(opf, grid=grid, program=program, static_program=None)
+        return opf if grid.can_switch else opf.without_switching()
 
     def _rated(self, stays_static: Array) -> Program:
-        dynamic, static = self.block.program, self.block.static_program
+        dynamic, static = self.opf.program, self.opf.static_program
         if static is None:
             return dynamic
-        columns = np.isin(np.arange(len(dynamic.cost)), self.block.flow[:, stays_static])
+        columns = np.isin(np.arange(len(dynamic.cost)), self.opf.flow[:, stays_static])
         rows = np.append(stays_static, False)[self._row_branches]
         change = static.matrix - dynamic.matrix
         return replace(
@@ -110,59 +110,59 @@ class Part:
         """The best operating point with no candidate installed."""
         if (point := self.solved(frozenset())) is None:
             raise InfeasibleError(
-                f"Without the devices, snapshot '{self.block.grid.snapshots[0]}'"
-                f"{' or a later one' * (self.block.snapshots > 1)} cannot be operated, so their "
+                f"Without the devices, snapshot '{self.opf.grid.snapshots[0]}'"
+                f"{' or a later one' * (self.opf.snapshots > 1)} cannot be operated, so their "
                 "saving is not defined. `add_load_shedding` (--voll) gives it a price."
             )
         return point
 
     def solved(self, chosen: Chosen, near: Point | None = None, trials: float = 0) -> Point | None:
         """The best operating point found from that of fewer devices; by default in few trials."""
-        block = self.fitted(chosen)
-        problem = Problem(block, self.options)
-        if near is not None and self._has_same_ratings(block, near):
+        opf = self.fitted(chosen)
+        problem = Problem(opf, self.options)
+        if near is not None and self._has_same_ratings(opf, near):
             problem.offer(near)
         elif near is not None:
-            problem.offer(self.operated(block, near))
+            problem.offer(self.operated(opf, near))
         if problem.best is None:
-            problem.offer(operate(block, problem.start, self.options))
-        sites = int(block.grid.controllable.sum())
-        if problem.best and (block.grid.can_switch or block.grid.has_vids):
-            few = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS) * block.snapshots**0.5
+            problem.offer(dispatch(opf, problem.start, self.options))
+        sites = int(opf.grid.controllable.sum())
+        if problem.best and (opf.grid.can_switch or opf.grid.has_vids):
+            few = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS) * opf.snapshots**0.5
             improve(problem, Effort(trials=max(few, trials)))
         return problem.best
 
-    def operated(self, block: Block, near: Point) -> Point | None:
-        """The block under another point's topology and directions of flow."""
-        direction = near.direction(block) if block.grid.has_vids else None
-        return operate(block, near.schedule, self.options, direction)
+    def operated(self, opf: Opf, near: Point) -> Point | None:
+        """The OPF under another point's topology and directions of flow."""
+        direction = near.direction(opf) if opf.grid.has_vids else None
+        return dispatch(opf, near.schedule, self.options, direction)
 
-    def _has_same_ratings(self, block: Block, point: Point) -> bool:
-        """As far as the point can tell: it keeps the block's limits, and each priced one binds."""
-        program = block.program
+    def _has_same_ratings(self, opf: Opf, point: Point) -> bool:
+        """As far as the point can tell: it keeps the OPF's limits, and each priced one binds."""
+        program = opf.program
         sides = (
             (point.values, point.column_duals, program.lower, program.upper),
             (program.matrix @ point.values, point.row_duals, program.row_lower, program.row_upper),
         )
-        in_use = np.isin(np.arange(len(program.cost)), block.flow) & (point.values != 0)
+        in_use = np.isin(np.arange(len(program.cost)), opf.flow) & (point.values != 0)
         for (values, duals, low, high), matters in zip(sides, (in_use, True), strict=True):
             room = np.minimum(values - low, high - values)
             if (room < -1e-6).any() or ((room > 1e-6) & (np.abs(duals) > 1e-7) & matters).any():
                 return False
-        return not program.integer.any() or self.block.static_program is None
+        return not program.integer.any() or self.opf.static_program is None
 
     def estimates(self, chosen: Chosen, point: Point) -> Array:
         """By candidate: what adding it to the chosen ones would save, to first order."""
-        block, candidates, grid = self.fitted(chosen), self.candidates, self.block.grid
-        value = worth.offset_worth(block, point)
+        opf, candidates, grid = self.fitted(chosen), self.candidates, self.opf.grid
+        value = worth.offset_worth(opf, point)
         sites = candidates.absent(chosen, SPLITTING, SWITCHING)
-        savings = worth.topology_savings(block, point, value, sites)[candidates.site]
+        savings = worth.topology_savings(opf, point, value, sites)[candidates.site]
         if (is_dlr := candidates.kind == DLR).any():
-            by_branch = worth.rating_savings(block, self.block.program, point)
+            by_branch = worth.rating_savings(opf, self.opf.program, point)
             savings[is_dlr] = by_branch[candidates.site[is_dlr]]
         if (is_vid := candidates.kind == VID).any():
             by_branch = worth.vid_savings(
-                block, point, value, grid.susceptance_min, grid.susceptance_max
+                opf, point, value, grid.susceptance_min, grid.susceptance_max
             )
             savings[is_vid] = by_branch[candidates.site[is_vid]]
         savings[list(chosen)] = 0.0
@@ -170,23 +170,23 @@ class Part:
 
     def linearised(self, near: Point) -> "Part":
         """With chords for quadratic costs, so that each of many trials is a single LP."""
-        block = self.block
-        if not block.program.quadratic.any():
+        opf = self.opf
+        if not opf.program.quadratic.any():
             return self
-        secants = Secants(block.program)
+        secants = Secants(opf.program)
         points = np.zeros((0, 2))
         if len(secants.columns):
             points = secants.evenly(
                 near.values, self.options.gap * abs(near.cost) / 4, _MOST_PIECES
             )
-        pieces = np.repeat(block.snapshot_of[secants.columns], points.shape[1] - 1)
+        pieces = np.repeat(opf.snapshot_of[secants.columns], points.shape[1] - 1)
         linear = replace(
-            block,
+            opf,
             program=secants.program(points),
-            static_program=block.static_program and Secants(block.static_program).program(points),
-            snapshot_of=np.concatenate([block.snapshot_of, pieces]),
+            static_program=opf.static_program and Secants(opf.static_program).program(points),
+            snapshot_of=np.concatenate([opf.snapshot_of, pieces]),
         )
-        return replace(self, block=linear)
+        return replace(self, opf=linear)
 
 
 class Trials:
@@ -222,7 +222,7 @@ class Trials:
         """Search the topologies of a set that has been tried, with nearly a full solve's effort."""
         for position, part in enumerate(self.parts):
             if (point := self.points[chosen][position]) and part.fitted(chosen).grid.can_switch:
-                trials = default_trials(part.block, _RUNS_SHARING_EFFORT * len(self.parts))
+                trials = default_trials(part.opf, _RUNS_SHARING_EFFORT * len(self.parts))
                 if (better := part.solved(chosen, point, trials)) and better.cost < point.cost:
                     self.points[chosen][position] = better
                     self._estimates.pop(chosen, None)
@@ -244,9 +244,9 @@ def solved_from(part: Part, chosen: Chosen, near: Point | None) -> Point | None:
     """Where the voltage law costs nothing, no VID and no action can save anything."""
     is_settled = (
         near is not None
-        and part.block.static_program is None
-        and not part.block.program.integer.any()
+        and part.opf.static_program is None
+        and not part.opf.program.integer.any()
         and not any(near.schedule)
-        and not worth.offset_worth(part.block, near).any()
+        and not worth.offset_worth(part.opf, near).any()
     )
     return near if is_settled else part.solved(chosen, near)

@@ -6,43 +6,43 @@ from itertools import combinations
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._dispatch.point import Point
 from pypsa_gets._grid.power_flow import PowerFlow
-from pypsa_gets._model.block import Block
-from pypsa_gets._model.program import Program
-from pypsa_gets._solve.point import Point
+from pypsa_gets._lp.program import Program
+from pypsa_gets._model.opf import Opf
 
 _MOST_SITES = 150  # of each kind, in a snapshot: those where an angle offset is worth most
 _EVERY_SUBSET_UP_TO = 9  # branch ends; at larger substations, one to three of them move
 _NOTHING = 1e-7
 
 
-def offset_worth(block: Block, point: Point) -> Array:
+def offset_worth(opf: Opf, point: Point) -> Array:
     """Snapshots × branches: what one more degree of angle offset would save.
 
     That is the sum of the voltage law's duals over the branch's cycles, which is what remains
     of the flow's optimality condition beside the duals that a point keeps.
     """
-    program, grid, elements = block.program, block.grid, block.grid.elements
+    program, grid, elements = opf.program, opf.grid, opf.grid.elements
     pull = program.cost - program.matrix.T @ point.row_duals - point.column_duals
     on_busbar_2 = grid.schedule_flags(point.schedule)[1]
     by_end = point.busbar_duals[:, elements.bus] * on_busbar_2 * elements.sign
     by_end = np.pad(by_end, ((0, 0), (0, 1)))
-    pull = lookup(pull, block.flow) - by_end[:, elements.of_branch].sum(axis=2)
-    pull[(np.abs(pull) < _NOTHING) | (block.flow < 0)] = 0.0
+    pull = lookup(pull, opf.flow) - by_end[:, elements.of_branch].sum(axis=2)
+    pull[(np.abs(pull) < _NOTHING) | (opf.flow < 0)] = 0.0
     return np.asarray(pull * point.susceptance / grid.reactance)
 
 
-def branch_of_rows(block: Block) -> Array:
+def branch_of_rows(opf: Opf) -> Array:
     """By row: a branch whose flow it holds, or −1."""
-    branch = np.full(len(block.program.cost) + 1, -1)
-    branch[block.flow] = np.arange(block.grid.branch_count)
-    entries = block.program.matrix.tocoo()
+    branch = np.full(len(opf.program.cost) + 1, -1)
+    branch[opf.flow] = np.arange(opf.grid.branch_count)
+    entries = opf.program.matrix.tocoo()
     rows = np.full(entries.shape[0], -1)
     np.maximum.at(rows, entries.row, branch[entries.col])
     return rows
 
 
-def rating_savings(block: Block, rated: Program, point: Point) -> Array:
+def rating_savings(opf: Opf, rated: Program, point: Point) -> Array:
     """By branch: each limit's dual, times how far the limit lies further out in `rated`."""
 
     def relief(duals: Array, bounds: tuple[Array, Array], wider: tuple[Array, Array]) -> Array:
@@ -50,29 +50,29 @@ def rating_savings(block: Block, rated: Program, point: Point) -> Array:
         moved = (old != new) & (np.abs(duals) > _NOTHING) & np.isfinite(old) & np.isfinite(new)
         return np.asarray(duals * np.subtract(old, new, out=np.zeros(len(old)), where=moved))
 
-    now = block.program
+    now = opf.program
     by_column = relief(point.column_duals, (now.lower, now.upper), (rated.lower, rated.upper))
     by_row = relief(
         point.row_duals, (now.row_lower, now.row_upper), (rated.row_lower, rated.row_upper)
     )
     by_row += point.row_duals * (rated.matrix @ point.values - now.matrix @ point.values)
-    savings = lookup(by_column, block.flow).sum(axis=0)
+    savings = lookup(by_column, opf.flow).sum(axis=0)
     if by_row.any():
-        savings += np.bincount(branch_of_rows(block) + 1, by_row, len(savings) + 1)[1:]
+        savings += np.bincount(branch_of_rows(opf) + 1, by_row, len(savings) + 1)[1:]
     return np.asarray(savings)
 
 
-def vid_savings(block: Block, point: Point, worth: Array, low: Array, high: Array) -> Array:
+def vid_savings(opf: Opf, point: Point, worth: Array, low: Array, high: Array) -> Array:
     """By branch: the worth of the angle that susceptances from `low` to `high` can add or take."""
-    value = worth * block.grid.reactance * block.flow_values(point.values)
+    value = worth * opf.grid.reactance * opf.flow_values(point.values)
     return np.asarray(np.maximum(value * (1 / high - 1), value * (1 / low - 1)).sum(axis=0))
 
 
-def topology_savings(block: Block, point: Point, worth: Array, sites: Array) -> Array:
+def topology_savings(opf: Opf, point: Point, worth: Array, sites: Array) -> Array:
     """By site: the worth of the angle that its best action opens, wherever that pays."""
-    grid, elements = block.grid, block.grid.elements
+    grid, elements = opf.grid, opf.grid.elements
     savings = np.zeros(len(sites))
-    flows, injections = block.flow_values(point.values), block.injection.value(point.values)
+    flows, injections = opf.flow_values(point.values), opf.injection.value(point.values)
     for t in np.flatnonzero(worth.any(axis=1) & sites.any()).tolist():
         try:
             power_flow = PowerFlow(grid, t, point.schedule[t], point.susceptance[t])
@@ -91,7 +91,7 @@ def topology_savings(block: Block, point: Point, worth: Array, sites: Array) -> 
         offsets[needed, np.arange(len(needed))] = 1.0
         stiffness = -power_flow.response(offsets)[needed]
         floor = 1e-9 * np.abs(power_flow.admittance).max()
-        limit = grid.gap_limit
+        limit = grid.max_breaker_angle
 
         own = np.diagonal(stiffness)[np.searchsorted(needed, lines)]
         savings[lines] += _gain(worth[t, lines], flows[t, lines], own, floor, limit[lines])

@@ -7,7 +7,7 @@ import pypsa
 
 from pypsa_gets._errors import import_extra
 from pypsa_gets._results.result import Result
-from pypsa_gets.ac._options import Options
+from pypsa_gets.ac._options import AcOptions
 
 if TYPE_CHECKING:
     from pypsa_gets.ac._check import CheckResult
@@ -88,7 +88,7 @@ def optimize(
         For components that the AC model does not hold, such as storage.
     """
     given = {name: value for name, value in locals().items() if name not in ("n", "snapshots")}
-    options = Options(**given)
+    options = AcOptions(**given)
     for module in ("casadi",) if formulation == "exact" else ("casadi", "cvxpy", "clarabel"):
         import_extra(module, "ac")
     from pypsa_gets.ac._optimize import optimize_network
@@ -108,7 +108,7 @@ def check(
     is, `details["snapshots"]` gives each snapshot's verdict and saving, and
     `details["violations"]` the limits that break.
     """
-    options = Options(flow_limit=flow_limit)
+    options = AcOptions(flow_limit=flow_limit)
     import_extra("casadi", "ac")
     from pypsa_gets.ac._check import check_network
 

@@ -10,14 +10,14 @@ from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._grid.rules import Action, Topology
 from pypsa_gets.ac._circuit import Circuit, Prices
 from pypsa_gets.ac._gather import Study
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._partition import switch_by_parts
 from pypsa_gets.ac._relaxation import Relaxation, Relaxed, Switching
-from pypsa_gets.ac._search import Search
-from pypsa_gets.ac._trials import Outcome, Trials
+from pypsa_gets.ac._search import AcSearch
+from pypsa_gets.ac._trials import AcOutcome, AcTrials
 
 
-def why_no_bound(study: Study, options: Options) -> str | None:
+def why_no_bound(study: Study, options: AcOptions) -> str | None:
     """What keeps the relaxation from covering everything that is declared."""
     reasons = {
         "busbar splitting is not relaxed": len(study.grid.splittable) > 0,
@@ -44,8 +44,8 @@ def refuse_unrelaxable(study: Study) -> None:
 class Bounding:
     """The relaxations of one snapshot. Costs are per hour."""
 
-    trials: Trials
-    options: Options
+    trials: AcTrials
+    options: AcOptions
     is_valid: bool  # whether `bound` holds for everything that is declared
     bound: float | None = None
     claimed: float | None = None
@@ -54,7 +54,7 @@ class Bounding:
     parts: Array | None = None
     _fixed: dict[Topology, Relaxed | None] = field(default_factory=dict)
 
-    def advise(self, search: Search, clock: Clock) -> None:
+    def advise(self, search: AcSearch, clock: Clock) -> None:
         """Solve the relaxation, and give its decisions to the search."""
         grid, options = self.trials.grid, self.options
         circuit = self.trials.wired(grid.rules.start)
@@ -113,7 +113,7 @@ class Bounding:
         self.claimed = relaxed.cost
         return {"integer": (closed, relaxed.setting)}
 
-    def _admitted(self, search: Search, circuit: Circuit, closed: Array) -> Topology:
+    def _admitted(self, search: AcSearch, circuit: Circuit, closed: Array) -> Topology:
         """The topology with these branches closed, less the openings that are not allowed."""
         assert self.closed_share is not None
         topology = self.trials.grid.rules.start
@@ -134,7 +134,7 @@ class Bounding:
             self._fixed[topology] = self._continuous(self.trials.wired(topology), clock)
         return self._fixed.get(topology)
 
-    def prices(self, chosen: Outcome) -> Prices | None:
+    def prices(self, chosen: AcOutcome) -> Prices | None:
         """The relaxation's duals with the topology fixed at the answer's."""
         if self.claimed is None:
             return None

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._api.hook import reconfigured_network
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.rules import Topology, changed_sites, with_state
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.decisions import action_table, read_decisions
 from pypsa_gets._results.result import Result
+from pypsa_gets._tables import network, schema
 from pypsa_gets.ac._gather import Study, gather_study
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._refusals import refuse_for_checking
 from pypsa_gets.ac._summary import cost_table, total
-from pypsa_gets.ac._trials import Ipopt, Outcome, Trials
+from pypsa_gets.ac._trials import AcOutcome, AcTrials, Ipopt
 from pypsa_gets.ac._violations import VIOLATION_COLUMNS, in_words, violations
 
 _EVERY_SUBSET_UP_TO = 4  # actions
@@ -54,7 +53,7 @@ class CheckResult(Result):
         return "\n".join([*lines, "With the actions kept:", super().__repr__()])
 
 
-def check_network(n: pypsa.Network, snapshots: Any, options: Options) -> CheckResult:
+def check_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> CheckResult:
     clock = Clock(None)
     network.refuse_scenarios(n)
     notes = refuse_for_checking(n)
@@ -68,7 +67,7 @@ def check_network(n: pypsa.Network, snapshots: Any, options: Options) -> CheckRe
     study = gather_study(n, snapshots, options)
     grid, ipopt = study.grid, Ipopt(study)
     schedule, susceptance = read_decisions(n, grid)
-    trials = [Trials(study, t, ipopt) for t in range(len(schedule))]
+    trials = [AcTrials(study, t, ipopt) for t in range(len(schedule))]
     planned = list(map(_as_planned, trials, schedule, susceptance))
     kept = list(map(_what_holds, trials, planned))
 
@@ -120,7 +119,7 @@ def _solved_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
     return wanted[solved]
 
 
-def _as_planned(trials: Trials, topology: Topology, susceptance: Array) -> Outcome:
+def _as_planned(trials: AcTrials, topology: Topology, susceptance: Array) -> AcOutcome:
     """The AC optimum with the DC answer's topology and susceptances."""
     setting = trials.controls.nominal
     setting[: len(susceptance)] = susceptance
@@ -137,7 +136,7 @@ def _as_planned(trials: Trials, topology: Topology, susceptance: Array) -> Outco
     return trials.held(topology, setting)
 
 
-def _what_holds(trials: Trials, planned: Outcome) -> Outcome:
+def _what_holds(trials: AcTrials, planned: AcOutcome) -> AcOutcome:
     """The plan if it is feasible and pays; else its best subset, with the VIDs tuned afresh."""
     baseline, start = trials.baseline, trials.grid.rules.start
     margin = _SAME_COST * abs(baseline.cost) if baseline.feasible else 0.0
@@ -145,11 +144,11 @@ def _what_holds(trials: Trials, planned: Outcome) -> Outcome:
         return planned
     has_vids = trials.grid.has_vids
 
-    def attempt(topology: Topology, thorough: bool) -> Outcome:
+    def attempt(topology: Topology, thorough: bool) -> AcOutcome:
         if not has_vids and topology in (planned.topology, start):
             return baseline if topology == start else planned
         if not trials.grid.is_intact(trials.snapshot, topology):
-            return Outcome(topology, None)
+            return AcOutcome(topology, None)
         return trials.tuned(topology, baseline, thorough=thorough)
 
     def without(topology: Topology, sites: tuple[int, ...]) -> Topology:
@@ -157,7 +156,7 @@ def _what_holds(trials: Trials, planned: Outcome) -> Outcome:
             topology = with_state(topology, site, start)
         return topology
 
-    def rank(outcome: Outcome) -> tuple[float, float]:
+    def rank(outcome: AcOutcome) -> tuple[float, float]:
         return outcome.excess, outcome.cost + margin * trials.grid.rules.actions(outcome.topology)
 
     sites = sorted(changed_sites(start, planned.topology))
@@ -181,9 +180,9 @@ def _what_holds(trials: Trials, planned: Outcome) -> Outcome:
 
 
 def _table(
-    study: Study, trials: list[Trials], planned: list[Outcome], kept: list[Outcome]
+    study: Study, trials: list[AcTrials], planned: list[AcOutcome], kept: list[AcOutcome]
 ) -> pd.DataFrame:
-    def costs(outcomes: list[Outcome]) -> Array:
+    def costs(outcomes: list[AcOutcome]) -> Array:
         return np.array([o.cost if o.feasible else np.nan for o in outcomes]) * study.weights
 
     untouched = costs([each.static_baseline for each in trials])
@@ -203,9 +202,9 @@ def _table(
 
 def _findings(
     study: Study,
-    trials: list[Trials],
-    planned: list[Outcome],
-    kept: list[Outcome],
+    trials: list[AcTrials],
+    planned: list[AcOutcome],
+    kept: list[AcOutcome],
     broken: list[pd.DataFrame],
 ) -> list[str]:
     findings = []
@@ -248,7 +247,7 @@ def _stacked(snapshots: pd.Index, tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["snapshot", *VIOLATION_COLUMNS])
 
 
-def _kept_susceptance(study: Study, kept: list[Outcome]) -> pd.DataFrame:
+def _kept_susceptance(study: Study, kept: list[AcOutcome]) -> pd.DataFrame:
     grid = study.grid
     vids = np.flatnonzero(grid.susceptance_min < grid.susceptance_max)
     rows = [o.point.setting[vids] if o.feasible else np.full(len(vids), np.nan) for o in kept]

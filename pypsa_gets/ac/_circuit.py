@@ -174,7 +174,7 @@ class Prices:
 
 
 @dataclass(frozen=True)
-class Point:
+class AcPoint:
     """An operating point that meets the AC equations."""
 
     circuit: Circuit

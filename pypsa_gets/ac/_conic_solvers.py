@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError, import_extra
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 
 _CLARABEL = {"chordal_decomposition_enable": False, "max_iter": 300, "max_threads": 1}
 # Small impedances make the problems ill-conditioned, and no one regularisation suits them all.
@@ -44,7 +44,7 @@ def solve_continuous(problem: Any, clock: Clock) -> float | None:
     if best is None:
         return None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        warnings.filterwarnings("ignore", "AcSolution may be inaccurate")
         problem.unpack_results(best, chain, inverse)
     return bound
 
@@ -74,7 +74,7 @@ class _StandardForm:
 
 
 def solve_mixed_integer(
-    problem: Any, options: Options, clock: Clock
+    problem: Any, options: AcOptions, clock: Clock
 ) -> tuple[float | None, Array | None]:
     """A bound on the objective, and the binaries of the best solution, where there are any."""
     import_extra("pyscipopt", "ac")

@@ -8,8 +8,8 @@ from pypsa_gets._api.optimize import optimize
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.decisions import read_decisions
+from pypsa_gets._tables import network
 from pypsa_gets.ac._options import Clock
 
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from pypsa_gets._arrays import Array
-from pypsa_gets.ac._circuit import Circuit, Point, Prices
+from pypsa_gets.ac._circuit import AcPoint, Circuit, Prices
 from pypsa_gets.ac._equations import (
     Flows,
     Products,
@@ -50,8 +50,8 @@ _Bounds = dict[str, tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
-class Solution:
-    point: Point
+class AcSolution:
+    point: AcPoint
     opening_gain: Array  # by branch: the saving from opening it, to first order
     imbalance: Array  # by node, complex: power that is lacking. Zero unless limits may break.
     excess: float  # the weighted sum by which limits break
@@ -184,7 +184,7 @@ class ExactModel:
         }
         return rows | ({"voltage": (circuit.v_min, circuit.v_max)} if self.elastic else {})
 
-    def solve(self, circuit: Circuit, start: "Start", effort: str) -> Solution | None:
+    def solve(self, circuit: Circuit, start: "Start", effort: str) -> AcSolution | None:
         """A local optimum, or None if Ipopt finds none."""
         if effort not in self.solvers:
             options: dict[str, Any] = {"ipopt": _IPOPT | _EFFORTS[effort], "print_time": False}
@@ -213,7 +213,7 @@ class ExactModel:
         found["x"][rest] = np.clip(found["x"][rest], low[rest], high[rest])
         return self._solution(circuit, found, parameters)
 
-    def _solution(self, circuit: Circuit, found: dict[str, Array], parameters: Array) -> Solution:
+    def _solution(self, circuit: Circuit, found: dict[str, Array], parameters: Array) -> AcSolution:
         x = _split(found["x"], self.variable_sizes)
         duals = _split(found["lam_g"], self.sizes)
         p0, q0, p1, q1, reactive = (
@@ -224,7 +224,7 @@ class ExactModel:
         flowgate = np.zeros(len(p0))
         flowgate[self.rated] = duals["rating"].reshape(2, -1).sum(axis=0)
         rent = -float(duals["p"] @ circuit.injections(x["p"]))
-        point = Point(
+        point = AcPoint(
             circuit=circuit,
             voltage=x["v"] * np.exp(1j * x["angle"]),
             angle=x["angle"],
@@ -236,10 +236,10 @@ class ExactModel:
         )
         gain = -found["lam_p"][: len(p0)]
         if not self.elastic:
-            return Solution(point, gain, np.zeros(circuit.nodes, complex), 0.0)
+            return AcSolution(point, gain, np.zeros(circuit.nodes, complex), 0.0)
         above, below = found["x"][sum(self.variable_sizes.values()) :].reshape(2, -1)
         lacking = _split(above - below, self.sizes)
-        return Solution(point, gain, lacking["p"] + 1j * lacking["q"], float(found["f"][0]))
+        return AcSolution(point, gain, lacking["p"] + 1j * lacking["q"], float(found["f"][0]))
 
 
 def angle_limits(circuit: Circuit) -> tuple[Array, Array]:
@@ -296,7 +296,7 @@ class Start:
         return cls(np.ones(circuit.nodes), angle, idle, idle, circuit.controls.nominal)
 
     @classmethod
-    def near(cls, point: Point, circuit: Circuit) -> "Start":
+    def near(cls, point: AcPoint, circuit: Circuit) -> "Start":
         """Another topology's operating point, each busbar taking the voltage of its bus."""
         voltage, angle = point.voltage[circuit.bus], point.angle[circuit.bus]
         return cls(np.abs(voltage), angle, point.p, point.q, point.setting)

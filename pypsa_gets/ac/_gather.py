@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.gather import gather_grid
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._pypsa import network
+from pypsa_gets._tables import network, schema
 from pypsa_gets.ac._circuit import Branches, Circuit, Controls, Shunts
-from pypsa_gets.ac._options import Options, Steps
+from pypsa_gets.ac._options import AcOptions, Steps
 from pypsa_gets.ac._units import UnitTable, gather_units, scaled
 
 # Without limits, the optimum would raise the voltage for ever to cut the losses.
@@ -47,7 +46,7 @@ class Study:
         return float(shed[shed > 1e-6].sum() * self.circuits[0].base)
 
 
-def gather_study(n: pypsa.Network, snapshots: pd.Index, options: Options) -> Study:
+def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> Study:
     if n.buses.empty or n.generators.empty:
         raise InputError("The network needs at least one bus and one generator.")
     grid = gather_grid(n, snapshots)
@@ -206,7 +205,7 @@ def _data_notes(n: pypsa.Network, units: UnitTable) -> list[str]:
     return notes
 
 
-def _controls(n: pypsa.Network, grid: Grid, shunts: pd.Index, options: Options) -> Controls:
+def _controls(n: pypsa.Network, grid: Grid, shunts: pd.Index, options: AcOptions) -> Controls:
     count = grid.branch_count
     low, high = np.ones((2, 3 * count + len(shunts)))
     low[:count], high[:count] = grid.susceptance_min, grid.susceptance_max

@@ -15,7 +15,7 @@ from pypsa_gets.ac import _cones as cones
 from pypsa_gets.ac._circuit import Circuit
 from pypsa_gets.ac._cones import Constraints, Hermitian, take, times
 from pypsa_gets.ac._equations import Flows, Products, behind_transformers, pi_flows, summing
-from pypsa_gets.ac._options import Options
+from pypsa_gets.ac._options import AcOptions
 from pypsa_gets.ac._states import list_states
 from pypsa_gets.ac._transformer_pair import TransformerPairs
 
@@ -23,7 +23,7 @@ from pypsa_gets.ac._transformer_pair import TransformerPairs
 class Lifted:
     """Needs at least one branch that is closed or `free`."""
 
-    def __init__(self, circuit: Circuit, free: Array, options: Options):
+    def __init__(self, circuit: Circuit, free: Array, options: AcOptions):
         self.circuit, self.options = circuit, options
         controls = circuit.controls
         varies = controls.unpack(controls.low < controls.high)

@@ -10,16 +10,16 @@ from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
 from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._pypsa import network
 from pypsa_gets._results.decisions import action_table, read_decisions
 from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._tables import network
 from pypsa_gets.ac._dc import dc_decisions
 from pypsa_gets.ac._gather import Study, gather_study
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._refusals import refuse_for_optimizing
-from pypsa_gets.ac._search import Search
+from pypsa_gets.ac._search import AcSearch
 from pypsa_gets.ac._summary import cost_table, total
-from pypsa_gets.ac._trials import Ipopt, Outcome, Trials
+from pypsa_gets.ac._trials import AcOutcome, AcTrials, Ipopt
 from pypsa_gets.ac._violations import in_words, violations
 from pypsa_gets.ac._write import device_tables, price_tables, write_answer
 
@@ -31,21 +31,21 @@ _Candidates = list[tuple[Schedule, Array]]  # topologies and susceptances, by sn
 _BOUND_TOLERANCE = 1e-5  # the share by which rounding may lift a bound above the cost
 
 
-def optimize_network(n: pypsa.Network, snapshots: Any, options: Options) -> Result:
+def optimize_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Result:
     clock = Clock(options.time_limit)
     network.refuse_scenarios(n)
     refuse_for_optimizing(n)
     with network.rollback(n):
         study = gather_study(n, network.snapshot_index(n, snapshots), options)
         ipopt = Ipopt(study)
-        trials = [Trials(study, t, ipopt) for t in range(len(study.circuits))]
+        trials = [AcTrials(study, t, ipopt) for t in range(len(study.circuits))]
         boundings, notes = _boundings(study, trials, options)
         candidates = _candidates(n, study, clock, notes) if options.search else []
 
-        chosen: list[Outcome] = []
+        chosen: list[AcOutcome] = []
         for t, own in enumerate(trials):
             share = clock.share(1 / (len(trials) - t))
-            search = Search(own, tuple(outcome.topology for outcome in chosen), share)
+            search = AcSearch(own, tuple(outcome.topology for outcome in chosen), share)
             if boundings:
                 boundings[t].advise(search, share.share(0.6 if options.search else 1.0))
             _search(search, candidates, options.search)
@@ -62,7 +62,7 @@ def optimize_network(n: pypsa.Network, snapshots: Any, options: Options) -> Resu
 
 
 def _boundings(
-    study: Study, trials: list[Trials], options: Options
+    study: Study, trials: list[AcTrials], options: AcOptions
 ) -> tuple[list["Bounding"], list[str]]:
     if options.formulation == "exact":
         return [], ["A local optimum. The formulations 'soc' and 'sdp' add a lower bound."]
@@ -85,7 +85,7 @@ def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) 
     return candidates
 
 
-def _search(search: Search, candidates: _Candidates, descend: bool) -> None:
+def _search(search: AcSearch, candidates: _Candidates, descend: bool) -> None:
     trials = search.trials
     controls = trials.controls
     for topology in dict.fromkeys([trials.grid.rules.start, search.previous]):
@@ -104,8 +104,8 @@ def _search(search: Search, candidates: _Candidates, descend: bool) -> None:
 
 
 def _best_schedule(
-    study: Study, trials: list[Trials], chosen: list[Outcome], candidates: _Candidates
-) -> list[Outcome]:
+    study: Study, trials: list[AcTrials], chosen: list[AcOutcome], candidates: _Candidates
+) -> list[AcOutcome]:
     """Choosing snapshot by snapshot can trap later ones, so whole schedules compete with it."""
     grid, rules = study.grid, study.grid.rules
     held = [rules.start, *(outcome.topology for outcome in (chosen[0], chosen[-1]))]
@@ -118,7 +118,7 @@ def _best_schedule(
             steps = zip(trials, schedule, chosen, strict=True)
             plans.append([own.known.get(to) or own.tuned(to, near) for own, to, near in steps])
 
-    def merit(plan: list[Outcome]) -> tuple[float, float]:
+    def merit(plan: list[AcOutcome]) -> tuple[float, float]:
         if excess := sum(outcome.excess for outcome in plan):
             return excess, np.inf
         switching = rules.cost([outcome.topology for outcome in plan])
@@ -127,7 +127,7 @@ def _best_schedule(
     return min(plans, key=merit)
 
 
-def _require_feasible(study: Study, chosen: list[Outcome]) -> None:
+def _require_feasible(study: Study, chosen: list[AcOutcome]) -> None:
     failed = [(s, o) for s, o in zip(study.grid.snapshots, chosen, strict=True) if not o.feasible]
     if not failed:
         return
@@ -143,10 +143,10 @@ def _require_feasible(study: Study, chosen: list[Outcome]) -> None:
 
 def _result(
     study: Study,
-    trials: list[Trials],
-    chosen: list[Outcome],
+    trials: list[AcTrials],
+    chosen: list[AcOutcome],
     boundings: list["Bounding"],
-    options: Options,
+    options: AcOptions,
     notes: list[str],
     clock: Clock,
 ) -> Result:
@@ -182,7 +182,7 @@ def _result(
 
 
 def _lower_bound(
-    study: Study, boundings: list["Bounding"], chosen: list[Outcome], notes: list[str]
+    study: Study, boundings: list["Bounding"], chosen: list[AcOutcome], notes: list[str]
 ) -> float | None:
     bounds = np.array([np.nan if each.bound is None else each.bound for each in boundings])
     costs = np.array([outcome.cost for outcome in chosen])
@@ -197,7 +197,7 @@ def _lower_bound(
 
 
 def _relaxation_tables(
-    study: Study, boundings: list["Bounding"], chosen: list[Outcome]
+    study: Study, boundings: list["Bounding"], chosen: list[AcOutcome]
 ) -> dict[str, Any]:
     grid = study.grid
     prices = [bounding.prices(outcome) for bounding, outcome in zip(boundings, chosen, strict=True)]

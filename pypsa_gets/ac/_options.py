@@ -32,7 +32,7 @@ _ONLY_WITH = {
 
 
 @dataclass(frozen=True)
-class Options:
+class AcOptions:
     formulation: str = "exact"
     time_limit: float | None = None
     mip_gap: float = 1e-4

@@ -10,7 +10,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import islands
 from pypsa_gets.ac._circuit import Circuit, Ports, Units
 from pypsa_gets.ac._equations import summing
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._relaxation import Relaxation, Relaxed, Switching
 
 # Candidates may not be cut, so too many of them would leave nothing to cut.
@@ -20,7 +20,7 @@ _WHOLE = 1e-3  # a share this near to 0 or 1 is decided
 
 
 def switch_by_parts(
-    circuit: Circuit, switching: Switching, root: Relaxed, options: Options, clock: Clock
+    circuit: Circuit, switching: Switching, root: Relaxed, options: AcOptions, clock: Clock
 ) -> tuple[Array, Array]:
     """Which branches are closed, and each node's part."""
     assert options.partitions is not None
@@ -120,7 +120,7 @@ def _piece(circuit: Circuit, inside: Array, root: Relaxed) -> Circuit:
 
 
 def _branch_and_bound(
-    circuit: Circuit, switching: Switching, options: Options, clock: Clock
+    circuit: Circuit, switching: Switching, options: AcOptions, clock: Clock
 ) -> Array | None:
     """Which branches are closed in the best mixed-integer SDP solution found, depth first."""
     best, least = None, np.inf

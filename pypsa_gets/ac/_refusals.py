@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import UnsupportedError, listing
+from pypsa_gets._tables import schema
 
 _Finding = tuple[str, pd.Index, str]  # component, names, what they have or are
 

@@ -13,7 +13,7 @@ from pypsa_gets.ac._cones import Constraints, times
 from pypsa_gets.ac._conic_solvers import solve_continuous, solve_mixed_integer
 from pypsa_gets.ac._equations import Flows, summing
 from pypsa_gets.ac._lifted import Lifted
-from pypsa_gets.ac._options import Clock, Options
+from pypsa_gets.ac._options import AcOptions, Clock
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Relaxed:
 class Relaxation:
     """With `integer`, switches, taps and capacitor banks take whole positions."""
 
-    def __init__(self, circuit: Circuit, switching: Switching, options: Options, integer: bool):
+    def __init__(self, circuit: Circuit, switching: Switching, options: AcOptions, integer: bool):
         self.circuit, self.options = circuit, options
         self.free = np.flatnonzero(switching.free)
         self.lifted = lifted = Lifted(circuit, switching.free, options)

@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import Action, Schedule, Topology, changed_sites, with_state
 from pypsa_gets.ac._options import Clock
-from pypsa_gets.ac._trials import Outcome, Trials
+from pypsa_gets.ac._trials import AcOutcome, AcTrials
 
 _LEAST_SAVING = 1e-5  # the share of the cost that an action must save
 _BATCH = 4  # neighbours compared before the best is taken
@@ -19,17 +19,17 @@ _FIRST_OPENINGS = 12  # tried before any action is undone
 _SOLVES_TIMES_BRANCHES, _FEWEST_SOLVES, _MOST_SOLVES = 20_000, 12, 200
 
 
-class Search:
+class AcSearch:
     """The best outcome of a snapshot so far, and the ways to improve it."""
 
-    def __init__(self, trials: Trials, earlier: Schedule, clock: Clock):
+    def __init__(self, trials: AcTrials, earlier: Schedule, clock: Clock):
         self.trials, self.earlier, self.clock = trials, earlier, clock
         self.grid, self.rules = trials.grid, trials.grid.rules
         self.previous = earlier[-1] if earlier else self.rules.start
         self.suggested: list[Action] = []
         self.failures: Counter[int] = Counter()
         self.last_solve = np.inf
-        self.best = Outcome(self.previous, None)
+        self.best = AcOutcome(self.previous, None)
         self._offer(trials.baseline)
 
     def admits(self, topology: Topology) -> bool:
@@ -40,7 +40,7 @@ class Search:
             and self.grid.is_intact(self.trials.snapshot, topology)
         )
 
-    def _rank(self, outcome: Outcome) -> tuple[float, float]:
+    def _rank(self, outcome: AcOutcome) -> tuple[float, float]:
         if not outcome.feasible:
             return outcome.excess * (1 + 1e-3 * self.rules.actions(outcome.topology)), np.inf
         weight = self.trials.study.weights[self.trials.snapshot] or 1.0
@@ -48,13 +48,13 @@ class Search:
         hurdle = _LEAST_SAVING * max(abs(outcome.cost), 1.0) * self.rules.actions(outcome.topology)
         return 0.0, weight * (outcome.cost + hurdle) + self.rules.switching_cost * changes
 
-    def _offer(self, outcome: Outcome) -> bool:
+    def _offer(self, outcome: AcOutcome) -> bool:
         better = self._rank(outcome) < self._rank(self.best) and self.admits(outcome.topology)
         if better:
             self.best = outcome
         return better
 
-    def consider(self, topology: Topology, setting: Array | None = None) -> Outcome | None:
+    def consider(self, topology: Topology, setting: Array | None = None) -> AcOutcome | None:
         """Try another method's decisions, and keep its actions as moves for the descent."""
         self.suggested += sorted(topology - set(self.suggested))
         if not self.admits(topology):

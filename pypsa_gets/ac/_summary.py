@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets.ac._gather import Study
-from pypsa_gets.ac._trials import Outcome, Trials
+from pypsa_gets.ac._trials import AcOutcome, AcTrials
 
 
-def cost_table(study: Study, trials: list[Trials], chosen: list[Outcome]) -> pd.DataFrame:
+def cost_table(study: Study, trials: list[AcTrials], chosen: list[AcOutcome]) -> pd.DataFrame:
     """The `costs` of a `Result`: weighted, and NaN where infeasible."""
     columns = {
         "objective": chosen,

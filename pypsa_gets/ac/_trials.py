@@ -7,8 +7,8 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import Topology
-from pypsa_gets.ac._circuit import Circuit, Controls, Point
-from pypsa_gets.ac._exact import TOLERANCE, ExactModel, Solution, Start
+from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls
+from pypsa_gets.ac._exact import TOLERANCE, AcSolution, ExactModel, Start
 from pypsa_gets.ac._gather import Study
 
 _MODELS_KEPT = 6
@@ -27,7 +27,7 @@ class Ipopt:
         self.models: dict[bytes, ExactModel] = {}
         self.solves = 0
 
-    def _run(self, circuit: Circuit, start: Start, effort: str, elastic: bool) -> Solution | None:
+    def _run(self, circuit: Circuit, start: Start, effort: str, elastic: bool) -> AcSolution | None:
         wiring = circuit.branches.ends.ravel(), circuit.ports.node, circuit.shunts.node, [elastic]
         key = np.concatenate(wiring).tobytes()
         model = self.models.pop(key, None)
@@ -39,11 +39,11 @@ class Ipopt:
         self.solves += 1
         return self.models[key].solve(circuit, start, effort)
 
-    def quickly(self, circuit: Circuit, start: Start) -> Solution | None:
+    def quickly(self, circuit: Circuit, start: Start) -> AcSolution | None:
         """One short attempt."""
         return self._run(circuit, start, "quick", elastic=False)
 
-    def thoroughly(self, circuit: Circuit, start: Start) -> Solution | None:
+    def thoroughly(self, circuit: Circuit, start: Start) -> AcSolution | None:
         """The optimum, or else the point that breaks the limits least, or else None."""
         if found := self.quickly(circuit, start):
             return found
@@ -57,11 +57,11 @@ class Ipopt:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AcOutcome:
     """What came of a topology."""
 
     topology: Topology
-    solution: Solution | None
+    solution: AcSolution | None
 
     @property
     def excess(self) -> float:
@@ -72,7 +72,7 @@ class Outcome:
         return self.excess == 0
 
     @property
-    def point(self) -> Point:
+    def point(self) -> AcPoint:
         assert self.solution is not None
         return self.solution.point
 
@@ -86,44 +86,44 @@ class Outcome:
         return self.excess, self.cost
 
 
-class Trials:
+class AcTrials:
     def __init__(self, study: Study, snapshot: int, ipopt: Ipopt):
         self.study, self.snapshot, self.ipopt = study, snapshot, ipopt
         self.grid = study.grid
         self.circuit = study.circuits[snapshot]
         self.controls = self.circuit.controls
-        self.known: dict[Topology, Outcome] = {}
+        self.known: dict[Topology, AcOutcome] = {}
 
     def wired(self, topology: Topology) -> Circuit:
         return self.circuit.wired(self.grid, self.snapshot, topology)
 
     @cached_property
-    def baseline(self) -> Outcome:
+    def baseline(self) -> AcOutcome:
         """The starting topology with every device at nominal."""
         outcome = self.held(self.grid.rules.start, self.controls.nominal)
         self._remember(outcome)
         return outcome
 
     @cached_property
-    def static_baseline(self) -> Outcome:
+    def static_baseline(self) -> AcOutcome:
         if (circuit := self.study.at_static_ratings(self.snapshot)) is None:
             return self.baseline
         start = self.grid.rules.start
         circuit = circuit.wired(self.grid, self.snapshot, start)
         circuit = replace(circuit, controls=self.controls.holding(self.controls.nominal))
-        return Outcome(start, self.ipopt.thoroughly(circuit, Start.flat(circuit)))
+        return AcOutcome(start, self.ipopt.thoroughly(circuit, Start.flat(circuit)))
 
-    def held(self, topology: Topology, setting: Array) -> Outcome:
+    def held(self, topology: Topology, setting: Array) -> AcOutcome:
         """A topology with the devices fixed."""
         return self._solve(topology, self.controls.holding(setting), None, None, True)
 
     def tuned(
         self,
         topology: Topology,
-        near: Outcome | None = None,
+        near: AcOutcome | None = None,
         setting: Array | None = None,
         thorough: bool = False,
-    ) -> Outcome:
+    ) -> AcOutcome:
         """A topology with the devices free, from a neighbour's point or a setting.
 
         Returns the best outcome that the topology has had so far.
@@ -133,7 +133,7 @@ class Trials:
             return self._remember(outcome)
         # The steps were relaxed so far. Round them, and keep the present ones as a last resort.
         guesses = [setting, outcome.point.setting if outcome.solution else None]
-        best = Outcome(topology, None)
+        best = AcOutcome(topology, None)
         for guess in [g for g in guesses if g is not None] if outcome.solution else []:
             controls = self.controls.holding(self.controls.rounded(guess), stepped)
             rounded = self._solve(topology, controls, outcome, None, thorough)
@@ -144,7 +144,7 @@ class Trials:
             best = min(best, present, key=lambda o: o.merit)
         return self._remember(best)
 
-    def stepped(self, outcome: Outcome, entry: int, value: float) -> Outcome:
+    def stepped(self, outcome: AcOutcome, entry: int, value: float) -> AcOutcome:
         """An outcome with one tap or capacitor bank moved."""
         setting = outcome.point.setting.copy()
         setting[entry] = value
@@ -156,18 +156,18 @@ class Trials:
         self,
         topology: Topology,
         controls: Controls,
-        near: Outcome | None,
+        near: AcOutcome | None,
         setting: Array | None,
         thorough: bool,
-    ) -> Outcome:
+    ) -> AcOutcome:
         circuit = replace(self.wired(topology), controls=controls)
         start = Start.near(near.point, circuit) if near and near.solution else Start.flat(circuit)
         if setting is not None:
             start = replace(start, setting=setting)
         solve = self.ipopt.thoroughly if thorough else self.ipopt.quickly
-        return Outcome(topology, solve(circuit, start))
+        return AcOutcome(topology, solve(circuit, start))
 
-    def _remember(self, outcome: Outcome) -> Outcome:
+    def _remember(self, outcome: AcOutcome) -> AcOutcome:
         earlier = self.known.get(outcome.topology, outcome)
         self.known[outcome.topology] = min(earlier, outcome, key=lambda o: o.merit)
         return self.known[outcome.topology]

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._pypsa import network
+from pypsa_gets._tables import network, schema
 from pypsa_gets.ac._circuit import Ports, Units
 
 UNIT_COMPONENTS = ("Generator", "Load", "Link", "StorageUnit", "Store")

@@ -6,14 +6,14 @@ import pandas as pd
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets.ac._exact import TOLERANCE, angle_limits
-from pypsa_gets.ac._trials import Outcome
+from pypsa_gets.ac._trials import AcOutcome
 
 VIOLATION_COLUMNS = ["limit", "component", "name", "value", "bound", "description"]
 
 _Row = tuple[str, str, str, float, float, str]
 
 
-def violations(grid: Grid, outcome: Outcome) -> pd.DataFrame:
+def violations(grid: Grid, outcome: AcOutcome) -> pd.DataFrame:
     """A row for each broken limit, of each kind the worst first."""
     rows: list[_Row] = []
     if outcome.solution is None or outcome.feasible:

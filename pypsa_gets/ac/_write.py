@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._results.decisions import write_decisions
-from pypsa_gets.ac._circuit import Point, Prices, Setting
+from pypsa_gets._tables import schema
+from pypsa_gets.ac._circuit import AcPoint, Prices, Setting
 from pypsa_gets.ac._gather import Study
 
 
-def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: list[Point]) -> None:
+def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: list[AcPoint]) -> None:
     """Dispatch, flows, voltages, prices and decisions, with the signs of PyPSA's `pf()`."""
     setting = _settings(points)
     write_decisions(n, study.grid, schedule, setting.susceptance)
@@ -30,7 +30,7 @@ def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: lis
     schema.update_settings(n, physics="ac")
 
 
-def _settings(points: list[Point]) -> Setting:
+def _settings(points: list[AcPoint]) -> Setting:
     each = [point.circuit.controls.unpack(point.setting) for point in points]
     return Setting(*map(np.stack, zip(*each, strict=True)))
 
@@ -63,7 +63,7 @@ def _forget_dc_outputs(n: pypsa.Network, snapshots: pd.Index) -> None:
                 c.static[f"{capacity}_opt"] = c.static[capacity]
 
 
-def _write_units(n: pypsa.Network, study: Study, points: list[Point]) -> None:
+def _write_units(n: pypsa.Network, study: Study, points: list[AcPoint]) -> None:
     base, units = points[0].circuit.base, study.units
     p, q = np.stack([x.p for x in points]) * base, np.stack([x.q for x in points]) * base
     kinds = units.names.get_level_values("component")
@@ -79,7 +79,9 @@ def _write_units(n: pypsa.Network, study: Study, points: list[Point]) -> None:
         _output(n, study, "Link", f"p{port[3:]}", values)
 
 
-def _write_branches(n: pypsa.Network, study: Study, points: list[Point], setting: Setting) -> None:
+def _write_branches(
+    n: pypsa.Network, study: Study, points: list[AcPoint], setting: Setting
+) -> None:
     power = np.stack([point.power * point.circuit.base for point in points])
     for component in schema.BRANCH_COMPONENTS:
         own = study.grid.branches.get_level_values("component") == component
@@ -92,7 +94,7 @@ def _write_branches(n: pypsa.Network, study: Study, points: list[Point], setting
     )
 
 
-def _write_shunts(n: pypsa.Network, study: Study, points: list[Point], setting: Setting) -> None:
+def _write_shunts(n: pypsa.Network, study: Study, points: list[AcPoint], setting: Setting) -> None:
     positions = n.shunt_impedances.index.get_indexer(study.shunts)
     power = np.zeros((len(points), len(n.shunt_impedances)), complex)
     change = np.zeros(power.shape)
@@ -107,7 +109,7 @@ def _write_shunts(n: pypsa.Network, study: Study, points: list[Point], setting: 
         _ours(n, study, "ShuntImpedance", schema.AC_CHANGE + attribute, change)
 
 
-def _write_buses(n: pypsa.Network, study: Study, points: list[Point]) -> None:
+def _write_buses(n: pypsa.Network, study: Study, points: list[AcPoint]) -> None:
     count, base = len(n.buses), points[0].circuit.base
     for table, power in (("p", [x.p for x in points]), ("q", [x.q for x in points])):
         fed = [
@@ -145,7 +147,7 @@ def price_tables(study: Study, prices: Sequence[Prices | None], prefix: str = ""
     }
 
 
-def device_tables(study: Study, points: list[Point]) -> dict[str, pd.DataFrame]:
+def device_tables(study: Study, points: list[AcPoint]) -> dict[str, pd.DataFrame]:
     """The setting of each device that is declared, by snapshot."""
     grid, circuit, setting = study.grid, study.circuits[0], _settings(points)
     varies = circuit.controls.unpack(circuit.controls.low < circuit.controls.high)

@@ -12,12 +12,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid, Wiring
 from pypsa_gets._results.display import moment
 from pypsa_gets._results.operation import AT_LIMIT, Operation
+from pypsa_gets._tables import schema
 from pypsa_gets.plot import _style as style
 from pypsa_gets.plot._layout import positions
 

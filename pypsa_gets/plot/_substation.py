@@ -7,10 +7,10 @@ import pandas as pd
 import pypsa
 from matplotlib.axes import Axes
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
 from pypsa_gets._results.display import SPELLED, moment, number
 from pypsa_gets._results.operation import Operation, solved_snapshots
+from pypsa_gets._tables import schema
 from pypsa_gets.plot import _style as style
 from pypsa_gets.plot._map import one_snapshot
 

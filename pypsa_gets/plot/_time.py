@@ -8,11 +8,10 @@ import pypsa
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
-from pypsa_gets._pypsa import network
-from pypsa_gets._rating.storage import rated_lines
 from pypsa_gets._results.result import Result
+from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies.dlr import rated_lines
 from pypsa_gets.plot import _style as style
 
 MOST_SITES = 24

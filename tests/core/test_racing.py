@@ -9,19 +9,19 @@ from grids import assert_valid, random_grid
 
 import pypsa_gets as gets
 from pypsa_gets._api.windows import Builder
-from pypsa_gets._grid.gather import gather_grid
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.enumeration import enumerate_sites
-from pypsa_gets._solve.neighbourhoods import Neighbourhoods
-from pypsa_gets._solve.point import Options, operate
-from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.team import team_for
+from pypsa_gets._bounds.branch_and_bound import branch_and_bound
+from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
+from pypsa_gets._search.team import team_for
 
 
 def untouched_problem(n):
-    block = Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).block
-    problem = Problem(block, Options(gap=1e-6, threads=2))
-    problem.offer(operate(block, problem.start, problem.options))
+    opf = Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).opf
+    problem = Problem(opf, Options(gap=1e-6, threads=2))
+    problem.offer(dispatch(opf, problem.start, problem.options))
     return problem
 
 
@@ -37,7 +37,7 @@ def test_a_neighbourhood_that_holds_every_site_gives_the_optimum(seed):
         freedoms.start = some(rng, list(oracle.topologies(0)), 1)[0]
     declare(n, freedoms)
     problem = untouched_problem(n)
-    Neighbourhoods(problem).improve(Effort())
+    LargeNeighbourhoodSearch(problem).improve(Effort())
     assert problem.cost == pytest.approx(oracle.optimum(), rel=1e-5)
 
 
@@ -48,7 +48,7 @@ def test_a_helper_process_hands_back_its_point_and_bound():
     declare(n, freedoms)
     problem = untouched_problem(n)
     with team_for(problem, helped=True) as team:
-        team.start(enumerate_sites, 600)
+        team.start(branch_and_bound, 600)
         team._running[0].result()
         assert team.collect()
     assert (problem.cost, problem.bound) == pytest.approx((optimum, optimum), rel=1e-5)

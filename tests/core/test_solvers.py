@@ -6,7 +6,7 @@ from core.oracle import Freedoms, Oracle
 from grids import random_grid
 
 import pypsa_gets as gets
-from pypsa_gets._solve import backends, solver
+from pypsa_gets._lp import backends, solver
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 from rating.reference import HOURS, assert_close, expected, grid, weather
 
 import pypsa_gets as gets
-from pypsa_gets._schema import DLR_FACTOR, STATIC_S_MAX_PU
+from pypsa_gets._tables.schema import DLR_FACTOR, STATIC_S_MAX_PU
 
 OWN = np.array([0.9, 0.0, 0.5, 1.0, 0.7, 0.6])
 

@@ -13,10 +13,10 @@ from features import studies
 
 import pypsa_gets as gets
 from pypsa_gets._api import windows
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve import run
 from pypsa_gets._solve.checkpoint import Checkpoint
-from pypsa_gets._solve.effort import Effort
-from pypsa_gets._solve.workers import Workers
 
 HOURS = 10
 FREEDOMS = Freedoms([("Line", "al0"), ("Line", "al4")], ["a1"], limits={"max_actions": 1})

@@ -8,7 +8,7 @@ from grids import random_grid
 from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
-from pypsa_gets._grid.gather import gather_grid
+from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._results import security_note
 from pypsa_gets._results.outages import outages
 

@@ -9,7 +9,7 @@ import pytest
 from grids import assert_valid, random_grid
 
 import pypsa_gets as gets
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._dispatch.problem import Problem
 
 METHODS = ["mccormick", "iterative_mccormick", "sos2", "bilinear"]
 slow = partial(pytest.param, marks=pytest.mark.slow)

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.matpower.adding import add_table
-from pypsa_gets._pypsa import network
+from pypsa_gets._tables import network, schema
 
 Tables = dict[str, pd.DataFrame]
 

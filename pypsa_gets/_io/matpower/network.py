@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._io import costs
 from pypsa_gets._io.matpower import columns
@@ -14,6 +13,7 @@ from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._io.matpower.case import Case
 from pypsa_gets._io.matpower.columns import dcline_part, kept
 from pypsa_gets._io.matpower.islands import islands
+from pypsa_gets._tables import schema
 
 _UNLIMITED_RATING = 1e10  # MATPOWER's OPF drops ratings from here up
 

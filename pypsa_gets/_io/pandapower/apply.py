@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.pandapower import editing, setpoints, slacks
 from pypsa_gets._io.pandapower.branches import line_capacity
@@ -19,6 +18,7 @@ from pypsa_gets._io.pandapower.editing import Tables
 from pypsa_gets._io.pandapower.names import name_table, pandapower_names
 from pypsa_gets._io.pandapower.operating_point import operating_point
 from pypsa_gets._io.pandapower.tables import Net
+from pypsa_gets._tables import schema
 
 # A transformer's magnetising branch makes its reactance very slightly non-linear in `vk_percent`.
 _REACTANCE_ROUNDS = 6

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Net, Table
+from pypsa_gets._tables import schema
 
 SWITCH_CODES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _ENDS = {

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.costs import power_range
 from pypsa_gets._io.pandapower import branches, buses, injections, slacks, transformers
@@ -18,6 +17,7 @@ from pypsa_gets._io.pandapower.draft import ORIGIN, Draft, Frames
 from pypsa_gets._io.pandapower.json_file import read_json
 from pypsa_gets._io.pandapower.names import name_table, store_names
 from pypsa_gets._io.pandapower.tables import Net
+from pypsa_gets._tables import schema
 
 # Each step, with the tables that give it something to do.
 _STEPS = {

@@ -5,11 +5,11 @@ import json
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError
 from pypsa_gets._io.pandapower.buses import SWITCH_CODES, couplers, switches
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._io.pandapower.tables import Net, Table
+from pypsa_gets._tables import schema
 
 COLUMNS = ["element_type", "element", "label", "part", "component", "name"]
 _SETTING = "pandapower_names"

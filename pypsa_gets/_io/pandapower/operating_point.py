@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets import _schema as schema
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.ports import port_columns
 from pypsa_gets._io.pandapower.draft import Frames
+from pypsa_gets._tables import schema
+from pypsa_gets._tables.ports import port_columns
 
 ONE_PORTS = ("Generator", "Load", "ShuntImpedance", "StorageUnit", "Store")
 _SOURCES = ("Generator", "StorageUnit", "Store")

@@ -9,7 +9,7 @@ from pypsa_gets._errors import InputError
 from pypsa_gets._io.weather import names
 from pypsa_gets._io.weather.cells import Sheet
 from pypsa_gets._io.weather.clock import warn
-from pypsa_gets._io.weather.header import Header, Layout
+from pypsa_gets._io.weather.header import Header, TableLayout
 
 _SUMMARY = re.compile(
     r"(grand |sub)?total|sum|mean|average|avg|min|max|median|count|std|gesamt|mittel|moyenne|media",
@@ -35,7 +35,12 @@ class Body:
 
 
 def read_body(
-    sheet: Sheet, header: Header, layout: Layout, extra: Iterable[int], where: str, ragged: bool
+    sheet: Sheet,
+    header: Header,
+    layout: TableLayout,
+    extra: Iterable[int],
+    where: str,
+    ragged: bool,
 ) -> Body:
     """`extra` are further columns to keep. Only a `ragged` table may be wider than its header."""
     timed = [column for columns in layout.time.values() for column in columns]

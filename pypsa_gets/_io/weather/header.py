@@ -60,7 +60,7 @@ class Header:
 
 
 @dataclass
-class Layout:
+class TableLayout:
     """Which columns hold what."""
 
     time: dict[str, list[int]]  # TIME and DATE_PARTS
@@ -113,7 +113,7 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
 
 def choose_columns(
     header: Header, sample: list[list[str]], columns: Mapping[str, Any], where: str
-) -> Layout:
+) -> TableLayout:
     """Match the header's columns to times and quantities. `sample` has some rows of data."""
     given = {
         role: [_position(header, name, where) for name in _listed(wanted)]
@@ -157,10 +157,10 @@ def choose_columns(
             "columns={'time': ...}."
         )
     units = {q: unit for q, column in chosen.items() if (unit := _unit(q, header, column))}
-    return Layout(time, chosen, units)
+    return TableLayout(time, chosen, units)
 
 
-def refuse_unclear_unit(quantity: str, header: Header, layout: Layout, where: str) -> None:
+def refuse_unclear_unit(quantity: str, header: Header, layout: TableLayout, where: str) -> None:
     """For a column without a known unit: stop at any sign that it is not the standard one."""
     column = layout.quantities[quantity]
     for cell in header.notes:

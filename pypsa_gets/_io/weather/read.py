@@ -17,7 +17,7 @@ from pypsa_gets._io.weather.body import Body, read_body
 from pypsa_gets._io.weather.cells import Sheet, sheets
 from pypsa_gets._io.weather.header import (
     Header,
-    Layout,
+    TableLayout,
     choose_columns,
     find_header,
     refuse_unclear_unit,
@@ -171,7 +171,7 @@ def _find_table(path: Path, columns: Mapping[str, Any], name: str | None) -> tup
     return sheet, header
 
 
-def _keep_one_date_column(body: Body, header: Header, layout: Layout) -> None:
+def _keep_one_date_column(body: Body, header: Header, layout: TableLayout) -> None:
     """A file may give both local time and UTC, or both the start and the end of an interval."""
     timed = layout.time.get(TIME, [])
     dated, fullest = fullest_dates({i: body.cells[i] for i in timed})
@@ -184,7 +184,7 @@ def _keep_one_date_column(body: Body, header: Header, layout: Layout) -> None:
 
 
 def _times(
-    body: Body, header: Header, layout: Layout, source: sources.Source, dayfirst: bool | None
+    body: Body, header: Header, layout: TableLayout, source: sources.Source, dayfirst: bool | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     cells = {role: [body.cells[i] for i in group] for role, group in layout.time.items()}
     if source.epw_rows_per_hour:
@@ -200,7 +200,7 @@ def _times(
 def _values(
     body: Body,
     header: Header,
-    layout: Layout,
+    layout: TableLayout,
     source: sources.Source,
     units: Mapping[str, str],
     missing_values: list[Any],

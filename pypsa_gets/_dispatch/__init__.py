@@ -1,0 +1,1 @@
+"""The cheapest dispatch under given decisions, and the best one known."""

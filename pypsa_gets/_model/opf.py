@@ -1,0 +1,204 @@
+"""PyPSA's own problem without its voltage law, tied to the grid that it describes."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._lp.linear import Linear
+from pypsa_gets._lp.program import Program
+from pypsa_gets._model.ranges import Ranges, finite_ranges
+
+_UNNATURAL = 20.0  # the weight of any imbalance but unserved demand, which explains best
+
+
+@dataclass(frozen=True)
+class Opf:
+    """Positions are −1 where there is no such column or row."""
+
+    grid: Grid
+    program: Program  # its offset holds the generators' constant terms
+    static_program: Program | None  # the same at static ratings, where those differ
+    flow: Array  # columns, snapshots × branches
+    loss: Array
+    shift: Array  # of optimised phase shifters
+    balance: Array  # rows, snapshots × buses
+    injection: Linear  # snapshots × elements, into their bus
+    snapshot_of: Array  # by column; −1 for investments and the like
+    constant: Array  # by snapshot: the generators' constant terms
+
+    @property
+    def snapshots(self) -> int:
+        return len(self.flow)
+
+    @property
+    def size(self) -> int:
+        """About how many coefficients its LP has."""
+        in_cycles = sum(self.grid.layouts[k].cycles.nnz for k in self.grid.layout_of)
+        return self.program.matrix.nnz + in_cycles
+
+    @property
+    def flows(self) -> Linear:
+        return Linear.of(self.flow)
+
+    @property
+    def shifts(self) -> Linear:
+        return Linear.of(self.shift) + self.grid.shift
+
+    @property
+    def has_vid(self) -> Array:
+        """Snapshots × branches."""
+        return (self.flow >= 0) & (self.grid.susceptance_min < self.grid.susceptance_max)
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        return finite_ranges(
+            self.grid, self.program, self.flow, self.loss, self.shifts, self.injection
+        )
+
+    @cached_property
+    def cycles(self) -> tuple[sparse.csr_array, ...]:
+        """By layout: the cycles, each scaled so that its largest term is in MW."""
+        scaled = []
+        for layout in self.grid.layouts:
+            cycles = layout.cycles.copy()
+            if cycles.nnz:
+                terms = np.abs(self.grid.reactance)[cycles.indices]
+                largest = np.maximum.reduceat(terms, cycles.indptr[:-1])
+                cycles.data /= np.repeat(largest, np.diff(cycles.indptr))
+            scaled.append(cycles)
+        return tuple(scaled)
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether nothing ties one snapshot to another."""
+        if self.grid.rules.couple_snapshots or (self.snapshot_of < 0).any():
+            return False
+        matrix = self.program.matrix
+        counts = np.diff(matrix.indptr)
+        when = self.snapshot_of[matrix.indices]
+        return bool(counts.all() and (when == np.repeat(when[matrix.indptr[:-1]], counts)).all())
+
+    def snapshot_costs(self, values: Array) -> Array:
+        """The operating cost of each snapshot."""
+        costs = self.program.column_costs(values)
+        by_snapshot = np.bincount(self.snapshot_of + 1, costs, self.snapshots + 1)[1:]
+        return np.asarray(by_snapshot + self.constant)
+
+    def without_vids(self) -> "Opf":
+        return replace(self, grid=self.grid.without_vids())
+
+    def without_switching(self) -> "Opf":
+        return replace(self, grid=self.grid.without_switching())
+
+    def with_integers_at(self, values: Array) -> "Opf":
+        if not self.program.integer.any():
+            return self
+        return replace(self, program=self.program.with_integers_at(values), static_program=None)
+
+    def with_ties_at(self, values: Array) -> "Opf":
+        """The OPF with every column held that shares a row with another snapshot."""
+        entries = self.program.matrix.tocoo()
+        when = self.snapshot_of[entries.col]
+        first = when[self.program.matrix.indptr[entries.row]]
+        ties = np.unique(entries.col[np.isin(entries.row, entries.row[when != first])])
+        return replace(self, program=self.program.fixing(ties, values[ties]), static_program=None)
+
+    def at_static_ratings(self) -> "Opf":
+        return replace(self, program=self.static_program or self.program, static_program=None)
+
+    def extent(self, snapshots: slice) -> tuple[Array, Array]:
+        """The columns of some snapshots, and the rows that hold any of them."""
+        inside = (self.snapshot_of >= snapshots.start) & (self.snapshot_of < snapshots.stop)
+        matrix = self.program.matrix
+        before = np.concatenate([[0], np.cumsum(inside[matrix.indices])])
+        return np.flatnonzero(inside), np.flatnonzero(np.diff(before[matrix.indptr]))
+
+    def select(self, snapshots: slice, held: Array | None = None) -> "Opf":
+        """The problem of some snapshots, with every other column at its `held` value.
+
+        The limits that tie topologies over time are left out.
+        """
+        columns, rows = self.extent(snapshots)
+        column_at = np.full(len(self.snapshot_of) + 1, -1)
+        column_at[columns] = np.arange(len(columns))
+        row_at = np.full(self.program.matrix.shape[0] + 1, -1)
+        row_at[rows] = np.arange(len(rows))
+        outside = np.zeros(len(self.snapshot_of)) if held is None else held.copy()
+        outside[columns] = 0.0
+
+        def part(program: Program) -> Program:
+            matrix = program.matrix[rows]
+            taken = matrix @ outside
+            return Program(
+                matrix[:, columns],
+                program.row_lower[rows] - taken,
+                program.row_upper[rows] - taken,
+                program.lower[columns],
+                program.upper[columns],
+                program.cost[columns],
+                program.quadratic[columns],
+                program.integer[columns],
+                offset=float(self.constant[snapshots].sum()),
+            )
+
+        injection = self.injection.during(snapshots)
+        kept = column_at[injection.columns] >= 0
+        grid = self.grid.during(snapshots)
+        static = self.static_program if held is None else None
+        return Opf(
+            grid=replace(grid, rules=grid.rules.between_snapshots_free()),
+            program=part(self.program),
+            static_program=static and part(static),
+            flow=column_at[self.flow[snapshots]],
+            loss=column_at[self.loss[snapshots]],
+            shift=column_at[self.shift[snapshots]],
+            balance=row_at[self.balance[snapshots]],
+            injection=Linear(
+                injection.cells[kept],
+                column_at[injection.columns[kept]],
+                injection.weights[kept],
+                injection.value(outside),
+            ),
+            snapshot_of=self.snapshot_of[columns] - snapshots.start,
+            constant=self.constant[snapshots],
+        )
+
+    def elastic(self) -> "Opf":
+        """The problem of least imbalance: each bus may lack or spill power, and only that costs.
+
+        The new columns come last: what each balance row lacks, then what it spills.
+        """
+        snapshot, _ = np.nonzero(self.balance >= 0)
+        rows = self.balance[self.balance >= 0]
+        added = 2 * len(rows)
+        slack = sparse.csr_array(
+            (np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), np.arange(added))),
+            shape=(self.program.matrix.shape[0], added),
+        )
+        old = self.program
+        lacking = np.where(old.row_lower[rows] > 0, 1.0, _UNNATURAL)
+        program = replace(
+            old,
+            matrix=sparse.hstack([old.matrix, slack], format="csr"),
+            lower=np.pad(old.lower, (0, added)),
+            upper=np.pad(old.upper, (0, added), constant_values=np.inf),
+            cost=np.concatenate([np.zeros(len(old.cost)), lacking, np.full(len(rows), _UNNATURAL)]),
+            quadratic=np.zeros(len(old.cost) + added),
+            integer=np.pad(old.integer, (0, added)),
+            offset=0.0,
+        )
+        return replace(
+            self,
+            grid=replace(self.grid, rules=replace(self.grid.rules, switching_cost=0.0)),
+            program=program,
+            static_program=None,
+            snapshot_of=np.concatenate([self.snapshot_of, snapshot, snapshot]),
+            constant=np.zeros(self.snapshots),
+        )
+
+    def flow_values(self, values: Array) -> Array:
+        return lookup(values, self.flow)

@@ -1,1 +1,0 @@
-"""All that the package knows of the insides of PyPSA and linopy."""

@@ -1,0 +1,1 @@
+"""Heuristics that lower the cost."""

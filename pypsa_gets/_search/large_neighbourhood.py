@@ -1,0 +1,96 @@
+"""Small mixed-integer problems round the best point, which change many sites at once."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._bounds.milp import point_of
+from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._lp.backends import Limits
+from pypsa_gets._model import formulations
+from pypsa_gets._model.splitting import movable
+from pypsa_gets._runtime.effort import Effort
+
+_FIRST_BINARIES = 70.0
+_RESIZE = 1.15
+_SECONDS = 4.0  # for each problem
+# A better point is wanted here, and no proof.
+_HIGHS_OPTIONS = {
+    "mip_heuristic_effort": 0.5,
+    "mip_allow_restart": False,
+    "mip_pscost_minreliable": 0,
+}
+# Of the time, what failures may take. The search is weak where only lines can switch.
+_SHARE_LINES_ONLY, _SHARE_WITH_SPLITS = 0.8, 0.1
+
+
+class LargeNeighbourhoodSearch:
+    """They grow while the solver finishes them, and shrink while it does not."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._grid = problem, problem.opf.grid
+        self._rng = np.random.default_rng(problem.options.seed)
+        self._binaries = _FIRST_BINARIES
+        self._share = _SHARE_WITH_SPLITS if len(self._grid.splittable) else _SHARE_LINES_ONLY
+        self._began, self._wasted = time.monotonic(), 0.0
+
+    @property
+    def is_due(self) -> bool:
+        return self._wasted + _SECONDS / 3 < self._share * (time.monotonic() - self._began)
+
+    def improve(self, effort: Effort) -> bool:
+        """Solve one neighbourhood. Returns whether that gave a new best point."""
+        problem, began = self._problem, time.monotonic()
+        own = effort.part(min(_SECONDS / max(effort.seconds, _SECONDS), 0.9))
+        cost = problem.cost
+        is_finished = self._solve(self._free_sites(), own)
+        if problem.cost < cost - problem.options.gap * abs(cost):
+            return True
+        self._binaries *= _RESIZE if is_finished else 1 / _RESIZE
+        self._wasted += time.monotonic() - began
+        return problem.cost < cost
+
+    def _free_sites(self) -> Array:
+        """Those nearest to a fully loaded branch. Where actions are scarce, those in use too."""
+        grid, opf, best = self._grid, self._problem.opf, self._problem.point
+        prices = np.abs(np.append(best.column_duals, 0.0)[opf.flow]).sum(axis=0)
+        weight = np.sqrt(prices) + 1e-9
+        centre = int(self._rng.choice(len(weight), p=weight / weight.sum()))
+        sites = self._rng.permutation(np.flatnonzero(grid.controllable))
+        sites = sites[np.argsort(grid.hops(centre)[sites], kind="stable")]
+        by_bus = np.bincount(grid.elements.bus, movable(grid), len(grid.buses))
+        binaries = 1 + np.pad(by_bus, (grid.branch_count, 0))[sites]
+        count = np.searchsorted(np.cumsum(binaries) * opf.snapshots, self._binaries) + 1
+        free = np.zeros(len(grid.controllable), dtype=bool)
+        free[sites[:count]] = True
+        if grid.rules.max_actions is not None:
+            free[[action.site for topology in best.schedule for action in topology]] = True
+        return free & grid.controllable
+
+    def _solve(self, free: Array, effort: Effort) -> bool:
+        """With every other site and each VID's direction held. Returns whether it was finished."""
+        problem, grid, centre = self._problem, self._grid, self._problem.point
+        topologies = (*centre.schedule, grid.rules.start, grid.rules.previous)
+        controllable = free.copy()
+        controllable[[action.site for topology in topologies for action in topology]] = True
+        opf = problem.opf.with_integers_at(centre.values)
+        opf = replace(opf, grid=replace(grid, controllable=controllable))
+        full = formulations.full(opf, connected=False)
+        start = full.binaries(centre.schedule, centre.direction(opf))
+        branches, model = grid.branch_count, full.model
+        loose = [
+            model.columns("open")[:, free[:branches]],
+            model.columns("split")[:, free[branches:]],
+            model.columns("on_busbar2")[:, free[branches + grid.elements.bus]],
+        ]
+        held = ~np.isin(start[0], np.concatenate([columns.ravel() for columns in loose]))
+        program = model.program().fixing(start[0][held], start[1][held])
+        solver = problem.options.solver
+        if solver.name == "highs":
+            solver = replace(solver, options={**_HIGHS_OPTIONS, **solver.options})
+        found = solver.solve(program, Limits(problem.options.gap, effort, None, start))
+        if found.values is not None:
+            problem.offer(point_of(problem, full.schedule(found.values), found.values))
+        return found.status != "stopped"

@@ -1,0 +1,293 @@
+"""Iterated local search over topologies, on a warm LP."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection
+
+import numpy as np
+
+from pypsa_gets._dispatch.point import noise
+from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.sign_flips import flip_signs, settle
+from pypsa_gets._dispatch.switched import SwitchedLP
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.rules import Schedule, changed_sites, state_at, with_state
+from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.ranking import Move, Ranking
+
+_RANKING_TRIALS = 10  # a ranking takes as long as this many trial LPs
+_BATCH = 6  # moves that compete, where actions are scarce
+_FAILURES, _FAILURES_AFTER_GAIN = 20, 5  # in a row, that end a step
+_LEAST_GAIN = 1e-4  # of the gap
+_DRIFT = 0.3  # of the gap: how far above the best cost the search may wander
+_BLUR = 0.3
+_KICK_ATTEMPTS = 5
+_FORCING_SHARE, _LARGE_SHARE, _LOCAL_SHARE = 0.4, 0.15, 0.5  # of the kicks
+_STUCK_ROUNDS = 25
+_VIDS_KEPT = 0.3
+
+
+def applied(schedule: Schedule, span: range, move: Move) -> Schedule:
+    """The schedule with one site's state replaced during a span of snapshots."""
+    changed = [with_state(schedule[snapshot], move.site, move.state) for snapshot in span]
+    return (*schedule[: span.start], *changed, *schedule[span.stop :])
+
+
+def is_valid(grid: Grid, schedule: Schedule, known: Schedule = ()) -> bool:
+    """Whether a schedule keeps every rule. The topologies of `known` are taken as intact."""
+    new = {
+        (grid.layout_of[snapshot], topology): snapshot
+        for snapshot, topology in enumerate(schedule)
+        if not known or topology != known[snapshot]
+    }
+    return grid.rules.allow(schedule) and all(
+        grid.is_intact(snapshot, key[1]) for key, snapshot in new.items()
+    )
+
+
+class LocalSearch:
+    """Starts from the LP's present decisions, and keeps the best that it meets."""
+
+    def __init__(self, problem: Problem, lp: SwitchedLP, seed: int = 0) -> None:
+        self.problem, self.lp, self.grid = problem, lp, lp.grid
+        self.rng = np.random.default_rng(seed)
+        self.moves = Ranking(lp.opf, self.rng)
+        self.best_cost, self.best, self.best_direction = lp.cost, lp.schedule, lp.direction
+        self._at_least: dict[int, float] = {}  # costs, by the hash of a schedule
+        self._failures: Counter[Move] = Counter()
+        self._everything = range(lp.opf.snapshots)
+        self._descended = False
+        self._valley, self._stuck = math.inf, 0  # the lowest cost since a restart, and rounds since
+        self.stale = 0  # rounds since the last new best
+
+    @property
+    def done(self) -> bool:
+        return self.problem.is_close(self.best_cost)
+
+    def run(
+        self, effort: Effort, patience: float = math.inf, until: Callable[[], bool] = bool
+    ) -> None:
+        """Search until the effort is spent, the gap is closed, or so many rounds in a row fail.
+
+        `until` is asked between rounds.
+        """
+        if not self._descended:
+            self._release_vids()
+            for span in self._first_spans():
+                self._descend(span, effort)
+            self._descended = not effort.spent
+            self._record()
+        while self.stale < patience and not (effort.spent or self.done or until()):
+            origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+            span = self._random_span()
+            self._release_vids()
+            tabu = self._kick(span, effort)
+            self._descend(span, effort, tabu, _BLUR)
+            self.stale = 0 if self._record() else self.stale + 1
+            drift = _DRIFT * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
+            if self.lp.cost > max(before, self.best_cost + drift * self.rng.random()) + noise(
+                before
+            ):
+                self.lp.move_to(origin, direction)
+            self._leave_if_stuck(effort)
+
+    def consider(self, schedule: Schedule) -> None:
+        """Move to a schedule from elsewhere, if it is valid and better than the present one."""
+        origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+        if (
+            schedule == origin
+            or not is_valid(self.grid, schedule, origin)
+            or not settle(self.lp, schedule, needed=before)
+        ):
+            return
+        if self.lp.cost < before - noise(before):
+            self._descended = False
+            self._record()
+        else:
+            self.lp.move_to(origin, direction)
+
+    def conclude(self, stay: bool = False) -> None:
+        """Offer the best to the problem. The search goes on from there, unless it is to `stay`."""
+        lp = self.lp
+        here = lp.schedule, lp.direction
+        if lp.schedule != self.best or lp.direction is not self.best_direction:
+            lp.move_to(self.best, self.best_direction)
+        self.problem.adopt(lp)
+        if stay and here[0] != lp.schedule:
+            lp.move_to(*here)
+
+    def _leave_if_stuck(self, effort: Effort) -> None:
+        """Kicks seldom leave a deep valley. So start afresh, or go back to the best."""
+        lp = self.lp
+        self._stuck += 1
+        if lp.cost < self._valley - 0.01 * min(lp.cost - self.problem.bound, abs(lp.cost)):
+            self._valley, self._stuck = lp.cost, 0
+        if self._stuck < _STUCK_ROUNDS:
+            return
+        if self.rng.random() < 0.5 and settle(lp, self.problem.start):
+            self._release_vids()
+            self._descend(self._everything, effort, blur=_BLUR)
+            self._record()
+        else:
+            lp.move_to(self.best, self.best_direction)
+        self._valley, self._stuck = lp.cost, 0
+
+    def _record(self) -> bool:
+        flip_signs(self.lp)
+        if self.lp.cost >= self.best_cost - noise(self.best_cost):
+            return False
+        self.best_cost, self.best, self.best_direction = (
+            self.lp.cost,
+            self.lp.schedule,
+            self.lp.direction,
+        )
+        self.problem.note(self.best_cost)
+        return True
+
+    def _release_vids(self) -> None:
+        """A free VID holds its flow's sign, which opfs actions. Keep those that earn most."""
+        if self.grid.has_vids:
+            worth = np.stack([self.lp.offset_values(snapshot) for snapshot in self._everything])
+            earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.opf.has_vid
+            idle = earning <= np.quantile(earning, 1 - _VIDS_KEPT)
+            self.lp.move_to(self.lp.schedule, np.where(idle, 0, self.lp.direction))
+            self._at_least.clear()
+
+    def _first_spans(self) -> list[range]:
+        if len(self._everything) == 1 or self.grid.rules.single_topology:
+            return [self._everything]
+        return [self._everything, *(range(snapshot, snapshot + 1) for snapshot in self._everything)]
+
+    def _random_span(self) -> range:
+        count = len(self._everything)
+        if count == 1 or self.grid.rules.change_limit(1) == 0 or self.rng.random() < 0.2:
+            return self._everything
+        start, stop = sorted(self.rng.choice(count + 1, 2, replace=False).tolist())
+        return (range(start, stop), range(start, count), range(start, start + 1))[
+            self.rng.integers(3)
+        ]
+
+    def _ranked(self, span: range, blur: float) -> list[Move]:
+        """Moves for a span, as judged in one of its congested snapshots."""
+        snapshot = span.start
+        if len(span) > 1:
+            strain = (
+                np.array(
+                    [np.abs(self.lp.offset_values(t) * self.grid.reactance).sum() for t in span]
+                )
+                + 1e-12
+            )
+            snapshot = int(self.rng.choice(span, p=strain / strain.sum()))
+        rules, topology = self.grid.rules, self.lp.schedule[snapshot]
+        is_full = (
+            rules.max_actions is not None and not rules.start and len(topology) >= rules.max_actions
+        )
+        moves = self.moves.ranked(self.lp, span, snapshot, blur, new_actions=not is_full)
+        if len(self._everything) > 1:  # what serves a neighbouring snapshot may serve here
+            beside = [
+                self.lp.schedule[t] for t in (span.start - 1, span.stop) if t in self._everything
+            ]
+            moves[2:2] = [
+                Move(site, state_at(other, site))
+                for other in beside
+                for site in sorted(changed_sites(topology, other))[:8]
+            ]
+        # What failed lately goes further back.
+        order = sorted(
+            range(len(moves)), key=lambda k: (k + 2) * 4 ** min(self._failures[moves[k]], 4)
+        )
+        return [moves[k] for k in order]
+
+    def _descend(
+        self, span: range, effort: Effort, tabu: Collection[Move] = (), blur: float = 0.0
+    ) -> None:
+        """Take improving moves until none is found. `tabu` holds for as long as others are."""
+        self._failures.clear()
+        while not (effort.spent or self.problem.is_close(self.lp.cost)):
+            moves = [move for move in self._ranked(span, blur) if move not in tabu]
+            effort.spend(_RANKING_TRIALS)
+            if self._step(span, moves, effort):
+                self.problem.note(self.lp.cost)
+            elif tabu:
+                tabu = ()
+            else:
+                return
+
+    def _step(self, span: range, moves: list[Move], effort: Effort) -> bool:
+        """Try moves in order, and take those that pay until several in a row do not.
+
+        Where actions are scarce, take only the best of a batch.
+        """
+        lp, rules = self.lp, self.grid.rules
+        batch = 1 if rules.max_actions is None else _BATCH
+        room = min(lp.cost - self.problem.bound, abs(lp.cost))
+        least_gain = max(noise(lp.cost), _LEAST_GAIN * room)
+        best, cutoff, tried, failures = None, lp.cost - least_gain, 0, 0
+        changed: set[int] = set()
+        for move in moves:
+            is_enough = (
+                tried >= batch
+                if best
+                else failures >= (_FAILURES_AFTER_GAIN if changed else _FAILURES)
+            )
+            if effort.spent or is_enough:
+                break
+            schedule = applied(lp.schedule, span, move)
+            key = hash(schedule)
+            is_known = self._at_least.get(key, -math.inf) >= cutoff or schedule == lp.schedule
+            if is_known or move.site in changed or not rules.allow(schedule):
+                continue
+            tried += 1
+            effort.spend()
+            cost = lp.attempt(schedule, cutoff)
+            self._at_least[key] = min(cost, cutoff)
+            if cost < math.inf and not is_valid(self.grid, schedule, lp.schedule):
+                cost = self._at_least[key] = math.inf
+            if cost < math.inf and tried >= batch:
+                lp.keep()
+                if rules.max_actions is not None or self.problem.is_close(cost):
+                    return True
+                changed.add(move.site)
+                best, cutoff, failures = None, cost - least_gain, 0
+                continue
+            lp.revert()
+            if cost < math.inf:
+                best, cutoff = schedule, cost - noise(cost)
+            elif not best:
+                failures += 1
+                self._failures[move] += 1
+        return bool(changed) or (best is not None and lp.move_to(best))
+
+    def _kick(self, span: range, effort: Effort) -> set[Move]:
+        """Undo some actions, or force one that does not pay by itself. Returns the ways back."""
+        lp, rules = self.lp, self.grid.rules
+        snapshot = int(self.rng.choice(span))
+        present = lp.schedule[snapshot]
+        sites = sorted(changed_sites(rules.start, present))
+        ranked: list[Move] = []
+        for _ in range(_KICK_ATTEMPTS):
+            effort.spend()
+            if not sites or self.rng.random() < _FORCING_SHARE:
+                ranked = ranked or self.moves.ranked(lp, span, snapshot, blur=2.0)
+                forced = ranked[int(len(ranked) * self.rng.random() ** 2) :][:1]
+                undone = self._some_of(sites)[: int(len(sites) == rules.max_actions)]
+            else:
+                forced, undone = [], self._some_of(sites)
+            moves = [Move(site, state_at(rules.start, site)) for site in undone] + forced
+            schedule = lp.schedule
+            for move in moves:
+                schedule = applied(schedule, span, move)
+            if is_valid(self.grid, schedule, lp.schedule) and lp.move_to(schedule):
+                return {Move(move.site, state_at(present, move.site)) for move in moves}
+        return set()
+
+    def _some_of(self, sites: list[int]) -> list[int]:
+        """A few of the sites, or seldom most of them; scattered, or close to one another."""
+        if not sites:
+            return []
+        is_large = self.rng.random() < _LARGE_SHARE
+        most = len(sites) if is_large else np.clip(round(0.25 * len(sites)), 3, 10)
+        order = self.rng.permutation(sites).tolist()
+        if len(sites) > 3 and self.rng.random() < _LOCAL_SHARE:
+            order.sort(key=self.grid.hops(order[0]).__getitem__)
+        return order[: self.rng.integers(most) + 1]

@@ -1,0 +1,111 @@
+"""Among equally cheap schedules, the one that does least."""
+
+from collections.abc import Callable, Collection, Sequence
+from itertools import groupby
+
+from pypsa_gets._dispatch.point import noise
+from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.sign_flips import flip_signs, settle
+from pypsa_gets._dispatch.switched import SwitchedLP
+from pypsa_gets._grid.rules import Rules, Schedule, Topology, changed_sites, state_at
+from pypsa_gets._search.local import applied, is_valid
+from pypsa_gets._search.ranking import Move
+
+
+def operations(rules: Rules, schedule: Sequence[Topology]) -> int:
+    """Switching operations. Where no rule keeps a topology in place, the way back counts too."""
+    return rules.changes(schedule if rules.couple_snapshots else (*schedule, rules.start))
+
+
+def runs(items: Sequence[object]) -> list[range]:
+    """The spans over which the items stay the same."""
+    spans, start = [], 0
+    for _, run in groupby(items):
+        spans.append(range(start, start := start + len(list(run))))
+    return spans
+
+
+def smooth(
+    rules: Rules,
+    schedule: Schedule,
+    adopt: Callable[[range, Topology], bool],
+    joints: Collection[int] | None = None,
+) -> None:
+    """Let a run of snapshots take its neighbour's topology, where that switches less.
+
+    `adopt` makes the change if it costs nothing. Only runs that meet at `joints` are tried.
+    """
+    topologies = list(schedule)
+    for offset in (-1, 0):  # the neighbour before a joint, then the one after it
+        every = range(1, len(topologies)) if joints is None else sorted(joints)
+        for joint in every if offset else reversed(every):
+            if topologies[joint - 1] == topologies[joint]:
+                continue
+            span = next(run for run in runs(topologies) if joint - 1 - offset in run)
+            trial = topologies.copy()
+            trial[span.start : span.stop] = [topologies[joint + offset]] * len(span)
+            if operations(rules, trial) < operations(rules, topologies) and adopt(
+                span, topologies[joint + offset]
+            ):
+                topologies = trial
+
+
+def prune(problem: Problem) -> None:
+    """Drop the actions that save nothing, and switch no more often than the cost needs."""
+    rules = problem.opf.grid.rules
+    if problem.best is None or problem.best.schedule == problem.start or not (lp := problem.warm()):
+        return
+    flip_signs(lp)
+    ceiling = lp.cost + noise(lp.cost)
+
+    def adopt(span: range, topology: Topology) -> bool:
+        return take_if_free(
+            lp,
+            (*lp.schedule[: span.start], *[topology] * len(span), *lp.schedule[span.stop :]),
+            ceiling,
+        )
+
+    while _drop_actions(lp, rules, ceiling):
+        ceiling = min(ceiling, lp.cost + noise(lp.cost))
+    smooth(rules, lp.schedule, adopt)
+    if not lp.is_at(problem.point):
+        replace_best(problem, lp)
+
+
+def replace_best(problem: Problem, lp: SwitchedLP) -> None:
+    """Take the LP's decisions, unless their true cost is above the best."""
+    point = lp.point()
+    if point and point.cost <= problem.cost + 3 * noise(problem.cost):
+        problem.best = point
+
+
+def take_if_free(lp: SwitchedLP, schedule: Schedule, ceiling: float) -> bool:
+    """Move the LP to a schedule, if that is valid and costs no more than the ceiling."""
+    if not is_valid(lp.grid, schedule, lp.schedule):
+        return False
+    if not lp.direction.any():
+        return lp.move_to(schedule, cutoff=ceiling)
+    origin, direction = lp.schedule, lp.direction
+    if lp.move_to(schedule, cutoff=ceiling):
+        return True
+    if settle(lp, schedule, needed=ceiling) and lp.cost < ceiling:
+        return True
+    lp.move_to(origin, direction)
+    return False
+
+
+def _drop_actions(lp: SwitchedLP, rules: Rules, ceiling: float) -> bool:
+    before = lp.schedule
+    for site in sorted(
+        {site for topology in before for site in changed_sites(rules.start, topology)}
+    ):
+        undo = Move(site, state_at(rules.start, site))
+        for run in runs([state_at(topology, site) for topology in lp.schedule]):
+            singles = [range(t, t + 1) for t in (*run, *reversed(run))] if len(run) > 1 else []
+            for span in (run, *singles):
+                trial = applied(lp.schedule, span, undo)
+                if trial != lp.schedule and operations(rules, trial) <= operations(
+                    rules, lp.schedule
+                ):
+                    take_if_free(lp, trial, ceiling)
+    return lp.schedule != before

@@ -1,0 +1,198 @@
+"""Reading a network the same way on every supported PyPSA version."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._tables import schema
+
+_DISPATCHED = ("p_nom", "p_min_pu", "p_max_pu", "marginal_cost")
+_NEEDED = {
+    "Load": ("p_set",),
+    "Line": ("s_nom", "s_max_pu"),
+    "Transformer": ("s_nom", "s_max_pu"),
+    "Generator": _DISPATCHED,
+    "StorageUnit": (*_DISPATCHED, "inflow"),
+    "Link": _DISPATCHED,
+}
+
+
+def refuse_scenarios(n: pypsa.Network) -> None:
+    if not isinstance(n, pypsa.Network):
+        raise InputError(
+            f"Expected a pypsa.Network, not {type(n).__name__}. Files and pandapower nets become "
+            "one through `read_matpower` and `from_pandapower`."
+        )
+    if n.has_scenarios:
+        raise UnsupportedError(
+            "Stochastic scenarios are not supported. Take one with `n.get_scenario(name)`."
+        )
+
+
+def snapshot_index(n: pypsa.Network, snapshots: Any) -> pd.Index:
+    """Some of the network's snapshots, given as one, several or None for all."""
+    if snapshots is None:
+        return n.snapshots
+    single = isinstance(snapshots, str) or not np.iterable(snapshots)
+    single |= isinstance(snapshots, tuple) and isinstance(n.snapshots, pd.MultiIndex)
+    wanted = [snapshots] if single else list(snapshots)
+    if not wanted:
+        raise InputError("`snapshots` is empty.")
+    try:
+        positions = n.snapshots.get_indexer(wanted)
+    except (TypeError, ValueError):
+        positions = np.full(len(wanted), -1)
+    if (positions < 0).any():
+        unknown = [name for name, position in zip(wanted, positions, strict=True) if position < 0]
+        raise InputError(f"The network has no snapshot {listing(unknown)}.")
+    return n.snapshots[np.unique(positions)]
+
+
+def activity(n: pypsa.Network, component: str, snapshots: pd.Index) -> Array:
+    """Snapshots × components: whether in service."""
+    c = n.components[component]
+    if c.static.empty or not n.has_investment_periods:
+        return np.tile(c.static.active.to_numpy(bool), (len(snapshots), 1))
+    return np.asarray(c.get_activity_mask(snapshots)[c.static.index], dtype=bool)
+
+
+def dense(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index) -> Array:
+    """Snapshots × components: an input that may be static or vary in time."""
+    c = n.components[component]
+    values = np.repeat([c.static[attribute].to_numpy(float)], len(snapshots), axis=0)
+    if attribute in c.dynamic and not c.dynamic[attribute].empty:
+        varying = c.dynamic[attribute]
+        varying = varying.loc[snapshots, varying.columns.intersection(c.static.index)]
+        values[:, c.static.index.get_indexer(varying.columns)] = varying.to_numpy(float)
+    return values
+
+
+def refuse_gaps(n: pypsa.Network, snapshots: pd.Index) -> None:
+    """PyPSA would read a missing demand or cost as 0, and a missing limit as none."""
+    for component, attributes in _NEEDED.items():
+        c = n.components[component]
+        for attribute in attributes if len(c.static) else ():
+            is_missing = np.isnan(dense(n, component, attribute, snapshots))
+            if attribute == "p_set":  # a load that was never given a demand has none
+                is_missing &= c.static.index.isin(c.dynamic.p_set.columns)
+            if f"{attribute}_extendable" in c.static:
+                is_missing &= ~c.static[f"{attribute}_extendable"].to_numpy(bool)
+            if is_missing.any():
+                for snapshot, item in np.argwhere(is_missing & activity(n, component, snapshots)):
+                    raise InputError(
+                        f"`{attribute}` of {component} '{c.static.index[item]}' is missing in "
+                        f"snapshot '{snapshots[snapshot]}'."
+                    )
+
+
+def ramped_components(n: pypsa.Network) -> list[str]:
+    """The kinds of component among which any has a ramp limit."""
+    return [
+        c.name
+        for c in n.components
+        if c.static.filter(["ramp_limit_up", "ramp_limit_down"]).notna().any(axis=None)
+        or any(name.startswith("ramp_limit") and frame.size for name, frame in c.dynamic.items())
+    ]
+
+
+def delayed(n: pypsa.Network) -> list[str]:
+    """The links and processes in service whose power arrives in a later snapshot."""
+    tables = (n.components[component].static for component in ("Link", "Process"))
+    return [
+        name
+        for static in tables
+        for name in static.index[static.active & (static.filter(regex="^delay") > 0).any(axis=1)]
+    ]
+
+
+def fixed_shifts(n: pypsa.Network, snapshots: pd.Index) -> Array:
+    """Snapshots × transformers, in degrees; 0 where PyPSA optimises the shift."""
+    shifts = dense(n, "Transformer", "phase_shift", snapshots)
+    if "phase_shift_min" in n.components["Transformer"].defaults.index:
+        shifts[:, (n.transformers.phase_shift_min < n.transformers.phase_shift_max).to_numpy()] = 0
+    return shifts
+
+
+def cost_weights(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Array:
+    """What each snapshot's hourly cost counts in the objective."""
+    weights = n.snapshot_weightings.objective
+    if by_period:
+        weights = weights.mul(n.investment_period_weightings.objective, level=0)
+    return np.asarray(weights.loc[snapshots], dtype=float)
+
+
+def constant_costs(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Array:
+    """By snapshot: the weighted constant terms of the generators in service."""
+    constants = schema.column(n, "Generator", schema.CONSTANT_COST).to_numpy()
+    hourly = activity(n, "Generator", snapshots) @ constants
+    return np.asarray(cost_weights(n, snapshots, by_period) * hourly)
+
+
+def has_costs(n: pypsa.Network) -> bool:
+    """Whether anything but load shedding has a price."""
+    own = schema.column(n, "Generator", schema.SHEDDING).to_numpy() == 0
+    return any(
+        dense(n, "Generator", cost, n.snapshots)[:, own].any()
+        for cost in ("marginal_cost", "marginal_cost_quadratic")
+    )
+
+
+def copy_without_model(n: pypsa.Network) -> pypsa.Network:
+    """A copy of the tables. PyPSA would copy its model too, or refuse to."""
+    model, n._model = n._model, None
+    try:
+        return n.copy()
+    finally:
+        n._model = model
+
+
+def slack_preference(n: pypsa.Network) -> Array:
+    """Bus positions, in the order in which PyPSA would take them as the slack."""
+    generators = n.generators
+    buses = [generators.bus[generators.control == "Slack"], generators.bus]
+    return np.concatenate([*map(n.buses.index.get_indexer, buses), np.arange(len(n.buses))])
+
+
+def set_objective(n: pypsa.Network, value: float) -> None:
+    n._objective = value
+
+
+@contextmanager
+def rollback(n: pypsa.Network) -> Iterator[None]:
+    """Put the network back as it was if the block raises."""
+    attributes = {**vars(n), "_meta": dict(n.meta)}
+    tables = [
+        (c, c.static.copy(), {name: frame.copy() for name, frame in c.dynamic.items()})
+        for c in n.components.values()
+    ]
+    try:
+        yield
+    except BaseException:
+        vars(n).clear()
+        vars(n).update(attributes)
+        for c, static, dynamic in tables:
+            c.static = static
+            c.dynamic.clear()
+            c.dynamic.update(dynamic)
+        raise
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence PyPSA's and linopy's running commentary, but not their warnings."""
+    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,113 @@
+"""Writes rating factors into a network, and takes them out again."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._errors import listing
+from pypsa_gets._io.weather.clock import warn
+from pypsa_gets._tables.schema import (
+    DLR_FACTOR,
+    STATIC_S_MAX_PU,
+    column,
+    set_column,
+    update_settings,
+)
+
+# Static, on lines with a dynamic rating: 1 if the line's own s_max_pu varies in time.
+OWN_SERIES = "gets_dlr_own_series"
+
+
+def rated_lines(n: pypsa.Network) -> pd.Index:
+    """The lines that have a dynamic rating."""
+    lines = n.components["Line"]
+    if DLR_FACTOR not in lines.dynamic:
+        return lines.static.index[:0]
+    return lines.static.index.intersection(lines.dynamic[DLR_FACTOR].columns, sort=False)
+
+
+def store_factors(n: pypsa.Network, lines: pd.Index, factors: np.ndarray) -> None:
+    """Set s_max_pu = the line's own s_max_pu × factors, in place of any earlier factors."""
+    own, varies = _own_ratings(n, lines)
+    static = n.components["Line"].static.loc[lines]
+    fixed = ~static["s_nom_extendable"].to_numpy(bool)
+    unlimited = np.isinf(own) | (fixed & np.isinf(static["s_nom"].to_numpy(float)))
+    factors[unlimited & (factors == 0)] = 1.0  # ∞ × 0 is no rating at all
+    ratings = own * factors
+    # PyPSA's export leaves out a series that is 1 throughout, and the static value would return.
+    ratings[:, (ratings == 1).all(axis=0) & (static["s_max_pu"].to_numpy() != 1)] = 1 - 1e-15
+
+    update_settings(n)
+    set_column(n, "Line", OWN_SERIES, pd.Series(varies, index=lines))
+    for name, values in {"s_max_pu": ratings, DLR_FACTOR: factors, STATIC_S_MAX_PU: own}.items():
+        _replace(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
+
+
+def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
+    """Give the lines their own s_max_pu back."""
+    own, varies = _own_ratings(n, lines)
+    _replace(n, "s_max_pu", lines, pd.DataFrame(own[:, varies], n.snapshots, lines[varies]))
+    set_column(n, "Line", OWN_SERIES, pd.Series(0.0, index=lines))
+    component = n.components["Line"]
+    for name in (DLR_FACTOR, STATIC_S_MAX_PU):
+        _replace(n, name, lines, pd.DataFrame(index=n.snapshots))
+        if component.dynamic[name].empty:
+            del component.dynamic[name]
+    if DLR_FACTOR not in component.dynamic:
+        del component.static[OWN_SERIES]
+
+
+def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+    """s_max_pu without the dynamic rating, by snapshot and line, and whether it is a series."""
+    component = n.components["Line"]
+    series, factors, stored = (
+        _columns(n, name) for name in ("s_max_pu", DLR_FACTOR, STATIC_S_MAX_PU)
+    )
+    own = np.empty((len(n.snapshots), len(lines)), order="F")
+    own[:] = component.static.loc[lines, "s_max_pu"].to_numpy(float)
+    varies = lines.isin(list(series))
+    was_series = column(n, "Line", OWN_SERIES).loc[lines].to_numpy() > 0
+
+    edited = []
+    for i, line in zip(np.flatnonzero(varies), lines[varies], strict=True):
+        present = np.where(np.isnan(series[line]), own[:, i], series[line])
+        if line not in factors or line not in stored:
+            own[:, i] = present
+            continue
+        factor, before = factors[line], stored[line]
+        rated = ~np.isnan(factor) & ~np.isnan(before)  # snapshots added since then are not
+        changed = rated & ~np.isclose(present, before * factor, rtol=1e-6, atol=0)
+        if changed.any():
+            edited.append(line)
+            overwritten = (present == present[0]).all() and changed.all() and np.ptp(factor) > 0
+            divisor = np.where(overwritten | ~(factor > 0), 1.0, factor)
+            before = np.where(changed, present / divisor, before)
+        varies[i] = was_series[i] or changed.any()
+        if varies[i]:
+            own[:, i] = np.where(rated, before, present if was_series[i] else own[:, i])
+    if edited:
+        warn(
+            f"lines_t.s_max_pu of {listing(edited)} was edited after it was rated. The edit is "
+            "kept as a change of the line's own limit. To set that limit outright, call "
+            "remove_dlr first."
+        )
+    return own, varies
+
+
+def _columns(n: pypsa.Network, name: str) -> dict[str, np.ndarray]:
+    table = n.components["Line"].dynamic.get(name, pd.DataFrame())
+    if not table.index.equals(n.snapshots):
+        table = table.reindex(n.snapshots)
+    return dict(zip(table.columns, table.to_numpy(float).T, strict=True))
+
+
+def _replace(n: pypsa.Network, name: str, lines: pd.Index, new: pd.DataFrame) -> None:
+    """Swap the lines' columns of a table for `new`."""
+    component = n.components["Line"]
+    old = component.dynamic.get(name, pd.DataFrame())
+    kept = old.loc[:, ~old.columns.isin(lines)]
+    if len(kept.columns):
+        new = pd.concat([kept.reindex(n.snapshots), new], axis=1)
+    new.index = n.snapshots
+    new.columns = pd.Index(new.columns, dtype=component.static.index.dtype, name="name")
+    component.dynamic[name] = new
