@@ -1,12 +1,5 @@
 from . import ac, plot
-from ._api.declarations import (
-    add_busbar_splitting,
-    add_line_switching,
-    add_load_shedding,
-    add_vid,
-    set_starting_topology,
-    set_switching_limits,
-)
+from ._api.declarations import add_load_shedding, set_starting_topology, set_switching_limits
 from ._api.hook import extra_functionality, finish, reconfigured_network
 from ._api.optimize import optimize
 from ._api.rolling import optimize_with_rolling_horizon
@@ -34,6 +27,8 @@ from ._studies.place import place
 from ._studies.placement import Placement
 from ._studies.security import Security, n_minus_1
 from ._studies.siting import rank
+from ._technologies.topology import add_busbar_splitting, add_line_switching
+from ._technologies.vid import add_vid
 
 __all__ = [
     "CONDUCTORS",

@@ -1,7 +1,10 @@
-"""The errors that the package raises."""
+"""The errors and warnings that the package raises."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from importlib import import_module
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -53,3 +56,12 @@ def listing(names: Iterable[object], most: int = 5) -> str:
     items = [f"'{name}'" for name in names]
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = str(Path(__file__).parent)
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
 
 import pypsa_gets as gets
+from pypsa_gets._tables.network import empty_network
 
 
 def random_grid(
@@ -12,7 +12,7 @@ def random_grid(
 ):
     """A congested ring with chords, of which some run in parallel."""
     rng = np.random.default_rng(seed)
-    n = pypsa.Network()
+    n = empty_network("")
     n.set_snapshots(pd.date_range("2030-01-01", periods=snapshots, freq="h"))
     for island in "abc"[:islands]:
         names = [f"{island}{k}" for k in range(buses)]

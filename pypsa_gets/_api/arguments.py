@@ -6,12 +6,12 @@ from numbers import Integral, Real
 from typing import Any
 
 import linopy
-import loky
 
 from pypsa_gets._bridge.model import MODEL_ARGUMENTS
 from pypsa_gets._dispatch.point import Options
 from pypsa_gets._errors import InputError, SolverError, import_extra, listing
 from pypsa_gets._lp.solver import Solver
+from pypsa_gets._runtime.pool import usable_cores
 
 # Each method's `vid_options`, with their defaults.
 VID_METHODS: dict[str, dict[str, float]] = {
@@ -46,7 +46,7 @@ def checked_options(
     _check_choice("topology_method", topology_method, TOPOLOGY_METHODS)
     if not (isinstance(mip_gap, Real) and 0 <= float(mip_gap) < 1):
         raise InputError(f"`mip_gap` must lie in 0 ≤ gap < 1, not {mip_gap!r}.")
-    if workers is not None and not (isinstance(workers, int) and workers >= 1):
+    if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise InputError(f"`workers` must be a whole number of at least 1, not {workers!r}.")
     if solver_name == "gurobi":
         import_extra("gurobipy", "gurobi")
@@ -57,13 +57,14 @@ def checked_options(
         )
     if vid_method == "bilinear" and solver_name != "gurobi":
         import_extra("pyscipopt", "scip")
+    threads = int(workers or usable_cores())
     return Options(
         vid_method=vid_method,
         vid_options=vid_options,
         topology_method=topology_method,
         gap=float(mip_gap),
-        solver=Solver(solver_name, dict(solver_options or {})),
-        threads=workers or loky.cpu_count(),
+        solver=Solver(solver_name, dict(solver_options or {}), threads),
+        threads=threads,
     )
 
 

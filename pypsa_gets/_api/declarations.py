@@ -1,119 +1,19 @@
-"""What the grid can do, stored in the network's own tables and meta."""
+"""Declarations that belong to no one technology, stored in the network's tables and meta."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._tables import schema
+from pypsa_gets._tables.arguments import Names, checked_amount, checked_count, chosen_branches
 from pypsa_gets._tables.components_api import with_tables
 from pypsa_gets._tables.network import refuse_scenarios
 from pypsa_gets._tables.ports import port_table
 
-Names = Iterable[Any] | str | None
-PerBranch: TypeAlias = float | Mapping[Any, float] | pd.Series
-
 SHEDDING_CARRIER = "load shedding"
-
-
-@with_tables
-def add_vid(
-    n: pypsa.Network,
-    lines: Names = None,
-    transformers: Names = None,
-    susceptance_range: PerBranch | tuple[PerBranch, PerBranch] = 0.1,
-) -> None:
-    """Equip branches with variable impedance devices.
-
-    `susceptance_range` is r, for a susceptance within (1 ± r) times nominal, 0 ≤ r < 1. A pair
-    `(low, high)` gives the multiples of nominal themselves, such as `(0.8, 3)`. Each number may
-    instead be a Series or dict by branch name. With neither list given, the devices go on the
-    branches that such a Series names, or else on every line and transformer.
-
-    Calling it again replaces the range of the branches given. A range of 0 removes the device.
-    """
-    refuse_scenarios(n)
-    is_pair = isinstance(susceptance_range, tuple | list)
-    given: list[Any] = list(susceptance_range) if is_pair else [susceptance_range]  # type: ignore[arg-type]
-    if is_pair and len(given) != 2:
-        raise InputError(
-            "`susceptance_range` must be a number, a Series by branch name or a pair (low, high), "
-            f"not {len(given)} values."
-        )
-    given = [
-        pd.Series(v).rename(index=str) if isinstance(v, Mapping | pd.Series) else v for v in given
-    ]
-    named = [v.index for v in given if isinstance(v, pd.Series)]
-    for index in named:
-        if index.has_duplicates:
-            twice = listing(index[index.duplicated()].unique())
-            raise InputError(f"`susceptance_range` has more than one value for {twice}.")
-        unknown = index.difference(n.lines.index).difference(n.transformers.index)
-        if len(unknown):
-            raise InputError(
-                f"`susceptance_range` names no line or transformer: {listing(unknown)}."
-            )
-    if named and lines is None and transformers is None:
-        lines = named[0].intersection(n.lines.index)
-        transformers = named[0].intersection(n.transformers.index)
-        if len(shared := lines.intersection(transformers)):
-            raise InputError(
-                f"{listing(shared)} names both a line and a transformer. "
-                "Say which is meant with `lines=` or `transformers=`."
-            )
-
-    limits = {}
-    for component, names in _branches(n, lines, transformers).items():
-        values = [_per_branch(value, component, names) for value in given]
-        if is_pair:
-            low, high = values
-            valid = (low > 0) & (low <= 1) & (high >= 1) & np.isfinite(high)
-            rule = "a pair must hold 0 < low ≤ 1 ≤ high, as multiples of nominal"
-        else:
-            low, high = 1 - values[0], 1 + values[0]
-            valid = (values[0] >= 0) & (values[0] < 1)
-            rule = "it must lie in 0 ≤ r < 1"
-        if not valid.all():
-            name = names[~valid][0]
-            shown = ", ".join(f"{value[name]:g}" for value in values)
-            raise InputError(
-                f"`susceptance_range` is {shown} for {component.lower()} '{name}': {rule}."
-            )
-        limits[component] = low, high
-    for component, (low, high) in limits.items():
-        schema.set_column(n, component, schema.SUSCEPTANCE_MIN, low)
-        schema.set_column(n, component, schema.SUSCEPTANCE_MAX, high)
-
-
-@with_tables
-def add_line_switching(n: pypsa.Network, lines: Names = None, transformers: Names = None) -> None:
-    """Let branches open. With neither list given: every line and transformer.
-
-    Each call adds to the branches already declared.
-    """
-    for component, names in _branches(n, lines, transformers).items():
-        schema.set_column(n, component, schema.SWITCHABLE, pd.Series(1.0, names))
-
-
-@with_tables
-def add_busbar_splitting(n: pypsa.Network, buses: Names = None) -> None:
-    """Give substations two busbars, between which everything connected there picks one.
-
-    With no list given: every bus. Each call adds to the buses already declared.
-    """
-    refuse_scenarios(n)
-    internal = n.buses.index[schema.column(n, "Bus", schema.INTERNAL) > 0]
-    every = n.buses.index.difference(internal)
-    names = every if buses is None else schema.known_names(n, "Bus", buses)
-    if len(helpers := names.intersection(internal)):
-        raise InputError(
-            f"Bus {listing(helpers)} is internal to a converted element and cannot split."
-        )
-    schema.set_column(n, "Bus", schema.SPLITTABLE, pd.Series(1.0, names))
 
 
 @with_tables
@@ -154,14 +54,20 @@ def set_switching_limits(
     """
     refuse_scenarios(n)
     limits = {
-        "max_actions": None if max_actions is None else _count("max_actions", max_actions, 0),
-        "max_changes": None if max_changes is None else _count("max_changes", max_changes, 0),
-        "max_angle": _amount("max_angle", max_angle),
+        "max_actions": None
+        if max_actions is None
+        else checked_count("max_actions", max_actions, 0),
+        "max_changes": None
+        if max_changes is None
+        else checked_count("max_changes", max_changes, 0),
+        "max_angle": checked_amount("max_angle", max_angle),
         "single_topology": bool(single_topology),
-        "min_duration": _count("min_duration", min_duration, 1),
-        "switching_cost": _amount("switching_cost", switching_cost, zero_allowed=True),
-        "min_branches_per_busbar": _count("min_branches_per_busbar", min_branches_per_busbar, 1),
-        "max_dc_voltage_gap": _amount("max_dc_voltage_gap", max_dc_voltage_gap),
+        "min_duration": checked_count("min_duration", min_duration, 1),
+        "switching_cost": checked_amount("switching_cost", switching_cost, zero_allowed=True),
+        "min_branches_per_busbar": checked_count(
+            "min_branches_per_busbar", min_branches_per_busbar, 1
+        ),
+        "max_dc_voltage_gap": checked_amount("max_dc_voltage_gap", max_dc_voltage_gap),
     }
     schema.update_settings(n, limits=limits)
 
@@ -180,7 +86,7 @@ def set_starting_topology(
     `("Line", "7")`; those buses become splittable. Each call replaces the starting topology, and
     a call with the network alone declares that everything starts closed.
     """
-    opened = _branches(n, [] if open_lines is None else open_lines, open_transformers)
+    opened = chosen_branches(n, [] if open_lines is None else open_lines, open_transformers)
     ports = port_table(n)
     moved = pd.Series(False, ports.index)
     splits = {str(bus): members for bus, members in (splits or {}).items()}
@@ -220,7 +126,7 @@ def add_load_shedding(n: pypsa.Network, voll: float = 2000) -> None:
     `n.optimize()` sees it too. Call it again after raising the demand: it replaces them.
     """
     refuse_scenarios(n)
-    price = _amount("voll", voll)
+    price = checked_amount("voll", voll)
     ours = n.generators.index[schema.column(n, "Generator", schema.SHEDDING) > 0]
     demand = (n.get_switchable_as_dense("Load", "p_set") * -n.loads.sign).clip(lower=0)
     demand = demand.loc[:, n.loads.active & (demand.max() > 0)]
@@ -248,42 +154,3 @@ def add_load_shedding(n: pypsa.Network, voll: float = 2000) -> None:
         profiles = pd.concat([n.generators_t.p_max_pu, varying], axis=1)
         n.generators_t.p_max_pu = profiles.rename_axis(columns="name")
     schema.set_column(n, "Generator", schema.SHEDDING, pd.Series(1.0, names))
-
-
-def _branches(n: pypsa.Network, lines: Names, transformers: Names) -> dict[str, pd.Index]:
-    refuse_scenarios(n)
-    if lines is None and transformers is None:
-        return {c: n.components[c].static.index for c in schema.BRANCH_COMPONENTS}
-    return {
-        component: schema.known_names(n, component, [] if names is None else names)
-        for component, names in zip(schema.BRANCH_COMPONENTS, (lines, transformers), strict=True)
-    }
-
-
-def _per_branch(value: Any, component: str, names: pd.Index) -> pd.Series:
-    if isinstance(value, pd.Series):
-        if len(missing := names.difference(value.index)):
-            raise InputError(
-                f"`susceptance_range` has no value for {component.lower()} {listing(missing)}."
-            )
-        return pd.to_numeric(value[names], errors="coerce").astype(float)
-    if not isinstance(value, Real):
-        raise InputError(
-            f"`susceptance_range` must be a number or a Series by branch name, not {value!r}."
-        )
-    return pd.Series(float(value), names)
-
-
-def _count(name: str, value: Any, least: int) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or value < least:
-        raise InputError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
-def _amount(name: str, value: Any, zero_allowed: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) else np.nan
-    if not (np.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
-        bound = "0 or more" if zero_allowed else "above 0"
-        raise InputError(f"`{name}` must be a finite number {bound}, not {value!r}.")
-    return number

@@ -17,18 +17,20 @@ from pypsa_gets._approximations.interpolation import Interpolation
 from pypsa_gets._approximations.repair import drop_idle_actions, repaired
 from pypsa_gets._arrays import Array
 from pypsa_gets._bounds.milp import point_of, rejoined
+from pypsa_gets._bounds.relaxation import relax
 from pypsa_gets._bridge import model
 from pypsa_gets._bridge.extract import OURS, Extracted, extract
 from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._bridge.matrices import read_matrices
+from pypsa_gets._bridge.matrices import columns_named, read_matrices
 from pypsa_gets._bridge.sos import add_sos2, bound_with_sets
 from pypsa_gets._bridge.tangents import Quadratics, replace_quadratic_costs
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
-from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp import export
 from pypsa_gets._model import formulations
+from pypsa_gets._model.formulations import DeviceModel
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results.reconfigure import reconfigure
 from pypsa_gets._results.result import Result
@@ -36,12 +38,12 @@ from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._results.write import write_point
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.pruning import prune
+from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate import conclude, start_from_baseline
-from pypsa_gets._solve.strategy import relax
+from pypsa_gets._solve.gate import conclude
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import with_tables
-from pypsa_gets._technologies.vid import VidModel, exact_vids
+from pypsa_gets._technologies.vid import VID
 
 ROLLING = (
     "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
@@ -56,8 +58,8 @@ class _Window:
 
     model: linopy.Model
     state: dict[str, Any]
-    full: formulations.Full
-    labels: Array  # of the columns of `full`
+    milp: formulations.Milp
+    labels: Array  # of the columns of `milp`
     quadratics: Quadratics
     positions: Array  # of its snapshots among the network's
     began: float
@@ -73,10 +75,10 @@ class _Window:
         return np.asarray(export.solution_by_label(self.model)[self.labels])
 
     def schedule(self) -> Schedule:
-        grid = self.full.opf.grid
+        grid = self.milp.opf.grid
         if self.finished or not self.is_solved:
             return self.finished or (grid.rules.previous,) * len(self.positions)
-        return rejoined(grid, self.full.schedule(self.values()))
+        return rejoined(grid, self.milp.schedule(self.values()))
 
     def kept_before(self, position: float) -> int:
         """How many of its snapshots stand, if the next window begins at a position."""
@@ -123,15 +125,15 @@ def extra_functionality(
     model.count_shunts(n, own)
     model.cap_shedding(n, own)
     extracted = extract(n, grid)
-    if not grid.has_vids:
-        vid_method, vids = "exact", exact_vids
-    full = formulations.full(extracted.opf, vids)
+    if VID not in extracted.opf.devices:
+        vid_method, vids = "exact", VID.exact
+    milp = formulations.exact(extracted.opf, {VID.key: vids})
     model.remove_voltage_law(n.model)
     labels = export.add_families(
-        n.model, full.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
+        n.model, milp.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
     )
     if isinstance(vids, Interpolation):
-        for axis, terms in vids.sets(full.model).items():
+        for axis, terms in vids.sets(milp.model).items():
             add_sos2(n.model, f"{OURS}vid_{axis}_set", labels[terms].reshape(-1, *terms.shape[2:]))
     quadratics = replace_quadratic_costs(n.model, extracted, OURS)
     if id(n) not in _windows:
@@ -139,14 +141,14 @@ def extra_functionality(
     state = model.model_state(n)
     _windows[id(n)] = [
         *earlier,
-        _Window(n.model, state, full, labels, quadratics, positions, time.time(), vid_method),
+        _Window(n.model, state, milp, labels, quadratics, positions, time.time(), vid_method),
     ]
 
 
-def _vid_model(vid_method: str, vid_options: Mapping[str, Any] | None) -> VidModel:
+def _vid_model(vid_method: str, vid_options: Mapping[str, Any] | None) -> DeviceModel:
     options = checked_vid_options(vid_method, vid_options)
     if vid_method == "exact":
-        return exact_vids
+        return VID.exact
     if model.is_for_fast_path() or vid_method not in ("mccormick", "sos2"):
         raise InputError(
             f"Pass vid_method='{vid_method}' to `gets.optimize`. The hook takes 'exact', "
@@ -160,7 +162,7 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
     earlier = _windows.get(id(n), [])
     if not earlier or not earlier[-1].positions[0] < first <= earlier[-1].positions[-1] + 1:
         return []
-    before, now = earlier[-1].full.opf.grid, gather_grid(n, n.snapshots[first : first + 1])
+    before, now = earlier[-1].milp.opf.grid, gather_grid(n, n.snapshots[first : first + 1])
     same_sites = n.has_investment_periods or np.array_equal(before.controllable, now.controllable)
     same_rules = replace(before.rules, history=()) == now.rules
     if not (same_sites and same_rules and before.elements.ports.equals(now.elements.ports)):
@@ -216,7 +218,7 @@ def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
             if is_alone and tally.failure:
                 window.finished = schedule  # the user has been told, and may go on to the next
             elif not is_alone:
-                switching_cost = window.full.opf.grid.rules.cost(schedule[:kept])
+                switching_cost = window.milp.opf.grid.rules.cost(schedule[:kept])
                 part = Tally.of_window([tally], kept, switching_cost)
                 tally = replace(part, failure=tally.failure)
             tallies.append(tally)
@@ -226,7 +228,7 @@ def finish(n: pypsa.Network, *, skip_infeasible: bool = False) -> Result:
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        grid = pending[0].full.opf.grid
+        grid = pending[0].milp.opf.grid
         if not is_alone:
             grid = gather_grid(n, n.snapshots[positions], grid.rules.history)
         notes = [] if is_alone else [ROLLING]
@@ -261,7 +263,7 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
         # Later windows started from this one's storage levels and outputs, so those must stay.
         held = Problem(opf if is_alone else _with_state_at(n, extracted, values), problem.options)
         if is_exact:
-            point = point_of(held, window.full.schedule(window.values()), values)
+            point = point_of(held, window.milp.schedule(window.values()), values)
         else:
             point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
@@ -294,7 +296,7 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
         if (bound := bound_with_sets(window.model)) is not None or window.model.solver is not None:
             window.bound = bound
         if window.bound is not None:
-            problem.prove(window.bound + opf.program.offset)
+            problem.prove_by_milp(window.bound + opf.program.offset)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
@@ -305,7 +307,7 @@ def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Opf
     if opf.snapshots > 1:
         return opf
     for name in _state_variables(n):  # a single snapshot shows no ties
-        columns = export.columns_named(n.model, extracted.matrices, name)
+        columns = columns_named(n.model, extracted.matrices, name)
         opf = replace(opf, program=opf.program.fixing(columns, values[columns]))
     return opf
 
@@ -313,9 +315,9 @@ def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Opf
 def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) -> Point | None:
     """Where no baseline can stand in, the devices may leave the approximation's settings."""
     values = window.values()
-    point = repaired(problem, window.full, values, own)
+    point = repaired(problem, window.milp, values, own)
     if point is None and is_needed:
-        point = point_of(problem, window.full.schedule(values), own)
+        point = point_of(problem, window.milp.schedule(values), own)
         if point is None:
             raise SolverError(
                 f"The flows that '{window.vid_method}' found from snapshot "
@@ -336,7 +338,7 @@ def _without_hook(
 ) -> tuple[Extracted, bool]:
     """The window's model with the hook's variables held, and whether the user's rows use them."""
     matrices = read_matrices(window.model)
-    ours = export.columns_named(window.model, matrices, OURS)
+    ours = columns_named(window.model, matrices, OURS)
     program = matrices.program.fixing(
         ours, 0.0 if solution is None else np.nan_to_num(solution[matrices.column_labels[ours]])
     )
@@ -344,7 +346,7 @@ def _without_hook(
     cost[ours] = 0.0
     quadratic[matrices.column_at[window.quadratics.labels]] = window.quadratics.coefficients
     matrices = replace(matrices, program=replace(program, cost=cost, quadratic=quadratic))
-    extracted = extract(n, window.full.opf.grid, matrices)
+    extracted = extract(n, window.milp.opf.grid, matrices)
     users = np.concatenate([extracted.folding.kept, extracted.folding.folded])
     return extracted, bool(program.matrix[users][:, ours].nnz)
 

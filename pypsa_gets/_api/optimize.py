@@ -1,25 +1,20 @@
 """The fast path."""
 
 import os
-import time
 from collections.abc import Mapping
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import pypsa
 
 from pypsa_gets._api import hook
-from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
-from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
+from pypsa_gets._api.arguments import checked_options
+from pypsa_gets._api.call import solving
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import summarise
-from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._runtime.workers import Workers
-from pypsa_gets._solve.run import Run
 from pypsa_gets._tables import network
 
 
@@ -71,7 +66,8 @@ def optimize(
     progress
         Whether to show a progress bar. By default, in terminals and notebooks.
     workers
-        How many cores to use. By default, all.
+        How many cores to use, for processes and solvers' threads alike. By default, all that CPU
+        affinity and `OMP_NUM_THREADS` allow.
     client
         A `distributed.Client`, on whose cluster snapshots are solved in place of local processes.
     checkpoint
@@ -87,37 +83,27 @@ def optimize(
         With the likely cause. If other snapshots were solved, its `network` is a solved copy of
         `n`, and its `result` theirs.
     """
-    began = time.time()
     network.refuse_scenarios(n)
     options = checked_options(
         vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
     )
-    builder = Builder(
-        model_arguments(pypsa_kwargs),
-        extra_functionality,
-        bool(pypsa_kwargs.get("assign_all_duals")),
-    )
+    builder = Builder.of(pypsa_kwargs, extra_functionality)
     snapshots = network.snapshot_index(n, snapshots)
 
-    with (
-        stop_on_interrupt() as stop,
-        network.rollback(n),
-        network.quiet(),
-        closing(Progress(len(snapshots), progress)) as bar,
-    ):
-        effort = Effort.lasting(checked_time_limit(time_limit), stop)
+    with solving(n, options, len(snapshots), time_limit, client, progress) as call:
         grid = gather_grid(n, snapshots)
-        run = Run(options, Workers(options.threads, client), len(snapshots), bar.show, bar.add)
         tallies, schedule = solve_grid(
-            n, grid, builder, run, effort, None if checkpoint is None else Path(checkpoint)
+            n,
+            grid,
+            builder,
+            call.run,
+            call.effort,
+            None if checkpoint is None else Path(checkpoint),
         )
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        result = summarise(
-            n, grid, tallies, schedule, options.gap, began, [INTERRUPTED] * stop.requested
-        )
+        result = summarise(n, grid, tallies, schedule, options.gap, call.began, call.notes)
         if failures and not skip_infeasible:
             raise hook.partly_infeasible(n, result, failures[0])
-    hook.forget(n)
     return result

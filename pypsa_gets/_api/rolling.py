@@ -1,9 +1,7 @@
 """A rolling horizon that carries storage levels, commitment and topology across windows."""
 
 import os
-import time
 from collections.abc import Mapping
-from contextlib import closing
 from dataclasses import dataclass, replace
 from numbers import Integral
 from pathlib import Path
@@ -13,24 +11,23 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._api import hook
-from pypsa_gets._api.arguments import checked_options, checked_time_limit, model_arguments
-from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
+from pypsa_gets._api.arguments import checked_options
+from pypsa_gets._api.call import solving
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._dispatch.point import noise
 from pypsa_gets._errors import InfeasibleError, InputError, UnsupportedError, listing
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._rating.dlr import remove_dlr
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._solve.run import Run
 from pypsa_gets._tables import network, schema
 from pypsa_gets._tables.components_api import with_tables
+from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.combined import remove_technologies, without_devices
 
 NO_BOUND = "Each window was optimised by itself, so no bound holds for the whole."
 SHORT_SIGHTED = (
@@ -76,7 +73,6 @@ def optimize_with_rolling_horizon(
     A window that is infeasible ends the run. The `InfeasibleError` then carries the windows before
     it, as `result` and `network`.
     """
-    began = time.time()
     network.refuse_scenarios(n)
     is_whole = all(isinstance(count, Integral) for count in (horizon, overlap))
     if not (is_whole and 0 <= overlap < horizon):
@@ -87,11 +83,7 @@ def optimize_with_rolling_horizon(
     options = checked_options(
         vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
     )
-    builder = Builder(
-        model_arguments(pypsa_kwargs),
-        extra_functionality,
-        bool(pypsa_kwargs.get("assign_all_duals")),
-    )
+    builder = Builder.of(pypsa_kwargs, extra_functionality)
     snapshots = network.snapshot_index(n, snapshots)
     _refuse_whole_horizon(n)
     step = horizon - overlap
@@ -99,31 +91,25 @@ def optimize_with_rolling_horizon(
     windows = [slice(start, min(start + horizon, len(snapshots))) for start in starts]
     solved = sum(window.stop - window.start for window in windows)
 
-    with (
-        stop_on_interrupt() as stop,
-        network.rollback(n),
-        network.quiet(),
-        closing(Progress(solved, progress)) as bar,
-    ):
-        effort = Effort.lasting(checked_time_limit(time_limit), stop)
-        run = Run(options, Workers(options.threads, client), len(snapshots), bar.show, bar.add)
+    with solving(n, options, len(snapshots), time_limit, client, progress, solved) as call:
+        run, effort = call.run, call.effort
         silent = replace(run, watcher=lambda *_: None, finished=lambda _: None)
         grid = gather_grid(n, snapshots)
-        untouched = grid.without_vids().without_switching()
+        untouched = without_devices(grid).without_switching()
         roller = _Roller(windows, builder)
 
         def baseline(at_static_ratings: bool) -> Array:
             copy = network.copy_without_model(n)
             if at_static_ratings:
-                remove_dlr(copy)
+                remove_technologies(copy, RATINGS)
             costs = roller.roll(copy, untouched, silent, effort.part(0.2)).costs
             return np.pad(costs, (0, len(snapshots) - len(costs)), constant_values=np.nan)
 
         plain = static = baseline(False)
-        if schema.DLR_FACTOR in n.lines_t and not n.lines_t[schema.DLR_FACTOR].empty:
+        if any(len(rating.declared(n, "Line")) for rating in RATINGS):
             static = baseline(True)
         rolled = roller.roll(n, grid, run, effort, None if checkpoint is None else Path(checkpoint))
-        notes = [NO_BOUND] + [INTERRUPTED] * stop.requested
+        notes = [NO_BOUND]
         cost = rolled.costs.sum() + grid.rules.cost(rolled.schedule)
         if (np.inf if rolled.failure else cost) > plain.sum() + noise(plain.sum()):
             rolled = roller.roll(n, untouched, silent, effort)
@@ -138,7 +124,9 @@ def optimize_with_rolling_horizon(
             costs=np.column_stack([costs, [switching_cost, 0.0, 0.0]]),
         )
         reached = grid.during(slice(0, count))
-        result = summarise(n, reached, [whole], rolled.schedule, options.gap, began, notes)
+        result = summarise(
+            n, reached, [whole], rolled.schedule, options.gap, call.began, notes + call.notes
+        )
         if rolled.failure:
             error = InfeasibleError(
                 f"{rolled.failure} The windows before it are solved: see this error's `result` "
@@ -146,7 +134,6 @@ def optimize_with_rolling_horizon(
             )
             error.result, error.network = result, network.copy_without_model(n)
             raise error
-    hook.forget(n)
     return result
 
 

@@ -1,6 +1,6 @@
 """Build, solve and write back PyPSA's model, in windows where a long run has no ties."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._api.arguments import model_arguments
 from pypsa_gets._bridge import model
 from pypsa_gets._bridge.extract import Extracted, extract
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._results.summary import Tally
 from pypsa_gets._results.write import write_point
 from pypsa_gets._runtime.effort import Effort
@@ -43,6 +44,11 @@ class Builder:
             with model.building_for_fast_path(), as_the_user_chose():
                 self.extra_functionality(n, model.model_snapshots(n))
         return extract(n, grid)
+
+    @classmethod
+    def of(cls, pypsa_kwargs: Mapping[str, Any], extra_functionality: Hook | None) -> "Builder":
+        all_duals = bool(pypsa_kwargs.get("assign_all_duals"))
+        return cls(model_arguments(pypsa_kwargs), extra_functionality, all_duals)
 
 
 class _Tied(Exception):
@@ -95,7 +101,7 @@ def _solve_windows(
     only = list(built()) if len(windows) == 1 else None
     if folder is not None:
         inputs = fingerprint((extracted.opf for extracted in only or built()), run.options)
-        run = replace(run, checkpoint=Checkpoint(folder, inputs))
+        run = replace(run, checkpoint=Checkpoint(folder, inputs, run.time_limit))
     tallies: list[Tally] = []
     schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):

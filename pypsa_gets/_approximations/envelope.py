@@ -11,20 +11,19 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
-from pypsa_gets._model.opf import Opf
-from pypsa_gets._technologies.vid import flow_reach
+from pypsa_gets._technologies.base import Flows, Offset
+from pypsa_gets._technologies.vid import VID
 
 CHANGE = "vid_change"  # the family that holds Δb in each model of the product
 
 
-def angle_range(opf: Opf, least_susceptance: Array) -> tuple[Array, Array]:
+def angle_range(flows: Flows, least_susceptance: Array) -> tuple[Array, Array]:
     """Bounds on Δθ: no branch has a wider angle than at full load and least susceptance."""
-    ahead, back = flow_reach(opf)
-    return -back / least_susceptance, ahead / least_susceptance
+    return -flows.back / least_susceptance, flows.ahead / least_susceptance
 
 
-def susceptance_change(model: Model, opf: Opf, low: Array, high: Array) -> Linear:
-    return model.variables(CHANGE, opf.grid.branch_count, low - 1, high - 1, where=opf.has_vid)
+def susceptance_change(model: Model, flows: Flows, low: Array, high: Array) -> Linear:
+    return model.variables(CHANGE, flows.grid.branch_count, low - 1, high - 1, where=flows.fitted)
 
 
 @dataclass(frozen=True)
@@ -34,18 +33,19 @@ class Envelope:
     centre: Array | float = 1.0
     reach: float = np.inf
 
-    def __call__(self, model: Model, opf: Opf) -> Linear:
-        grid, fitted = opf.grid, opf.has_vid
-        low = np.maximum(self.centre - self.reach, grid.susceptance_min)
-        high = np.minimum(self.centre + self.reach, grid.susceptance_max)
-        least, most = angle_range(opf, low)
-        change = susceptance_change(model, opf, low, high)
+    def __call__(self, model: Model, flows: Flows) -> Offset:
+        grid, fitted = flows.grid, flows.fitted
+        lowest, highest = VID.extremes(grid)
+        low = np.maximum(self.centre - self.reach, lowest)
+        high = np.minimum(self.centre + self.reach, highest)
+        least, most = angle_range(flows, low)
+        change = susceptance_change(model, flows, low, high)
         product = model.variables("vid_product", grid.branch_count, where=fitted)
-        angle = opf.flows - product
+        angle = flows.power - product
 
         def plane(susceptance: Array, corner: Array) -> Linear:
             return (angle - corner) * (susceptance - 1) + change * corner
 
         model.between("vid_envelope_low", plane(low, least), product, plane(low, most), fitted)
         model.between("vid_envelope_high", plane(high, most), product, plane(high, least), fitted)
-        return product * -1.0
+        return Offset(product * -grid.reactance)

@@ -1,6 +1,6 @@
 """A VID's product of susceptance and angle, interpolated on a two-dimensional grid.
 
-Weights λ on the grid points give Δb, Δθ and w = Δb·Δθ, in the units of `vid_envelope`. Their sums
+Weights λ on the grid points give Δb, Δθ and w = Δb·Δθ, in the units of `envelope`. Their sums
 along each axis are special ordered sets of type 2 (SOS2), which leaves the corners of one cell.
 The product lies between those corners, so the model is a relaxation. Where Δθ = 0 is a grid line,
 its flows are those of the exact model.
@@ -14,14 +14,15 @@ from pypsa_gets._approximations.envelope import angle_range, susceptance_change
 from pypsa_gets._arrays import Array
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
-from pypsa_gets._model.opf import Opf
+from pypsa_gets._technologies.base import Flows, Offset
+from pypsa_gets._technologies.vid import VID
 
 _WEIGHT = "vid_weight"
 
 
-def devices(opf: Opf) -> Array:
+def devices(flows: Flows) -> Array:
     """The branches that have a VID in any snapshot."""
-    return np.flatnonzero(opf.has_vid.any(axis=0))
+    return np.flatnonzero(flows.fitted.any(axis=0))
 
 
 @dataclass(frozen=True)
@@ -31,26 +32,26 @@ class Interpolation:
     susceptance_points: int
     angle_points: int
 
-    def __call__(self, model: Model, opf: Opf) -> Linear:
-        grid, fitted = opf.grid, devices(opf)
-        shape = (opf.snapshots, len(fitted), self.susceptance_points, self.angle_points)
-        changes = self._susceptances(opf)[..., None] - 1
-        angles = self._angles(opf)[:, :, None]
+    def __call__(self, model: Model, flows: Flows) -> Offset:
+        grid, fitted = flows.grid, devices(flows)
+        shape = (model.snapshots, len(fitted), self.susceptance_points, self.angle_points)
+        changes = self._susceptances(flows)[..., None] - 1
+        angles = self._angles(flows)[:, :, None]
         weights = model.variables(_WEIGHT, int(np.prod(shape[1:])), 0.0, 1.0)
 
         def weighted(values: Array | float) -> Linear:
             terms = weights * np.broadcast_to(values, shape).reshape(weights.shape)
             return terms.sum_into(np.repeat(fitted, shape[2] * shape[3]), grid.branch_count)
 
-        change = susceptance_change(model, opf, grid.susceptance_min, grid.susceptance_max)
+        change = susceptance_change(model, flows, *VID.extremes(grid))
         flow = weighted((1 + changes) * angles)
         model.constrain("vid_weights", weighted(1.0).take(fitted), 1.0, 1.0)
-        model.constrain("vid_change", weighted(changes) - change, 0.0, 0.0, where=opf.has_vid)
-        model.constrain("vid_flow", flow - opf.flows, 0.0, 0.0, where=opf.has_vid)
-        detour = model.variables("vid_detour", grid.branch_count, where=opf.has_vid)
+        model.constrain("vid_change", weighted(changes) - change, 0.0, 0.0, where=flows.fitted)
+        model.constrain("vid_flow", flow - flows.power, 0.0, 0.0, where=flows.fitted)
+        detour = model.variables("vid_detour", grid.branch_count, where=flows.fitted)
         product = weighted(changes * angles)
-        model.constrain("vid_product", product + detour, 0.0, 0.0, where=opf.has_vid)
-        return detour
+        model.constrain("vid_product", product + detour, 0.0, 0.0, where=flows.fitted)
+        return Offset(detour * grid.reactance)
 
     def sets(self, model: Model) -> dict[str, Array]:
         """By axis: the columns of λ, as snapshots × devices × members × the terms of a member.
@@ -91,28 +92,28 @@ class Interpolation:
             model.between(name, tails[0], model.binaries(name, lines), tails[1])
 
     def binaries(
-        self, model: Model, opf: Opf, susceptance: Array, flow: Array
+        self, model: Model, flows: Flows, susceptance: Array, flow: Array
     ) -> tuple[Array, Array]:
         """The columns of `add_binaries`, and their values at an operating point."""
-        fitted = devices(opf)
+        fitted = devices(flows)
         beyond = {
-            "susceptance": susceptance[:, fitted, None] > self._susceptances(opf),
-            "angle": (flow / susceptance)[:, fitted, None] > self._angles(opf),
+            "susceptance": susceptance[:, fitted, None] > self._susceptances(flows),
+            "angle": (flow / susceptance)[:, fitted, None] > self._angles(flows),
         }
         axes = self.sets(model)
         columns = [model.columns(f"vid_{axis}_beyond").ravel() for axis in axes]
         values = [beyond[axis][..., 1:-1].ravel() for axis in axes]
         return np.concatenate([[], *columns]).astype(int), np.concatenate([[], *values])
 
-    def _susceptances(self, opf: Opf) -> Array:
+    def _susceptances(self, flows: Flows) -> Array:
         """Devices × grid lines."""
-        limits = opf.grid.susceptance_min, opf.grid.susceptance_max
-        return np.asarray(np.linspace(*limits, self.susceptance_points, axis=-1)[devices(opf)])
+        limits = VID.extremes(flows.grid)
+        return np.asarray(np.linspace(*limits, self.susceptance_points, axis=-1)[devices(flows)])
 
-    def _angles(self, opf: Opf) -> Array:
+    def _angles(self, flows: Flows) -> Array:
         """Snapshots × devices × grid lines."""
-        least, most = angle_range(opf, opf.grid.susceptance_min)
-        lines = np.linspace(least, most, self.angle_points, axis=-1)[:, devices(opf)]
+        least, most = angle_range(flows, VID.extremes(flows.grid)[0])
+        lines = np.linspace(least, most, self.angle_points, axis=-1)[:, devices(flows)]
         return np.where(np.abs(lines) < 1e-9, 0.0, lines)
 
 

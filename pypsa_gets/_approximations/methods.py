@@ -6,7 +6,6 @@ Each records what its model claimed, and offers the repaired point beside the ba
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,11 +16,13 @@ from pypsa_gets._approximations.product import product_vids
 from pypsa_gets._approximations.repair import chosen_susceptance, drop_idle_actions
 from pypsa_gets._arrays import Array
 from pypsa_gets._bounds.milp import count_binaries
-from pypsa_gets._dispatch.point import Point, dispatch
+from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._dispatch.point import Decisions, Point
 from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._model.formulations import DeviceModel
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._solve.strategy import relax
-from pypsa_gets._technologies.vid import VidModel
+from pypsa_gets._technologies.vid import VID
 
 _SEARCH_SHARE = 0.6  # of the time
 _TRIALS_PER_SWITCH = 50  # what a run must be allowed before "auto" frees a model's topology
@@ -50,7 +51,7 @@ def approximate(
     scouts = [Problem(problem.opf, exact, problem.best) for problem in problems]
     if is_searched:
         optimise(scouts, effort.part(_SEARCH_SHARE))
-    is_small = count_binaries(opf.without_vids()) * _TRIALS_PER_SWITCH <= trials
+    is_small = count_binaries(opf.without_devices()) * _TRIALS_PER_SWITCH <= trials
     is_free = not is_searched or (options.topology_method == "auto" and is_small)
 
     feasible = [pair for pair in zip(problems, scouts, strict=True) if pair[0].best]
@@ -59,8 +60,10 @@ def approximate(
         scope = Scope(scout.point.schedule, is_free and opf.grid.can_switch)
         if scope.schedule != problem.point.schedule:
             held = problem.opf.with_integers_at(scout.point.values)
-            problem.offer(dispatch(held, scope.schedule, options))
+            problem.offer(dispatch(held, Decisions(scope.schedule), options))
         problem.prove(scout.bound)
+        problem.hear(scout.details)
+        problem.was_searched = scout.was_searched or (scope.is_free and share.seconds > 0)
         _apply(problem, scope, share.part(0.9).with_trials(trials))
         if scope.is_free:
             drop_idle_actions(problem, share)
@@ -73,21 +76,21 @@ def _apply(problem: Problem, scope: Scope, effort: Effort) -> None:
     if method == "iterative_mccormick":
         _iterate(problem, scope, effort, settings["step"])
     else:
-        vids: VidModel = Envelope() if method == "mccormick" else product_vids
+        vids: DeviceModel = Envelope() if method == "mccormick" else product_vids
         vids = Interpolation(**settings) if method == "sos2" else vids
         claim = solve_model(problem, vids, scope, effort)
         _take(problem, claim)
         # All three hold every valid point of their scope, so their bounds are true ones.
         if scope.is_free or not problem.opf.grid.can_switch:
-            problem.prove(claim.found.bound)
+            problem.prove_by_milp(claim.found.bound)
     if problem.claimed is None:
-        _record(problem, "notes", text=NO_CLAIM)
+        problem.remark(NO_CLAIM)
 
 
 def _iterate(problem: Problem, scope: Scope, effort: Effort, step: float) -> None:
     """Algorithm 1 of Park, Park and Gupta: envelopes of ±step, each centred on the last one's b."""
     opf, grid = problem.opf, problem.opf.grid
-    widest = float(np.maximum(grid.susceptance_max - 1, 1 - grid.susceptance_min).max())
+    widest = float(np.abs(np.subtract(VID.extremes(grid), 1)).max())
     steps = max(math.ceil(widest / step - 1e-9), 1)
     is_mixed = scope.is_free or opf.program.integer.any()  # else a step cut short gives nothing
     centre: Array | float = 1.0
@@ -101,10 +104,10 @@ def _iterate(problem: Problem, scope: Scope, effort: Effort, step: float) -> Non
             claim = solve_model(problem, Envelope(centre, reach), scope, share)
         if claim.found.values is None:
             if number:
-                _record(problem, "notes", text=CUT_SHORT)
+                problem.remark(CUT_SHORT)
             return
         point = _take(problem, claim, step=number + 1, reach=reach)
-        centre = chosen_susceptance(claim.full, claim.found.values)
+        centre = chosen_susceptance(claim.milp, claim.found.values)
         if point:
             scope = replace(scope, schedule=point.schedule)
 
@@ -116,8 +119,7 @@ def _take(problem: Problem, claim: Claim, **labels: float) -> Point | None:
     problem.offer(point)
     problem.claimed = claim.found.objective
     is_optimal = claim.found.status == "optimal"
-    _record(
-        problem,
+    problem.record(
         "vid_steps",
         **labels,
         model_objective=problem.claimed,
@@ -125,9 +127,5 @@ def _take(problem: Problem, claim: Claim, **labels: float) -> Point | None:
         status="optimal" if is_optimal else "feasible",
     )
     if not is_optimal:
-        _record(problem, "notes", text=NOT_PROVEN)
+        problem.remark(NOT_PROVEN)
     return point
-
-
-def _record(problem: Problem, table: str, **row: Any) -> None:
-    problem.details.setdefault(table, []).append(row)

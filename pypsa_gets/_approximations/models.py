@@ -8,21 +8,21 @@ import numpy as np
 from pypsa_gets._approximations.envelope import Envelope
 from pypsa_gets._approximations.interpolation import Interpolation
 from pypsa_gets._approximations.product import product_vids, products
-from pypsa_gets._approximations.repair import cheapest, repaired
+from pypsa_gets._approximations.repair import repaired
 from pypsa_gets._arrays import Array
 from pypsa_gets._bounds.milp import rejoined
-from pypsa_gets._dispatch.point import Point
+from pypsa_gets._dispatch.point import Point, cheapest
 from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp.backends import Limits, Solution
 from pypsa_gets._lp.native import Extras, NativeGurobi, NativeScip
 from pypsa_gets._lp.program import Program
 from pypsa_gets._lp.secants import Secants
 from pypsa_gets._model import formulations
+from pypsa_gets._model.formulations import DeviceModel
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.local import is_valid
-from pypsa_gets._technologies.vid import VidModel
+from pypsa_gets._technologies.vid import VID
 
 _NODE_WORK = 50_000  # nodes × rows² for each trial LP, in a run that nothing else would end
 _MOST_PIECES = 200
@@ -40,49 +40,49 @@ class Scope:
 class Claim:
     """What a model's solver came back with."""
 
-    full: formulations.Full
+    milp: formulations.Milp
     found: Solution
 
     def repaired(self, problem: Problem) -> Point | None:
         if (values := self.found.values) is None:
             return None
-        return repaired(problem, self.full, values, values[: len(problem.opf.program.cost)])
+        return repaired(problem, self.milp, values, values[: len(problem.opf.program.cost)])
 
 
-def solve_model(problem: Problem, vids: VidModel, scope: Scope, effort: Effort) -> Claim:
+def solve_model(problem: Problem, vids: DeviceModel, scope: Scope, effort: Effort) -> Claim:
     """Islands are allowed at first, as in the papers, and forbidden only where they save money."""
     opf = problem.opf if scope.is_free else _with_sites_of(problem.opf, scope.schedule)
-    claim = _solve(problem, vids, formulations.full(opf, vids, connected=False), scope, effort)
+    claim = _solve(
+        problem, vids, formulations.exact(opf, {VID.key: vids}, connected=False), scope, effort
+    )
     found, grid = claim.found, opf.grid
     if found.values is None or found.status != "optimal":
         return claim
-    if is_valid(grid, schedule := claim.full.schedule(found.values)):
+    if grid.allows(schedule := claim.milp.schedule(found.values)):
         return claim
-    if is_valid(grid, schedule := rejoined(grid, schedule)):
+    if grid.allows(schedule := rejoined(grid, schedule)):
         held = solve_model(problem, vids, Scope(schedule, is_free=False), effort)
         if held.found.objective <= found.objective + problem.options.gap * abs(found.objective) / 4:
-            return Claim(held.full, replace(held.found, bound=found.bound))
-    connected = _solve(problem, vids, formulations.full(opf, vids), scope, effort)
+            return Claim(held.milp, replace(held.found, bound=found.bound))
+    connected = _solve(problem, vids, formulations.exact(opf, {VID.key: vids}), scope, effort)
     if connected.found.values is None:
         return claim
     bound = max(found.bound, connected.found.bound)
-    return Claim(connected.full, replace(connected.found, bound=bound))
+    return Claim(connected.milp, replace(connected.found, bound=bound))
 
 
 def _with_sites_of(opf: Opf, schedule: Schedule) -> Opf:
     """The OPF with no more switches than a schedule needs."""
     rules = opf.grid.rules
-    controllable = np.zeros_like(opf.grid.controllable)
-    for topology in (*schedule, rules.start, *rules.history):
-        controllable[[action.site for action in topology]] = True
+    controllable = opf.grid.sites.mask(*schedule, rules.start, *rules.history)
     return replace(opf, grid=replace(opf.grid, controllable=controllable))
 
 
 def _solve(
-    problem: Problem, vids: VidModel, full: formulations.Full, scope: Scope, effort: Effort
+    problem: Problem, vids: DeviceModel, milp: formulations.Milp, scope: Scope, effort: Effort
 ) -> Claim:
-    model, solver = full.model, problem.options.solver
-    switches = full.binaries(scope.schedule, np.ones(full.opf.flow.shape))
+    model, solver = milp.model, problem.options.solver
+    switches = milp.binaries(scope.schedule)
     starts = [switches] * scope.is_free
     sets: list[Array] = []
     if isinstance(vids, Interpolation):
@@ -91,26 +91,28 @@ def _solve(
         else:
             vids.add_binaries(model)
             if near := _near_optimum(problem, scope.schedule, effort):
-                flow = full.opf.flow_values(near.values)
-                starts.append(vids.binaries(model, full.opf, near.susceptance, flow))
+                flow = milp.opf.flow_values(near.values)
+                starts.append(
+                    vids.binaries(model, milp.opf.flows_for(VID), near.effect.susceptance, flow)
+                )
     program = model.program() if scope.is_free else model.program().fixing(*switches)
     start: Any = tuple(map(np.concatenate, zip(*starts, strict=True))) or None
     nodes = _nodes(problem, program, effort)
     limits = Limits(0.9 * problem.options.gap, effort, None if nodes is None else nodes + 1, start)
 
     if effort.seconds <= 0:
-        return Claim(full, Solution("stopped"))
+        return Claim(milp, Solution("stopped"))
     if vids is product_vids:
-        extras = Extras(products(model), found=problem.note)
+        extras = Extras(products(model), found=problem.reach)
         native = NativeGurobi if solver.name == "gurobi" else NativeScip
-        options = solver.options if solver.name in ("gurobi", "scip") else {}
-        return Claim(full, native(options, extras).solve(program, limits))
+        options = solver.all_options if solver.name in ("gurobi", "scip") else {}
+        return Claim(milp, native(options, extras).solve(program, limits))
     if sets:
-        return Claim(full, _on_native_sets(problem, program, sets, limits))
+        return Claim(milp, _on_native_sets(problem, program, sets, limits))
     if nodes == 0 and start:  # even the root of the tree would take minutes
         found = solver.solve(program.fixing(*start), limits)
-        return Claim(full, replace(found, status="stopped", bound=-np.inf))
-    return Claim(full, solver.solve(program, limits))
+        return Claim(milp, replace(found, status="stopped", bound=-np.inf))
+    return Claim(milp, solver.solve(program, limits))
 
 
 def _nodes(problem: Problem, program: Program, effort: Effort) -> int | None:
@@ -126,7 +128,7 @@ def _near_optimum(problem: Problem, schedule: Schedule, effort: Effort) -> Point
     """
     envelope = solve_model(problem, Envelope(), Scope(schedule, is_free=False), effort.part(0.5))
     known = problem.best if problem.point.schedule == schedule else None
-    return cheapest(known, envelope.repaired(problem))
+    return cheapest([known, envelope.repaired(problem)])
 
 
 def _on_native_sets(
@@ -138,7 +140,7 @@ def _on_native_sets(
     if len(secants.columns):
         points = secants.evenly(near.values, limits.gap * abs(near.cost) / 8, _MOST_PIECES)
         error = secants.error(points)
-    gurobi = NativeGurobi(problem.options.solver.options, Extras(sets=sets))
+    gurobi = NativeGurobi(problem.options.solver.all_options, Extras(sets=sets))
     found = gurobi.solve(secants.program(points), replace(limits, gap=limits.gap / 2))
     found = replace(found, bound=found.bound - error)
     if found.values is None:

@@ -9,53 +9,47 @@ import numpy as np
 from pypsa_gets._approximations.envelope import CHANGE
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._bounds.milp import point_of, rejoined
-from pypsa_gets._dispatch.point import Point, dispatch, noise
+from pypsa_gets._dispatch.point import Decisions, Point, cheapest, noise
 from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._grid.rules import Schedule, changed_sites, with_state
-from pypsa_gets._model.formulations import Full
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._grid.actions import Move, Schedule, applied, changed_sites, state_at
+from pypsa_gets._model.formulations import Milp
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.local import is_valid
-from pypsa_gets._technologies.vid import susceptance_of
+from pypsa_gets._technologies.vid import VID
 
 _FLOW_TOLERANCE = 1e-4  # MW
 
 
-def chosen_susceptance(full: Full, values: Array) -> Array:
+def chosen_susceptance(milp: Milp, values: Array) -> Array:
     """The model's own b, as a multiple of nominal."""
-    grid = full.opf.grid
-    chosen = 1 + lookup(values, full.model.columns(CHANGE))
-    return np.asarray(np.clip(chosen, grid.susceptance_min, grid.susceptance_max))
+    chosen = 1 + lookup(values, milp.model.columns(CHANGE))
+    return np.asarray(np.clip(chosen, *VID.extremes(milp.opf.grid)))
 
 
-def repaired(problem: Problem, full: Full, values: Array, own: Array) -> Point | None:
+def repaired(problem: Problem, milp: Milp, values: Array, own: Array) -> Point | None:
     """The cheaper dispatch under two readings of a setting: the model's b, and its flow / angle.
 
-    The solution is given by column of `full` in `values`, and of the problem's OPF in `own`.
+    The solution is given by column of `milp` in `values`, and of the problem's OPF in `own`.
     """
     opf, grid = problem.opf, problem.opf.grid
-    schedule = rejoined(grid, full.schedule(values))
-    if not is_valid(grid, schedule):
+    schedule = rejoined(grid, milp.schedule(values))
+    if not grid.allows(schedule):
         return None
     held = opf.with_integers_at(own)
-    flow, detour = opf.flow_values(own), full.detour.value(values)
-    implied = susceptance_of(grid, flow, detour)
-    is_open = grid.schedule_flags(schedule)[0]
+    flow, angle = opf.flow_values(own), milp.offsets[VID.key].angle.value(values)
+    implied, detour = VID.setting_for(grid, flow, angle), angle / grid.reactance
 
     def at(susceptance: Array) -> Point | None:
-        return dispatch(held, schedule, problem.options, None, np.where(is_open, 1.0, susceptance))
+        return dispatch(held, Decisions(schedule, held={VID.key: susceptance}), problem.options)
 
     point = at(implied)
     if np.abs(flow / implied - flow - detour).max(initial=0) > _FLOW_TOLERANCE:
-        return cheapest(point, at(chosen_susceptance(full, values)))
+        return cheapest([point, at(chosen_susceptance(milp, values))])
     # These flows are possible. Where rounding shuts them out, holding only their signs does not.
     claim = opf.program.objective(own) + grid.rules.cost(schedule)
     if point is None or point.cost > claim + 10 * noise(claim):
-        return cheapest(point, point_of(problem, schedule, own))
+        return cheapest([point, point_of(problem, schedule, own)])
     return point
-
-
-def cheapest(*points: Point | None) -> Point | None:
-    return min(filter(None, points), key=lambda point: point.cost, default=None)
 
 
 def drop_idle_actions(problem: Problem, effort: Effort) -> None:
@@ -77,10 +71,8 @@ def drop_idle_actions(problem: Problem, effort: Effort) -> None:
 
 def _try_undoing(problem: Problem, site: int, span: range) -> None:
     best, grid = problem.point, problem.opf.grid
-    trial = tuple(
-        with_state(topology, site, grid.rules.start) if snapshot in span else topology
-        for snapshot, topology in enumerate(best.schedule)
-    )
-    if is_valid(grid, trial, best.schedule):
+    trial = applied(best.schedule, span, Move(site, state_at(grid.rules.start, site)))
+    if grid.allows(trial, best.schedule):
         held = problem.opf.with_integers_at(best.values)
-        problem.offer(dispatch(held, trial, problem.options, None, best.susceptance))
+        decisions = Decisions(trial, held={VID.key: best.effect.susceptance})
+        problem.offer(dispatch(held, decisions, problem.options))

@@ -1,15 +1,14 @@
 """Branch and bound over groups of sites, which tightens the bound where few actions are allowed.
 
-A loose site has every angle offset that it could give, and none of its constraints. So one LP with
-some groups loose bounds every topology that acts within those groups alone. A node says how many
+A relaxed site has every angle offset that it could give and none of its constraints. So one LP with
+some groups relaxed bounds every topology that acts within those groups alone. A node says how many
 actions fall in each group. The lowest node is divided until its groups are single sites, whose
 states are then tried one by one.
 """
 
 import heapq
 import math
-from collections.abc import Iterator
-from itertools import combinations, count
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +16,8 @@ import numpy as np
 from pypsa_gets._dispatch.point import noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import UNTOUCHED, Action, Topology
+from pypsa_gets._grid.actions import UNTOUCHED, Topology
+from pypsa_gets._grid.catalogue import states
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
 
@@ -46,15 +45,16 @@ def site_sets(opf: Opf) -> float:
     """In how many ways the actions can be placed; infinity where the method does not apply."""
     rules, sites = opf.grid.rules, int(opf.grid.controllable.sum())
     depth = min(sites, rules.max_actions or sites)
-    is_plain = opf.snapshots == 1 and not (opf.grid.has_vids or opf.program.integer.any())
+    is_plain = opf.snapshots == 1 and not (opf.has_directions or opf.program.integer.any())
     applies = is_plain and not (rules.start or rules.couple_snapshots) and depth <= _MOST_DEPTH
     return math.comb(sites, depth) if applies else math.inf
 
 
 def branch_and_bound(problem: Problem, effort: Effort) -> None:
     """Improve the best point and the bound, as far as the effort goes."""
-    lp = SwitchedLP(problem.opf, problem.options, problem.point, loosens=True)
-    if lp.move_to(problem.point.schedule):
+    lp = SwitchedLP.around(problem.opf, problem.options, problem.point)
+    lp.breakers.relax([])
+    if lp.switch_to(problem.point.schedule):
         _Tree(problem, lp, effort).explore()
 
 
@@ -64,6 +64,7 @@ class _Tree:
         self.best = lp.schedule
         self.cutoff = lp.cost - noise(lp.cost)
         self.sites: list[int] = np.flatnonzero(self.grid.controllable).tolist()
+        self._elements = self.grid.sites.join(0, np.diff(self.grid.elements.first))
         self._nodes: list[tuple[float, int, Topology, tuple[_Group, ...]]] = []
         self._numbers = count()
 
@@ -71,7 +72,7 @@ class _Tree:
         everything = _Group(0, len(self.sites), self.grid.rules.max_actions or len(self.sites))
         bound = -math.inf
         try:
-            self.lp.move_to((UNTOUCHED,))  # every trial is then a few actions away
+            self.lp.switch_to((UNTOUCHED,))  # every trial is then a few actions away
             self.sites.sort(key=lambda site: self._cost(UNTOUCHED, [site], math.inf))
             self._push(bound, UNTOUCHED, [everything])
             while self._nodes and self._nodes[0][0] < self.cutoff:
@@ -82,16 +83,16 @@ class _Tree:
             bound = math.inf
         except _Unfinished:
             pass
-        self.lp.loosen([])
-        if self.lp.move_to(self.best):
+        self.lp.breakers.relax([])
+        if self.lp.switch_to(self.best):
             self.problem.adopt(self.lp)
         self.problem.prove(min(bound, self.cutoff) - self.lp.error)
 
     def _divide(self, bound: float, decided: Topology, groups: tuple[_Group, ...]) -> None:
-        group = max(groups, key=lambda g: (g.size, -len(_elements(self.grid, self.sites[g.start]))))
+        group = max(groups, key=lambda g: (g.size, -self._elements[self.sites[g.start]]))
         others = [other for other in groups if other is not group]
         if group.size == 1:
-            for state in _states(self.grid, self.sites[group.start]):
+            for state in states(self.grid, self.sites[group.start]):
                 self._push(bound, decided | state, others)
             return
         middle = group.start + max(group.size // 3, 1)
@@ -108,39 +109,22 @@ class _Tree:
                 parts += [_Group(k, k + 1, 1) for k in range(group.start, group.stop)]
             elif group.actions:
                 parts.append(group)
-        loose = [site for part in parts for site in self.sites[part.start : part.stop]]
-        cost = self._cost(decided, loose, self.cutoff)
+        relaxed = [site for part in parts for site in self.sites[part.start : part.stop]]
+        cost = self._cost(decided, relaxed, self.cutoff)
         if cost >= self.cutoff:
             return
         if parts:
             heapq.heappush(self._nodes, (max(cost, bound), next(self._numbers), decided, (*parts,)))
         elif self.grid.is_intact(0, decided):
             self.best, self.cutoff = (decided,), cost - noise(cost)
-            self.problem.note(cost)
+            self.problem.reach(cost)
 
-    def _cost(self, decided: Topology, loose: list[int], cutoff: float) -> float:
+    def _cost(self, decided: Topology, relaxed: list[int], cutoff: float) -> float:
         if self.effort.spent or self.problem.is_close(self.cutoff):
             raise _Unfinished
         self.effort.spend()
-        self.lp.loosen(loose)
+        self.lp.breakers.relax(relaxed)
         cost = self.lp.cost_of((decided,), cutoff)
-        if not self.lp.is_certain:
-            cost = self.lp.cost_of((decided,))
         if not self.lp.is_certain:
             raise _Unfinished
         return cost
-
-
-def _elements(grid: Grid, site: int) -> range:
-    return grid.elements.at(site - grid.branch_count) if site >= grid.branch_count else range(0)
-
-
-def _states(grid: Grid, site: int) -> Iterator[Topology]:
-    yield UNTOUCHED
-    if site < grid.branch_count:
-        yield frozenset([Action(site)])
-    others = _elements(grid, site)[1:]
-    for size in range(1, len(others) + 1):
-        for members in combinations(others, size):
-            if grid.elements.branch[members[0]] >= 0:
-                yield frozenset([Action(site, members)])

@@ -2,25 +2,22 @@
 
 import math
 
-import numpy as np
-
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Point, dispatch
+from pypsa_gets._dispatch.point import Decisions, Point
 from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._lp.backends import Limits
 from pypsa_gets._model import formulations
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._model.splitting import movable
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.local import is_valid
 
 
 def count_binaries(opf: Opf) -> int:
     grid = opf.grid
-    switches = int(grid.controllable.sum() + movable(grid).sum()) * grid.can_switch
-    return int(opf.has_vid.sum()) + switches * opf.snapshots
+    switches = int(grid.controllable.sum() + grid.may_move.sum()) * grid.can_switch
+    return int(opf.directed.sum()) + switches * opf.snapshots
 
 
 def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> None:
@@ -29,10 +26,11 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
     Islands are allowed at first. Closing a breaker onto one seldom costs anything, and the
     constraints that forbid them are added only where it does.
     """
+    problem.was_searched = True
     for connected in (False, True):
-        full = formulations.full(problem.opf, connected=connected)
+        milp = formulations.exact(problem.opf, connected=connected)
         best = problem.best
-        start = full.binaries(best.schedule, best.direction(problem.opf)) if best else None
+        start = milp.binaries(best.schedule, problem.opf.direction(best.values)) if best else None
 
         def closes_gap(bound: float) -> bool:
             return (
@@ -41,12 +39,12 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
             )
 
         limits = Limits(0.9 * problem.options.gap, effort, nodes, start, closes_gap)
-        found = problem.options.solver.solve(full.model.program(), limits)
+        found = problem.options.solver.solve(milp.model.program(), limits)
         if found.status == "infeasible" and problem.best is None:
-            problem.prove(math.inf)
+            problem.prove_by_milp(math.inf)
         if found.values is not None:
-            problem.offer(point_of(problem, full.schedule(found.values), found.values))
-        problem.prove(found.bound)
+            problem.offer(point_of(problem, milp.schedule(found.values), found.values))
+        problem.prove_by_milp(found.bound)
         if (
             found.values is None
             or found.status != "optimal"
@@ -54,7 +52,7 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
             or effort.seconds <= 0
         ):
             return
-        if is_valid(problem.opf.grid, full.schedule(found.values)):
+        if problem.opf.grid.allows(milp.schedule(found.values)):
             return
 
 
@@ -62,10 +60,9 @@ def point_of(problem: Problem, schedule: Schedule, values: Array) -> Point | Non
     """The operating point under the decisions of a mixed-integer solution, without its islands."""
     opf = problem.opf.with_integers_at(values)
     schedule = rejoined(opf.grid, schedule)
-    if not is_valid(opf.grid, schedule):
+    if not opf.grid.allows(schedule):
         return None
-    direction = np.where(opf.flow_values(values) >= 0, 1, -1) if opf.grid.has_vids else None
-    return dispatch(opf, schedule, problem.options, direction)
+    return dispatch(opf, Decisions(schedule, opf.direction(values)), problem.options)
 
 
 def rejoined(grid: Grid, schedule: Schedule) -> Schedule:

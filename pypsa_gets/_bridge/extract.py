@@ -18,7 +18,7 @@ from pypsa_gets._bridge.model import (
     shunt_demand,
     snapshot_positions,
 )
-from pypsa_gets._bridge.ratings import at_static_ratings
+from pypsa_gets._bridge.ratings import derated_programs
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
@@ -68,13 +68,13 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         elif VOLTAGE_LAW.fullmatch(name) or name.startswith(OURS):
             wanted[matrices.row_at[constraint.labels.to_numpy()]] = False
 
-    static = at_static_ratings(n, grid.snapshots, matrices, program)
-    folding = Folding.of([program, static or program], wanted[:-1], balance[balance >= 0])
+    derated = derated_programs(n, grid.snapshots, matrices, program)
+    folding = Folding.of([program, *derated.values()], wanted[:-1], balance[balance >= 0])
     flow, loss = branch_columns("s"), branch_columns("loss")
     opf = Opf(
         grid=grid,
         program=folding.apply(program),
-        static_program=static and folding.apply(static),
+        derated={off: folding.apply(other) for off, other in derated.items()},
         flow=flow,
         loss=loss,
         shift=branch_columns("phase_shift"),
@@ -159,7 +159,7 @@ def _check_balances(opf: Opf) -> None:
     ours = opf.injection.sum_into(grid.elements.bus, len(grid.buses)).value(probe)
     theirs = lookup(program.matrix @ probe - program.row_lower, opf.balance)
     differs = (opf.balance >= 0) & ~np.isclose(ours, theirs, rtol=1e-9, atol=1e-6)
-    for bus in np.flatnonzero(differs.any(axis=0) & grid.controllable[grid.branch_count :]):
+    for bus in np.flatnonzero(differs.any(axis=0) & grid.may_split):
         raise UnsupportedError(
             f"The balance of bus '{grid.buses[bus]}' holds a term that belongs to no component, so "
             "it has no busbar. Model the term as a component, or do not let that bus split."

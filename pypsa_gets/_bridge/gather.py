@@ -1,6 +1,7 @@
 """Gather a `Grid` from a network's tables, and check it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,13 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.actions import UNTOUCHED, Schedule
 from pypsa_gets._grid.cycles import cycle_basis
 from pypsa_gets._grid.grid import Elements, Grid, Layout, islands
-from pypsa_gets._grid.rules import UNTOUCHED, Rules, Schedule
+from pypsa_gets._grid.rules import Rules
 from pypsa_gets._tables import network, schema
 from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_columns, port_table
+from pypsa_gets._technologies import SERIES_DEVICES
 
 
 def declared_rules(n: pypsa.Network) -> Rules:
@@ -32,9 +35,7 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
     def standard(attribute: str) -> Array:
         return np.concatenate([n.components[c].static[attribute].to_numpy() for c in components])
 
-    def ours(name: str) -> Array:
-        return np.concatenate([schema.column(n, c, name).to_numpy() for c in components])
-
+    ours = partial(schema.branch_column, n)
     branches = pd.MultiIndex.from_arrays(
         [
             np.repeat(components, [len(n.components[c].static) for c in components]),
@@ -71,8 +72,11 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
         shift=np.hstack([no_shift, network.fixed_shifts(n, snapshots)]),
         angle_min=np.maximum(ours(schema.ANGLE_MIN), -symmetric_limit),
         angle_max=np.minimum(ours(schema.ANGLE_MAX), symmetric_limit),
-        susceptance_min=np.where(in_service, ours(schema.SUSCEPTANCE_MIN), 1.0),
-        susceptance_max=np.where(in_service, ours(schema.SUSCEPTANCE_MAX), 1.0),
+        devices={
+            column: np.where(in_service, ours(column, idle), idle)
+            for device in SERIES_DEVICES
+            for column, idle in device.columns.items()
+        },
         is_dc=bus_is_dc,
         controllable=np.concatenate([(ours(schema.SWITCHABLE) > 0) & meshed, splittable]),
         elements=_elements(n, port_table(n), branches),
@@ -80,7 +84,8 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
         layout_of=layout_of,
         rules=replace(declared_rules(n), history=history),
     )
-    _check_ranges(grid)
+    for device in SERIES_DEVICES:
+        device.check(grid)
     for branch in np.flatnonzero(in_service & ~np.isfinite(grid.shift).all(axis=0)):
         raise InputError(
             f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
@@ -112,15 +117,6 @@ def _check_impedances(branches: pd.MultiIndex, impedance: Array, is_dc: Array) -
                 f"{component} {listing(names)} has {problem} {quantity}, so its flow is not "
                 f"defined. Give it a small value, or merge its two buses.{base}"
             )
-
-
-def _check_ranges(grid: Grid) -> None:
-    low, high = grid.susceptance_min, grid.susceptance_max
-    for branch in np.flatnonzero(~((low > 0) & (low <= 1) & (high >= 1) & np.isfinite(high))):
-        raise InputError(
-            f"The susceptance of {grid.describe(int(branch))} may range from {low[branch]:g} to "
-            f"{high[branch]:g} times nominal, but must hold 0 < low ≤ 1 ≤ high."
-        )
 
 
 def _layout(n: pypsa.Network, ends: Array, active: Array) -> Layout:
@@ -175,6 +171,5 @@ def _with_start(n: pypsa.Network, grid: Grid, starts_open: Array) -> Grid:
                     f"In the starting topology, {grid.describe(action.site)} cuts off a part of "
                     "the grid or leaves a busbar with too few branches."
                 )
-    controllable = grid.controllable.copy()
-    controllable[[action.site for action in start]] = True
+    controllable = grid.controllable | grid.sites.mask(start)
     return replace(grid, controllable=controllable, rules=replace(grid.rules, start=start))

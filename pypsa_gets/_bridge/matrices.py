@@ -142,3 +142,14 @@ class Folding:
         column, weight = program.matrix.indices[starts[row]], program.matrix.data[starts[row]]
         low, high = program.row_lower[row] / weight, program.row_upper[row] / weight
         return row, column, weight, np.where(weight > 0, low, high), np.where(weight > 0, high, low)
+
+
+def columns_named(model: linopy.Model, matrices: Matrices, prefix: str) -> Array:
+    """The columns of the variables whose names begin with a prefix."""
+    labels = [
+        v.labels.to_numpy().ravel()
+        for name, v in model.variables.items()
+        if name.startswith(prefix)
+    ]
+    columns = matrices.column_at[np.concatenate([[-1], *labels])]
+    return np.asarray(columns[columns >= 0])

@@ -1,7 +1,8 @@
-"""The program of a model with dynamic line ratings, taken back to the static ones."""
+"""The program of a model, without some of the technologies that change its ratings."""
 
 import re
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -12,21 +13,32 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.matrices import Matrices
 from pypsa_gets._bridge.model import labels, model_snapshots
 from pypsa_gets._lp.program import Program
-from pypsa_gets._tables import network, schema
+from pypsa_gets._tables import network
+from pypsa_gets._technologies import RATINGS
 
 _RATED = re.compile(r"Line-(fix|ext)-s-(lower|upper)|Line-(loss_upper|loss_tangents)(-.*)?")
 
 
-def at_static_ratings(
+def derated_programs(
     n: pypsa.Network, snapshots: pd.Index, matrices: Matrices, program: Program
-) -> Program | None:
-    """None where no rating is dynamic."""
-    factor = schema.table(n, "Line", schema.DLR_FACTOR, snapshots).to_numpy()
-    if (factor == 1).all():
-        return None
-    dynamic = network.dense(n, "Line", "s_max_pu", snapshots)
-    stored = schema.table(n, "Line", schema.STATIC_S_MAX_PU, snapshots).to_numpy()
-    static = np.divide(dynamic, factor, out=stored.copy(), where=factor > 0)
+) -> dict[frozenset[str], Program]:
+    """For each set of the rating technologies in use: the program without those."""
+    used = [
+        r for r in RATINGS if len(r.declared(n, "Line")) and (r.factor(n, snapshots) != 1).any()
+    ]
+    programs = {}
+    for off in (c for size in range(len(used)) for c in combinations(used, size + 1)):
+        static = dynamic = network.dense(n, "Line", "s_max_pu", snapshots)
+        for rating in off:
+            static = rating.undone(n, snapshots, static)
+        programs[frozenset(r.key for r in off)] = _rerated(n, matrices, program, dynamic, static)
+    return programs
+
+
+def _rerated(
+    n: pypsa.Network, matrices: Matrices, program: Program, dynamic: Array, static: Array
+) -> Program:
+    """With the lines' `s_max_pu` changed from `dynamic` to `static`."""
     lines, model = n.lines, n.model
     largest = lines.s_nom_max.where(lines.s_nom_extendable, lines.s_nom).to_numpy()
     matrix, lower, upper = program.matrix, program.row_lower.copy(), program.row_upper.copy()
@@ -36,7 +48,7 @@ def at_static_ratings(
 
     for name in filter(_RATED.fullmatch, model.constraints):
         rows = matrices.row_at[by_line(model.constraints[name])]
-        changed = (rows >= 0) & (factor != 1) & (static != dynamic)
+        changed = (rows >= 0) & (static != dynamic)
         rows, line = rows[changed], np.nonzero(changed)[1]
         rating = static[changed] * largest[line]
         sign, bounds = (1.0, upper) if name.endswith("upper") else (-1.0, lower)
@@ -50,7 +62,8 @@ def at_static_ratings(
         elif name.endswith("loss_upper"):
             upper[rows] = lines.r_pu_eff.to_numpy()[line] * rating**2
         elif len(rows):  # tangents touch the loss curve at fixed shares of the rating
-            ratio = 1 / np.where(factor > 0, factor, 1.0)[changed]
+            was = dynamic[changed]
+            ratio = np.divide(static[changed], was, out=np.ones(len(was)), where=was > 0)
             columns = matrices.column_at[by_line(model.variables["Line-s"])][changed]
             change = (ratio - 1) * matrix[rows, columns]
             matrix = matrix + sparse.csr_array((change, (rows, columns)), shape=matrix.shape)

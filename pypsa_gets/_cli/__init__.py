@@ -26,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     arguments = parser.parse_args(argv)
 
-    for library in ("pypsa", "linopy"):
+    for library in ("pypsa", "linopy", "pypsa_gets"):
         logging.getLogger(library).setLevel(logging.ERROR)
     for stream in (sys.stdout, sys.stderr):  # names and symbols must not fail on a narrow encoding
         if hasattr(stream, "reconfigure"):

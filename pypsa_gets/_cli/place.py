@@ -6,8 +6,6 @@ import pypsa_gets as gets
 from pypsa_gets._cli import output, study
 from pypsa_gets._errors import InputError
 
-_TECHNOLOGIES = ("dlr", "vid", "splitting", "switching")
-
 
 def configure(parser: argparse.ArgumentParser) -> None:
     choice = parser.add_argument_group("what to choose")
@@ -22,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     choice.add_argument(
         "--only",
         action="append",
-        choices=_TECHNOLOGIES,
-        help="place this technology, and count the others as installed",
+        metavar="TECHNOLOGY",
+        help="place this technology, such as vid, and count the others as installed",
     )
     study.configure(parser)
     output.configure(parser, "savings by number of devices")

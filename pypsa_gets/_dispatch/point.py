@@ -1,21 +1,19 @@
-"""Operating points: the cheapest dispatch once the decisions are made."""
+"""Decisions, and the operating points that they lead to."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pypsa_gets._arrays import Array, lookup
-from pypsa_gets._errors import InputError, SolverError
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._lp.backends import Limits
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp.solver import Solver
-from pypsa_gets._model import formulations
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._technologies.vid import susceptance_of
+from pypsa_gets._technologies import SERIES_DEVICES
+from pypsa_gets._technologies.base import Effect
+from pypsa_gets._technologies.combined import Settings, effect_of, stacked
 
 
 @dataclass(frozen=True)
@@ -28,22 +26,74 @@ class Options:
     threads: int = 1  # for strategies that run side by side
     seed: int = 0
 
+    def on_one_core(self, **changes: Any) -> "Options":
+        return replace(self, threads=1, solver=replace(self.solver, threads=1), **changes)
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """What must be chosen before the rest is a linear program.
+
+    Attributes
+    ----------
+    direction
+        Snapshots × branches: the sign of each flow, for the devices that need it. They are idle
+        where it is 0 or None.
+    held
+        The settings of devices that may not move.
+    """
+
+    schedule: Schedule
+    direction: Array | None = None
+    held: Settings = field(default_factory=dict)
+
+    def by_snapshot(self) -> list["Decisions"]:
+        return [
+            Decisions(
+                (topology,),
+                None if self.direction is None else self.direction[t : t + 1],
+                {key: settings[t : t + 1] for key, settings in self.held.items()},
+            )
+            for t, topology in enumerate(self.schedule)
+        ]
+
+    @classmethod
+    def joined(cls, parts: Sequence["Decisions"]) -> "Decisions":
+        """The inverse of `by_snapshot`."""
+        directions = [part.direction for part in parts if part.direction is not None]
+        return cls(
+            tuple(part.schedule[0] for part in parts),
+            np.vstack(directions) if len(directions) == len(parts) else None,
+            stacked([part.held for part in parts]),
+        )
+
 
 @dataclass(frozen=True)
 class Point:
-    """A physically valid operating point, with the duals of its fixed decisions."""
+    """A physically valid operating point, with the duals of its decisions."""
 
     schedule: Schedule
-    susceptance: Array  # snapshots × branches, multiples of nominal
-    values: Array  # by column of the opf
+    settings: Settings  # of the devices in use
+    values: Array  # by column of the OPF
     cost: float
     row_duals: Array
     column_duals: Array
     busbar_duals: Array  # snapshots × buses: what power on busbar 2 is worth over busbar 1
+    offset_values: Array  # snapshots × branches: what one more degree of offset would save
     bound: float = -math.inf  # on the cost under the same decisions
 
-    def direction(self, opf: Opf) -> Array:
-        return np.where(opf.flow_values(self.values) >= 0, 1, -1)
+    @property
+    def effect(self) -> Effect:
+        return effect_of(self.settings, self.offset_values.shape)
+
+    @property
+    def is_directed(self) -> bool:
+        """Whether a device that needs the direction of its flow is in use."""
+        return any(d.needs_direction and d.key in self.settings for d in SERIES_DEVICES)
+
+    def decisions(self, opf: Opf) -> Decisions:
+        """Those that lead to this point or a better one."""
+        return Decisions(self.schedule, opf.direction(self.values))
 
 
 def noise(cost: float) -> float:
@@ -51,52 +101,5 @@ def noise(cost: float) -> float:
     return 1e-8 * abs(cost) + 1e-7
 
 
-def dispatch(
-    opf: Opf,
-    schedule: Schedule,
-    options: Options,
-    direction: Array | None = None,
-    susceptance: Array | float = 1.0,
-    effort: Effort | None = None,
-) -> Point | None:
-    """The cheapest dispatch under fixed decisions, if there is one. See `formulations.fixed`.
-
-    `effort` limits only the search over PyPSA's own integers, once it has found some.
-    """
-    fixed = formulations.fixed(opf, schedule, direction, susceptance)
-    program = fixed.model.program()
-    found = None
-    if program.integer.any() and effort is not None and not effort.spent:
-        found = options.solver.solve(program, Limits(options.gap / 2, effort))
-    if found is None or (found.status == "stopped" and found.values is None):
-        hurried = effort is not None and program.integer.any()
-        found = options.solver.solve(program, Limits(math.inf if hurried else options.gap / 2))
-    bound = found.bound
-    if found.values is not None and program.integer.any():
-        program = program.with_integers_at(found.values)
-        found = options.solver.solve(program, Limits(options.gap))
-    if found.status == "unbounded":
-        raise InputError(
-            "The cost has no lower limit: something that earns money has no capacity limit."
-        )
-    if found.status == "infeasible":
-        return None
-    if found.values is None:
-        raise SolverError(
-            f"The solver '{options.solver.name}' stopped without an answer. Check `solver_options`."
-        )
-    values, duals = found.values, found.row_duals
-    rows, columns = opf.program.matrix.shape
-    reduced = program.cost + 2 * program.quadratic * values - program.matrix.T @ duals
-    if direction is not None:
-        susceptance = susceptance_of(opf.grid, opf.flow_values(values), fixed.detour.value(values))
-    return Point(
-        schedule,
-        np.broadcast_to(susceptance, opf.flow.shape),
-        values[:columns],
-        found.objective,
-        duals[:rows],
-        reduced[:columns],
-        lookup(duals, fixed.busbar_rows),
-        bound,
-    )
+def cheapest(points: Iterable[Point | None]) -> Point | None:
+    return min(filter(None, points), key=lambda point: point.cost, default=None)

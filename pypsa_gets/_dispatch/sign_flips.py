@@ -1,25 +1,26 @@
-"""The sign flips that take the VIDs of a warm LP to a local optimum."""
+"""The sign flips that take the directed devices of a warm LP, such as VIDs, to a local optimum."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.point import noise
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._technologies.vid import NO_FLOW
+from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._technologies.base import NO_FLOW
 
 _MOST_FLIPS = 60
 _HOPE = 3  # times the last gain: the most that further flips are expected to give
 
 
 def flip_signs(lp: SwitchedLP, needed: float = math.inf) -> None:
-    """Free every VID along its flow, and turn round those whose flow is held at zero.
+    """Free every device along its flow, and turn round those whose flow is held at zero.
 
     Gives up once the cost is unlikely to come down to what is `needed`.
     """
-    if not lp.grid.has_vids or lp.cost <= lp.floor:
+    if not lp.has_directions or lp.cost <= lp.floor:
         return
     flow = lp.flows
     direction = np.where(
@@ -28,14 +29,15 @@ def flip_signs(lp: SwitchedLP, needed: float = math.inf) -> None:
     gain, stalls = math.inf, 0
     if (direction != lp.direction).any():
         before = lp.cost
-        lp.move_to(lp.schedule, direction.astype(int))
+        lp.turn(direction.astype(int))
         gain = before - lp.cost
     for _ in range(_MOST_FLIPS):
         if stalls > 1 or lp.cost <= lp.floor or lp.cost - _HOPE * gain > needed:
             return
         is_closed = ~lp.grid.schedule_flags(lp.schedule)[0]
-        stuck, before = lp.pressed & (np.abs(lp.flows) <= NO_FLOW) & is_closed, lp.cost
-        if not (stuck.any() and lp.turn(np.where(stuck, -1, 1) * lp.direction)):
+        stuck, before = lp.binding_devices & (np.abs(lp.flows) <= NO_FLOW) & is_closed, lp.cost
+        # Their flow is zero, so the basis stays feasible.
+        if not (stuck.any() and lp.turn(np.where(stuck, -1, 1) * lp.direction, primal=True)):
             return
         stalls = stalls + 1 if lp.cost > before - noise(before) else 0
         gain = gain if stalls else before - lp.cost
@@ -44,9 +46,12 @@ def flip_signs(lp: SwitchedLP, needed: float = math.inf) -> None:
 def settle(
     lp: SwitchedLP, schedule: Schedule, direction: Array | None = None, needed: float = math.inf
 ) -> bool:
-    """Go to a schedule with every VID at its best, by way of nominal, which holds no sign."""
+    """Go to a schedule with every device at its best, by way of idle, which holds no sign."""
     options = [np.zeros_like(lp.direction), lp.direction] if direction is None else [direction]
-    moved = any(lp.move_to(schedule, option) for option in options[: 1 + lp.grid.has_vids])
+    moved = any(
+        lp.move_to(replace(lp.decisions, schedule=schedule, direction=option))
+        for option in options[: 1 + lp.has_directions]
+    )
     if moved:
         flip_signs(lp, needed)
     return moved

@@ -1,26 +1,20 @@
-"""The states that sites can take, as sparse rows over the elements that they move."""
+"""The catalogue of actions: every state that a site can take, one by one or as sparse rows."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 
 from pypsa_gets._arrays import Array, ranges
-from pypsa_gets._grid.rules import Action, Topology
-from pypsa_gets._model.opf import Opf
+from pypsa_gets._grid.actions import UNTOUCHED, Action, Move, Topology
+from pypsa_gets._grid.grid import Elements, Grid
 
 _MOST_SUBSETS = 256  # of a substation, at a time; those of larger ones are sampled
 _SAMPLES = 8
 _CALLS_PER_SAMPLE = 10
-
-
-class Move(NamedTuple):
-    """A site's new state: a topology of one action, or of none."""
-
-    site: int
-    state: Topology
 
 
 @dataclass(frozen=True)
@@ -39,6 +33,40 @@ class Candidates:
     def subset(self, rows: Array) -> "Candidates":
         return Candidates(self.sites[rows], self.shifts[rows])
 
+    def offsets(self, elements: Elements) -> tuple[Array, sparse.csr_array]:
+        """The branches that candidates cut, and the sign of each one's angle on them."""
+        shifts = self.shifts
+        is_end = elements.branch[shifts.indices] >= 0
+        ends = shifts.indices[is_end]
+        is_cut = np.bincount(elements.branch[ends], minlength=len(elements.of_branch)) > 0
+        signs = (shifts.data[is_end] * elements.sign[ends]).astype(np.float32)
+        starts = np.concatenate([[0], np.cumsum(is_end)])[shifts.indptr]
+        return np.flatnonzero(is_cut), sparse.csr_array(
+            (signs, (np.cumsum(is_cut) - 1)[elements.branch[ends]], starts),
+            shape=(len(self), int(is_cut.sum())),
+        )
+
+
+def splits(grid: Grid, bus: int, element: int, companions: Iterable[int]) -> Iterator[Topology]:
+    """The splits that leave an element with so many others on its busbar."""
+    rest = [other for other in grid.elements.at(bus) if other != element]
+    for count in companions:
+        for others in combinations(rest, count):
+            yield grid.split(bus, (element, *others))
+
+
+def states(grid: Grid, site: int) -> Iterator[Topology]:
+    """Every state of a site that leaves a branch on each busbar."""
+    yield UNTOUCHED
+    if not grid.sites.is_bus(site):
+        yield frozenset([Action(site)])
+        return
+    bus = grid.sites.bus(site)
+    elements = grid.elements.at(bus)
+    for state in splits(grid, bus, elements.start, reversed(range(len(elements) - 1))):
+        if all(grid.elements.branch[action.members[0]] >= 0 for action in state):
+            yield state
+
 
 @lru_cache(maxsize=1024)
 def _subsets(size: int, ends: int, least: int, sample: int) -> Array:
@@ -55,12 +83,11 @@ def _subsets(size: int, ends: int, least: int, sample: int) -> Array:
 
 
 class Catalogue:
-    def __init__(self, opf: Opf) -> None:
-        self.grid = opf.grid
-        elements = self.grid.elements
-        low, high = opf.ranges.injection
-        self.matters = (elements.branch >= 0) | (low != 0).any(axis=0) | (high != 0).any(axis=0)
-        self._live = np.flatnonzero(self.matters)
+    """The candidates of a grid. `carries_power` marks the elements whose busbar matters."""
+
+    def __init__(self, grid: Grid, carries_power: Array) -> None:
+        self.grid, elements = grid, grid.elements
+        self._live = np.flatnonzero(carries_power)
         self._first_live = np.searchsorted(self._live, elements.first)
         self._is_sampled = 2.0 ** (np.diff(self._first_live).clip(max=64) - 1) > _MOST_SUBSETS
         self.ends = np.bincount(elements.bus[elements.branch >= 0], minlength=len(self.grid.buses))
@@ -70,7 +97,7 @@ class Catalogue:
     def at(self, sites: Array, topology: Topology) -> Candidates:
         """The other states of some sites, none of them an open branch."""
         grid = self.grid
-        bus = sites[sites >= grid.branch_count] - grid.branch_count
+        bus = grid.sites.bus(sites[grid.sites.is_bus(sites)])
         self._calls += bool(self._is_sampled[bus].any())
         edition = self._calls // _CALLS_PER_SAMPLE % _SAMPLES
         if edition not in self._editions:
@@ -83,39 +110,39 @@ class Catalogue:
 
         moved = np.flatnonzero(on_busbar_2)
         per_site = np.bincount(
-            grid.branch_count + grid.elements.bus[moved], minlength=len(grid.controllable)
+            grid.sites.of_bus(grid.elements.bus[moved]), minlength=len(grid.controllable)
         )
         counts = per_site[chosen.sites]
         present = moved[ranges((np.cumsum(per_site) - per_site)[chosen.sites], counts)]
         shifts = chosen.shifts - _rows(present, counts, len(grid.elements))
         # A sample would seldom hold the states that are one element away.
-        large = bus[self._is_sampled[bus] & (per_site[grid.branch_count + bus] > 0)]
+        large = bus[self._is_sampled[bus] & (per_site[grid.sites.of_bus(bus)] > 0)]
         if not len(large):
             return Candidates(chosen.sites, shifts)
         single = self._live[ranges(self._first_live[large], np.diff(self._first_live)[large])]
         toggles = _rows(single, np.ones(len(single), dtype=int), len(grid.elements))
         toggles.data[on_busbar_2[single]] = -1.0
         return Candidates(
-            np.concatenate([chosen.sites, grid.branch_count + grid.elements.bus[single]]),
+            np.concatenate([chosen.sites, grid.sites.of_bus(grid.elements.bus[single])]),
             sparse.vstack([shifts, toggles], format="csr"),
         )
 
     def move(self, candidates: Candidates, row: int, members: dict[int, tuple[int, ...]]) -> Move:
         """A candidate as a move, given the present members of each split site."""
         site, shifts = int(candidates.sites[row]), candidates.shifts
-        if site < self.grid.branch_count:
+        if not self.grid.sites.is_bus(site):
             return Move(site, frozenset([Action(site)]))
         toggled = shifts.indices[shifts.indptr[row] : shifts.indptr[row + 1]].tolist()
         side = set(toggled).symmetric_difference(members.get(site, ()))
-        return Move(site, self.grid.split(site - self.grid.branch_count, side))
+        return Move(site, self.grid.split(self.grid.sites.bus(site), side))
 
     def _everything(self, edition: int) -> tuple[Candidates, Array]:
         """Each site's states away from the untouched one, and where each site's rows begin."""
         grid = self.grid
-        lines = grid.switchable
+        lines = np.flatnonzero(grid.may_open)
         sites, members = [lines], [grid.elements.of_branch[lines, 1]]
         counts = [np.ones(len(lines), dtype=int)]
-        buses = grid.splittable
+        buses = np.flatnonzero(grid.may_split)
         sizes, ends = np.diff(self._first_live)[buses], self.ends[buses]
         for size, count in sorted(set(zip(sizes.tolist(), ends.tolist(), strict=True))):
             alike = buses[(sizes == size) & (ends == count)]
@@ -124,10 +151,10 @@ class Catalogue:
             moved = masks.sum(axis=1)
             # A branch end alone on a busbar is an open branch, which is the simpler action.
             alone = np.where(moved == 1, masks.argmax(axis=1), 0)
-            may_open = grid.controllable[grid.elements.branch[elements[:, alone]]]
+            may_open = grid.may_open[grid.elements.branch[elements[:, alone]]]
             bus, mask = np.nonzero(~(may_open & ((moved == 1) | (moved == size - 1))))
             row, place = np.nonzero(masks[mask])
-            sites.append(grid.branch_count + alike[bus])
+            sites.append(grid.sites.of_bus(alike[bus]))
             members.append(elements[bus[row], place])
             counts.append(moved[mask])
         shifts = _rows(np.concatenate(members), np.concatenate(counts), len(grid.elements))

@@ -1,7 +1,8 @@
 """The node-breaker grid: buses, branches and the elements that pick a busbar."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.rules import Action, Rules, Schedule, Topology
+from pypsa_gets._grid.actions import Action, Schedule, Sites, Topology
+from pypsa_gets._grid.rules import Rules
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Elements:
         """The elements of a substation."""
         return range(self.first[bus], self.first[bus + 1])
 
+    def moved_by(self, action: Action) -> tuple[int, ...]:
+        """Opening a branch counts as taking its second end to a busbar of its own."""
+        return action.members or (int(self.of_branch[action.site, 1]),)
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -57,8 +63,7 @@ class Grid:
     shift: Array  # snapshots × branches; 0 where the shift is a variable
     angle_min: Array
     angle_max: Array
-    susceptance_min: Array  # multiples of nominal
-    susceptance_max: Array
+    devices: Mapping[str, Array]  # by stored column: what is declared on each branch
     is_dc: Array  # by bus
     controllable: Array  # by site: whether it may open or split
     elements: Elements
@@ -70,24 +75,30 @@ class Grid:
     def branch_count(self) -> int:
         return len(self.ends)
 
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(len(self.ends), len(self.buses))
+
     @property
     def active(self) -> Array:
         """Snapshots × branches: whether in service."""
         return np.stack([layout.active for layout in self.layouts])[self.layout_of]
 
     @property
-    def switchable(self) -> Array:
-        """The branches that may open."""
-        return np.flatnonzero(self.controllable[: self.branch_count])
+    def may_open(self) -> Array:
+        """By branch."""
+        return self.sites.at_branches(self.controllable)
 
     @property
-    def splittable(self) -> Array:
-        """The buses that may split."""
-        return np.flatnonzero(self.controllable[self.branch_count :])
+    def may_split(self) -> Array:
+        """By bus."""
+        return self.sites.at_buses(self.controllable)
 
     @property
-    def has_vids(self) -> bool:
-        return bool((self.susceptance_min < self.susceptance_max).any())
+    def may_move(self) -> Array:
+        """By element: whether it may sit on busbar 2. The first of a substation never does."""
+        bus = self.elements.bus
+        return np.asarray(self.may_split[bus] & (np.arange(len(bus)) != self.elements.first[bus]))
 
     @property
     def can_switch(self) -> bool:
@@ -99,13 +110,13 @@ class Grid:
         """By site: the largest angle across it when open."""
         dc_limit = np.degrees(self.rules.max_dc_voltage_gap)
         by_bus = np.where(self.is_dc, dc_limit, self.rules.max_angle)
-        return np.concatenate([by_bus[self.ends[:, 0]], by_bus])
+        return self.sites.join(by_bus[self.ends[:, 0]], by_bus)
 
     def layout(self, snapshot: int) -> Layout:
         return self.layouts[self.layout_of[snapshot]]
 
-    def during(self, snapshots: slice) -> "Grid":
-        """The grid over fewer snapshots."""
+    def during(self, snapshots: slice | Array) -> "Grid":
+        """The grid over other snapshots, given by position."""
         return replace(
             self,
             snapshots=self.snapshots[snapshots],
@@ -113,17 +124,17 @@ class Grid:
             layout_of=self.layout_of[snapshots],
         )
 
-    def without_vids(self) -> "Grid":
-        nominal = np.ones(self.branch_count)
-        return replace(self, susceptance_min=nominal, susceptance_max=nominal)
+    def reach(self, acting: Array) -> Array:
+        """By branch: the widest angle offset that the breakers of some sites can give it."""
+        angles = np.where(acting, self.max_breaker_angle, 0.0)
+        by_end = self.sites.at_buses(angles)[self.ends]
+        return np.asarray(self.sites.at_branches(angles) + by_end.sum(axis=1))
 
     def without_switching(self) -> "Grid":
         """The grid held in the topology that it stands in."""
         held = self.rules.previous
-        controllable = np.zeros_like(self.controllable)
-        controllable[[action.site for action in held]] = True
         rules = replace(self.rules.between_snapshots_free(), start=held, max_actions=0)
-        return replace(self, controllable=controllable, rules=rules)
+        return replace(self, controllable=self.sites.mask(held), rules=rules)
 
     def split(self, bus: int, members: Iterable[int]) -> Topology:
         """The action that parts `members` from the rest of a substation, if there is a rest."""
@@ -131,7 +142,7 @@ class Grid:
         everything = self.elements.at(bus)
         if everything.start in side:
             side = set(everything) - side
-        return frozenset([Action(self.branch_count + bus, tuple(sorted(side)))] if side else [])
+        return frozenset([Action(self.sites.of_bus(bus), tuple(sorted(side)))] if side else [])
 
     def topology(self, is_open: Array, on_busbar_2: Array) -> Topology:
         """The topology given by a flag for each branch and for each element."""
@@ -180,16 +191,32 @@ class Grid:
 
     def hops(self, site: int) -> Array:
         """By site: how many branches away from the given one it lies."""
-        bus = np.concatenate([self.ends[:, 0], np.arange(len(self.buses))])
+        bus = self.sites.join(self.ends[:, 0], np.arange(len(self.buses)))
         graph = _graph(len(self.buses), self.ends).tocsr()
         by_bus = dijkstra(graph, directed=False, indices=bus[site], unweighted=True)
-        return np.concatenate([by_bus[self.ends].min(axis=1), by_bus])
+        return self.sites.join(by_bus[self.ends].min(axis=1), by_bus)
+
+    def allows(self, schedule: Schedule, known: Schedule = ()) -> bool:
+        """Whether a schedule keeps every rule. The topologies of `known` are taken as intact."""
+        new = {
+            (self.layout_of[snapshot], topology): snapshot
+            for snapshot, topology in enumerate(schedule)
+            if not known or topology != known[snapshot]
+        }
+        return self.rules.allow(schedule) and all(
+            self.is_intact(snapshot, key[1]) for key, snapshot in new.items()
+        )
+
+    def label(self, site: int) -> tuple[str, str]:
+        """A site's component and name."""
+        if self.sites.is_bus(site):
+            return "Bus", self.buses[self.sites.bus(site)]
+        component, name = self.branches[site]
+        return component, name
 
     def describe(self, site: int) -> str:
         """A branch or bus in words."""
-        if site >= self.branch_count:
-            return f"bus '{self.buses[site - self.branch_count]}'"
-        component, name = self.branches[site]
+        component, name = self.label(site)
         return f"{component.lower()} '{name}'"
 
 

@@ -5,8 +5,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Topology
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Topology
 
 
 class PowerFlow:

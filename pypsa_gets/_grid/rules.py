@@ -1,40 +1,10 @@
-"""Topologies, and the limits on how they may follow each other."""
+"""The limits on how topologies may follow each other."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple
 
-
-class Action(NamedTuple):
-    """An open branch or a split substation.
-
-    Sites number the branches first, then the buses. `members` are the elements on busbar 2,
-    sorted. They never include the substation's first element, which makes each split unique.
-    """
-
-    site: int
-    members: tuple[int, ...] = ()
-
-
-Topology = frozenset[Action]
-Schedule = tuple[Topology, ...]
-UNTOUCHED: Topology = frozenset()
-
-
-def changed_sites(before: Topology, after: Topology) -> set[int]:
-    """The branches and substations whose state differs."""
-    return {action.site for action in before ^ after}
-
-
-def state_at(topology: Topology, site: int) -> Topology:
-    """The action at one site, if there is one."""
-    return frozenset(action for action in topology if action.site == site)
-
-
-def with_state(topology: Topology, site: int, source: Topology) -> Topology:
-    """The topology with one site put into the state that it has in `source`."""
-    return topology - state_at(topology, site) | state_at(source, site)
+from pypsa_gets._grid.actions import UNTOUCHED, Schedule, Topology, changed_sites
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ class Backend:
     def solve(self, program: Program, limits: Limits) -> Solution:
         is_mixed = bool(program.integer.any())
         if self.name == "scip" and not is_mixed:  # its duals are those of a presolved problem
-            return Highs("highs", {}).solve(program, limits)
+            return Highs("highs", {"threads": 1}).solve(program, limits)
         is_empty = np.diff(program.matrix.indptr) == 0
         if (is_empty & ((program.row_lower > 1e-9) | (program.row_upper < -1e-9))).any():
             return Solution("infeasible")  # linopy would drop such a row
@@ -144,8 +144,6 @@ class Highs(Backend):
     _matrix: Any = None
 
     def solve(self, program: Program, limits: Limits) -> Solution:
-        if "threads" not in self.options:
-            return self._solve(program, limits)
         # HiGHS fixes its thread count at the first solve of each thread that calls it.
         with ThreadPoolExecutor(1) as fresh:
             return fresh.submit(self._solve, program, limits).result()

@@ -22,12 +22,9 @@ class Basis:
         By variable: its place among them, or −1.
     """
 
-    def __init__(self, highs: highspy.Highs, values: Array, duals: Array) -> None:
-        """`values` are by column, `duals` by variable."""
+    def __init__(self, highs: highspy.Highs, basic: Array, values: Array, duals: Array) -> None:
+        """`basic` is as HiGHS gives it, `values` are by column, and `duals` by variable."""
         columns, rows = (np.arange(n, dtype=np.int32) for n in (len(values), highs.getNumRow()))
-        status, basic = highs.getBasicVariables()
-        if status != highspy.HighsStatus.kOk:
-            raise RuntimeError("HiGHS holds no basis.")
         _, starts, indices, weights = highs.getColsEntries(len(columns), columns)
         self.matrix = sparse.csc_array(
             (
@@ -56,10 +53,10 @@ class Basis:
         """Cases × basic variables: the change that makes up for terms added to the rows."""
         return np.asarray(self._factors.solve(disturbances.T).T)
 
-    def mending_costs(self, positions: Array, excess: Array, last_resort: float) -> Array:
+    def ratio_test(self, positions: Array, excess: Array, last_resort: float) -> Array:
         """What it costs to take each of some basic variables back by an excess over its bound.
 
-        This is one long step of the dual simplex method for each, the others' bounds aside.
+        This is the dual simplex method's long-step ratio test for each, the others' bounds aside.
         What no variable can mend costs `last_resort` a unit.
         """
         if not (len(positions) and len(self._movable)):

@@ -9,7 +9,6 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup, rank_in_group
-from pypsa_gets._bridge.matrices import Matrices
 from pypsa_gets._lp.program import Model, Program
 
 
@@ -66,17 +65,6 @@ def weighted_sum(model: linopy.Model, labels: Array, weights: Array) -> linopy.L
     return linopy.LinearExpression(
         xr.Dataset({"coeffs": ("_term", weights), "vars": ("_term", labels)}), model
     )
-
-
-def columns_named(model: linopy.Model, matrices: Matrices, prefix: str) -> Array:
-    """The columns of the variables whose names begin with a prefix."""
-    labels = [
-        v.labels.to_numpy().ravel()
-        for name, v in model.variables.items()
-        if name.startswith(prefix)
-    ]
-    columns = matrices.column_at[np.concatenate([[-1], *labels])]
-    return np.asarray(columns[columns >= 0])
 
 
 def solution_by_label(model: linopy.Model) -> Array:

@@ -6,6 +6,7 @@ arrays, and exported to linopy where PyPSA's own solve needs it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,13 @@ class Linear:
     @property
     def shape(self) -> tuple[int, ...]:
         return self.constant.shape
+
+    @property
+    def positions(self) -> Array:
+        """The inverse of `of`."""
+        columns = np.full(self.shape, -1)
+        columns.ravel()[self.cells] = self.columns
+        return columns
 
     def __add__(self, other: "Linear | Array | float") -> "Linear":
         if not isinstance(other, Linear):
@@ -109,6 +117,18 @@ class Linear:
         constant = np.zeros(self.shape)
         constant[steps:] = self.constant[: max(self.shape[0] - steps, 0)]
         return Linear(cells[kept], self.columns[kept], self.weights[kept], constant)
+
+    def terms(self, cells: Array) -> tuple[Array, Array, Array]:
+        """Each term of some cells: which of them it belongs to, its column and its weight."""
+        order, first = self._by_cell
+        counts = first[cells + 1] - first[cells]
+        terms = order[ranges(first[cells], counts)]
+        return np.repeat(np.arange(len(cells)), counts), self.columns[terms], self.weights[terms]
+
+    @cached_property
+    def _by_cell(self) -> tuple[Array, Array]:
+        order = np.argsort(self.cells, kind="stable")
+        return order, np.searchsorted(self.cells[order], np.arange(self.constant.size + 1))
 
     def value(self, solution: Array) -> Array:
         return self._summed(self.weights * solution[self.columns])

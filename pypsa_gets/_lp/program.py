@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._lp.linear import Linear
 
 
@@ -29,6 +29,14 @@ class Program:
     def objective(self, values: Array) -> float:
         return self.offset + float(self.column_costs(values).sum())
 
+    def violation(self, values: Array) -> float:
+        """The most by which a bound is broken, beyond a millionth of the terms that it holds."""
+        size, activity = np.abs(values), self.matrix @ values
+        rows = np.maximum(self.row_lower - activity, activity - self.row_upper)
+        columns = np.maximum(self.lower - values, values - self.upper)
+        excess = np.concatenate([rows - 1e-6 * (abs(self.matrix) @ size), columns - 1e-6 * size])
+        return float(excess.max(initial=0.0))
+
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros_like(self.integer))
 
@@ -38,12 +46,17 @@ class Program:
         integer[columns] = False
         return replace(self, lower=lower, upper=upper, integer=integer)
 
-    def narrowed_to_zero(self, columns: Array) -> "Program":
-        """The columns at 0, which is infeasible where their bounds rule that out."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[columns] = np.maximum(lower[columns], 0)
-        upper[columns] = np.minimum(upper[columns], 0)
-        return replace(self, lower=lower, upper=upper)
+    def blended(self, other: "Program", columns: Array, rows: Array) -> "Program":
+        """With the marked columns' bounds and the marked rows taken from a program of its shape."""
+        change = sparse.diags_array(rows * 1.0) @ (other.matrix - self.matrix)
+        return replace(
+            self,
+            matrix=(self.matrix + change).tocsr() if change.nnz else self.matrix,
+            row_lower=np.where(rows, other.row_lower, self.row_lower),
+            row_upper=np.where(rows, other.row_upper, self.row_upper),
+            lower=np.where(columns, other.lower, self.lower),
+            upper=np.where(columns, other.upper, self.upper),
+        )
 
     def with_integers_at(self, values: Array) -> "Program":
         """The continuous problem left once the integers are as in `values`."""
@@ -132,6 +145,11 @@ class Model:
     def columns(self, name: str) -> Array:
         """The columns of a family of variables."""
         return next(family.positions for family in self.variable_families if family.name == name)
+
+    def bounds(self, columns: Array) -> tuple[Array, Array]:
+        """Of some columns; 0 where the column is −1."""
+        lower, upper, _ = map(np.concatenate, zip(*self._bounds, strict=True))
+        return lookup(lower, columns), lookup(upper, columns)
 
     def program(self) -> Program:
         base = self.base.matrix.tocoo()

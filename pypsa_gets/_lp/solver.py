@@ -1,5 +1,6 @@
 """Any `Program`, quadratic costs included, on the user's solver."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,20 +15,34 @@ _ZOOM_ROUNDS = 40
 _ZOOM_FACTOR = 8
 _ZOOM_GAP = 1e-13  # relative; the error in dispatch goes with its square root
 _MOST_PIECES = 200
+_THREADS_OPTION = {"highs": "threads", "gurobi": "Threads", "copt": "Threads", "cplex": "threads"}
 
 
 @dataclass(frozen=True)
 class Solver:
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
+    threads: int = 1  # the most that it may use, unless `options` say otherwise
+
+    @property
+    def all_options(self) -> dict[str, Any]:
+        """The user's, with a limit on the threads where the solver's name for that is known."""
+        name = _THREADS_OPTION.get(self.name)
+        if name is None or name.lower() in map(str.lower, self.options):
+            return dict(self.options)
+        # HiGHS by itself takes half of the cores, and is no faster with more.
+        most = max((os.cpu_count() or 1) // 2, 1) if self.name == "highs" else self.threads
+        return {name: min(self.threads, most), **self.options}
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         """`objective` is the true cost of `values`, and `bound` holds for the true problem."""
         if not program.quadratic.any():
-            return backend(self.name, self.options).solve(program, limits)
+            return backend(self.name, self.all_options).solve(program, limits)
         secants = Secants(program)
         if not len(secants.columns):
-            return backend(self.name, self.options).solve(secants.program(np.zeros((0, 2))), limits)
+            return backend(self.name, self.all_options).solve(
+                secants.program(np.zeros((0, 2))), limits
+            )
         solve = self._mixed if program.integer.any() else self._continuous
         found = solve(program, secants, limits)
         if found.values is None:
@@ -43,7 +58,7 @@ class Solver:
 
     def _continuous(self, program: Program, secants: Secants, limits: Limits) -> Solution:
         """Move the breakpoints ever closer round the solution."""
-        session = backend(self.name, self.options)
+        session = backend(self.name, self.all_options)
         low, high = secants.span(np.zeros(len(program.cost)))
         centre, step = (low + high) / 2, (high - low) / 12
         for _ in range(_ZOOM_ROUNDS):
@@ -73,5 +88,5 @@ class Solver:
         tighter = replace(
             limits, gap=limits.gap / 2, good_enough=lambda bound: limits.good_enough(bound - error)
         )
-        found = backend(self.name, self.options).solve(secants.program(points), tighter)
+        found = backend(self.name, self.all_options).solve(secants.program(points), tighter)
         return replace(found, bound=max(found.bound - error, relaxed.bound))

@@ -1,29 +1,17 @@
 """No islands, and enough branches on each busbar."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._model.splitting import movable, on_second_busbar
-
-
-@dataclass(frozen=True)
-class Switches:
-    """The binaries of the topology, by snapshot."""
-
-    is_open: Linear  # by branch
-    is_split: Linear  # by bus
-    on_busbar_2: Linear  # by element
+from pypsa_gets._model.topology import Switches, on_second_busbar
 
 
 def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
     """Each busbar draws one unit of an imagined commodity from its island's reference bus."""
     grid = opf.grid
     elements, buses = grid.elements, len(grid.buses)
-    most = float(buses + len(grid.splittable))
+    most = float(buses + grid.may_split.sum())
     ends = np.flatnonzero(elements.branch >= 0)
     draws = np.ones((opf.snapshots, buses), dtype=bool)
     for snapshot in range(opf.snapshots):
@@ -31,26 +19,26 @@ def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
 
     carried = model.variables("tie", grid.branch_count, -most, most, where=opf.flow >= 0)
     closed = (1.0 - switches.is_open) * most
-    may_open = grid.controllable[: grid.branch_count] & (opf.flow >= 0)
+    may_open = grid.may_open & (opf.flow >= 0)
     model.between("tie", closed * -1.0, carried, closed, may_open)
     arriving = carried.combine(elements.branch[ends], ends, len(elements), elements.sign[ends])
     model.constrain(
         "tie_bus", arriving.sum_into(elements.bus, buses) - switches.is_split, 1.0, 1.0, where=draws
     )
 
-    may_move = movable(grid) & (elements.branch >= 0)
+    may_move = grid.may_move & (elements.branch >= 0)
     second = on_second_busbar(
         model, "tie_end", arriving, -most, most, switches.on_busbar_2, may_move
     )
     drawn = second.sum_into(elements.bus, buses) - switches.is_split
-    model.constrain("tie_busbar2", drawn, 0.0, 0.0, where=grid.controllable[grid.branch_count :])
+    model.constrain("tie_busbar2", drawn, 0.0, 0.0, where=grid.may_split)
 
 
 def branches_on_busbars(model: Model, opf: Opf, switches: Switches) -> None:
     """Each busbar of a split substation has at least `min_branches_per_busbar` closed branches."""
     grid = opf.grid
     elements, least = grid.elements, grid.rules.min_branches_per_busbar
-    may_split = grid.controllable[grid.branch_count :]
+    may_split = grid.may_split
     branch = np.maximum(elements.branch, 0)
     counts = (elements.branch >= 0) & may_split[elements.bus] & (opf.flow[:, branch] >= 0)
     for name, there in (("busbar1", 1.0 - switches.on_busbar_2), ("busbar2", switches.on_busbar_2)):

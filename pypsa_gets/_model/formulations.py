@@ -1,133 +1,142 @@
-"""The three problems built on an OPF: the full one, its relaxation, and fixed decisions."""
+"""The model, and the three problems that it gives: exact, relaxed, and with decisions held.
 
-from dataclasses import dataclass, replace
+To PyPSA's own problem it adds, for each branch with reactance x and flow f,
+
+    angle = x·f + shift + Σ offsets of its series devices
+    C·(angle + offsets of open breakers) = 0        round each cycle C
+    angle_min ≤ angle ≤ angle_max                   while the branch is closed
+
+The three problems differ only in which offsets they allow.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
-from pypsa_gets._model.connectivity import Switches, branches_on_busbars, no_islands
+from pypsa_gets._model.connectivity import branches_on_busbars, no_islands
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.scheduling import switching_limits
-from pypsa_gets._model.splitting import busbar_splitting, offsets_of_ends
-from pypsa_gets._model.switching import line_switching
+from pypsa_gets._model.topology import Switches, busbar_splitting, line_switching
 from pypsa_gets._model.voltage_law import angle_limits, voltage_law
-from pypsa_gets._technologies.vid import VidModel, directed_vids, exact_vids, hull_vids
+from pypsa_gets._technologies.base import Flows, Offset
+from pypsa_gets._technologies.combined import Settings
+
+DeviceModel = Callable[[Model, Flows], Offset]
 
 
 @dataclass(frozen=True)
-class Full:
+class GridModel:
+    """A model with the grid's physics in it, and the places of those."""
+
+    opf: Opf
+    model: Model
+    offsets: Mapping[str, Offset]  # by series device
+    cycle_rows: list[Array]  # by snapshot
+    angle_rows: Array  # snapshots × branches
+
+    @classmethod
+    def add(
+        cls,
+        model: Model,
+        opf: Opf,
+        offsets: Mapping[str, Offset],
+        breakers: Linear | float,
+        is_open: Linear,
+    ) -> "GridModel":
+        angle = opf.flows * opf.grid.reactance + opf.shifts
+        angle = sum((offset.angle for offset in offsets.values()), angle)
+        cycle_rows = voltage_law(model, opf, angle + breakers)
+        return cls(opf, model, offsets, cycle_rows, angle_limits(model, opf, angle, is_open))
+
+    def settings(self, values: Array) -> dict[str, Array]:
+        """Those that give the offsets of a solution."""
+        grid, flow = self.opf.grid, self.opf.flow_values(values)
+        return {
+            device.key: device.setting_for(grid, flow, self.offsets[device.key].angle.value(values))
+            for device in self.opf.devices
+            if device.key in self.offsets
+        }
+
+
+def bypassed(offsets: Mapping[str, Offset]) -> list[Array]:
+    return [columns for offset in offsets.values() for columns in offset.bypassed]
+
+
+@dataclass(frozen=True)
+class Milp:
     """The mixed-integer problem, which is the definition of what the package solves."""
 
     opf: Opf
     model: Model
+    offsets: Mapping[str, Offset]
     switches: Switches
-    detour: Linear
 
     def schedule(self, values: Array) -> Schedule:
-        is_open = self.switches.is_open.value(values) > 0.5
-        on_busbar_2 = self.switches.on_busbar_2.value(values) > 0.5
-        return tuple(map(self.opf.grid.topology, is_open, on_busbar_2))
+        return self.switches.schedule(self.opf.grid, values)
 
-    def binaries(self, schedule: Schedule, direction: Array) -> tuple[Array, Array]:
+    def binaries(self, schedule: Schedule, direction: Array | None = None) -> tuple[Array, Array]:
         """The columns of the binaries, and their values under given decisions."""
-        is_open, on_busbar_2, is_split = self.opf.grid.schedule_flags(schedule)
-        flags = {
-            "open": is_open,
-            "on_busbar2": on_busbar_2,
-            "split": is_split,
-            "vid_forward": direction >= 0,
-        }
-        families = [family for family in self.model.variable_families if family.name in flags]
-        columns = np.concatenate([family.positions.ravel() for family in families])
-        values = np.concatenate([flags[family.name].ravel() for family in families])
+        pairs = self.switches.under(self.opf.grid, schedule)
+        if direction is not None:
+            pairs += [(own, direction >= 0) for o in self.offsets.values() for own in o.forward]
+        columns, values = (np.concatenate(side, axis=None) for side in zip(*pairs, strict=True))
         return columns[columns >= 0], values[columns >= 0].astype(float)
 
 
-def full(opf: Opf, vids: VidModel = exact_vids, *, connected: bool = True) -> Full:
-    """Without `connected`, islands are allowed: a relaxation that solves much faster."""
-    model = Model(opf.program, opf.snapshots)
-    detour = vids(model, opf)
-    is_open, open_gap = line_switching(model, opf)
-    is_split, on_busbar_2, coupler_gaps = busbar_splitting(model, opf)
-    switches = Switches(is_open, is_split, on_busbar_2)
-
-    angle = (opf.flows + detour) * opf.grid.reactance + opf.shifts
-    voltage_law(model, opf, angle + open_gap + coupler_gaps)
-    angle_limits(model, opf, angle, is_open)
-    if opf.grid.controllable.any():
+def exact(
+    opf: Opf, instead: Mapping[str, DeviceModel] | None = None, *, connected: bool = True
+) -> Milp:
+    """`instead` gives some devices another model. Without `connected`, islands are allowed."""
+    model, grid = Model(opf.program, opf.snapshots), opf.grid
+    offsets = {
+        device.key: (instead or {}).get(device.key, device.exact)(model, opf.flows_for(device))
+        for device in opf.devices
+    }
+    switches = Switches.add(model, grid)
+    breakers = line_switching(model, opf, switches.is_open, bypassed(offsets))
+    breakers += busbar_splitting(model, opf, switches)
+    GridModel.add(model, opf, offsets, breakers, switches.is_open)
+    if grid.controllable.any():
         branches_on_busbars(model, opf, switches)
-        switching_limits(model, opf.grid, switches)
+        switching_limits(model, grid, switches)
         if connected:
             no_islands(model, opf, switches)
-    return Full(opf, model, switches, detour)
+    return Milp(opf, model, offsets, switches)
 
 
-def relaxed(opf: Opf) -> Model:
-    """Every offset that some action could give, at no price, and each VID's convex hull.
+def relaxed(opf: Opf) -> GridModel:
+    """Every offset that some action could give, at no price, and each device's convex hull.
 
     With switching or splitting everywhere this is the transport model.
     """
-    grid = opf.grid
-    reach = np.where(grid.controllable, grid.max_breaker_angle, 0.0)
-    reach = reach[: grid.branch_count] + reach[grid.branch_count + grid.ends].sum(axis=1)
-    may_open = np.broadcast_to(grid.controllable[: grid.branch_count], opf.flow.shape)
-
-    model = Model(opf.program, opf.snapshots)
-    angle = (opf.flows + hull_vids(model, opf)) * grid.reactance + opf.shifts
-    offset = model.variables(
+    model, grid = Model(opf.program, opf.snapshots), opf.grid
+    offsets = {device.key: device.hull(model, opf.flows_for(device)) for device in opf.devices}
+    reach = grid.reach(grid.controllable)
+    breakers = model.variables(
         "offset", grid.branch_count, -reach, reach, where=(reach > 0) & (opf.flow >= 0)
     )
-    voltage_law(model, opf, angle + offset)
-    angle_limits(model, opf, angle, Linear.fixed(may_open))
-    return model
+    may_open = Linear.fixed(np.broadcast_to(grid.may_open, opf.flow.shape))
+    return GridModel.add(model, opf, offsets, breakers, may_open)
 
 
-@dataclass(frozen=True)
-class Fixed:
-    """The problem that is left once the decisions are made, with the rows that tell about them."""
+def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
+    """The linear problem with every breaker closed, to which actions are added one by one.
 
-    model: Model
-    detour: Linear
-    cycle_rows: list[Array]
-    angle_rows: Array
-    busbar_rows: Array
-    vid_rows: tuple[Array, Array]
-
-
-def fixed(
-    opf: Opf,
-    schedule: Schedule,
-    direction: Array | None = None,
-    susceptance: Array | float = 1.0,
-) -> Fixed:
-    """With `direction`, VIDs move freely while their flows keep those signs. Else they are set."""
-    grid = opf.grid
-    branches, bus = grid.branch_count, grid.elements.bus
-    is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
-    idle = np.concatenate([opf.flow[is_open], opf.loss[is_open]])
-    program = opf.program.narrowed_to_zero(idle[idle >= 0])
-    model = Model(
-        replace(program, offset=program.offset + grid.rules.cost(schedule)), opf.snapshots
-    )
-
-    if direction is None:
-        none = np.full(opf.flow.shape, -1)
-        detour, from_lo, from_hi = opf.flows * (1 / susceptance - 1), none, none
-    else:
-        detour, from_lo, from_hi = directed_vids(model, opf, direction)
-    angle = offset_angle = (opf.flows + detour) * grid.reactance + opf.shifts
-    busbar_rows = np.full(is_split.shape, -1)
-    if any(schedule):
-        limit = grid.max_breaker_angle
-        has_gap = np.hstack([is_open, is_split])
-        gap = model.variables("gap", len(limit), -limit, limit, where=has_gap)
-        across_couplers = offsets_of_ends(grid, gap.take(branches + bus) * on_busbar_2)
-        offset_angle += gap.take(np.arange(branches)) + across_couplers
-        power = (opf.injection * on_busbar_2).sum_into(bus, len(grid.buses))
-        busbar_rows = model.constrain("busbar2_balance", power, 0.0, 0.0, where=is_split)
-    cycle_rows = voltage_law(model, opf, offset_angle)
-    angle_rows = angle_limits(model, opf, angle, Linear.fixed(is_open))
-    return Fixed(model, detour, cycle_rows, angle_rows, busbar_rows, (from_lo, from_hi))
+    The `held` devices keep their settings. The others are free, while their flows keep the signs
+    in `direction`. Without that, those that need it are idle.
+    """
+    model, offsets = Model(opf.program, opf.snapshots), {}
+    for device in opf.devices:
+        if device.key in held:
+            angle = device.effect(held[device.key]).offset(opf.grid.reactance, opf.flows)
+            offsets[device.key] = Offset(angle)
+        elif not device.needs_direction:
+            offsets[device.key] = device.exact(model, opf.flows_for(device))
+        elif direction is not None:
+            offsets[device.key] = device.directed(model, opf.flows_for(device), direction)
+    return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))

@@ -1,5 +1,6 @@
 """PyPSA's own problem without its voltage law, tied to the grid that it describes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,17 +12,19 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Program
 from pypsa_gets._model.ranges import Ranges, finite_ranges
+from pypsa_gets._technologies.base import Flows, SeriesDevice
+from pypsa_gets._technologies.combined import fitted_devices, without_devices
 
 _UNNATURAL = 20.0  # the weight of any imbalance but unserved demand, which explains best
 
 
 @dataclass(frozen=True)
 class Opf:
-    """Positions are −1 where there is no such column or row."""
+    """An optimal power flow problem. Positions are −1 where there is no such column or row."""
 
     grid: Grid
     program: Program  # its offset holds the generators' constant terms
-    static_program: Program | None  # the same at static ratings, where those differ
+    derated: Mapping[frozenset[str], Program]  # the same without some rating technologies
     flow: Array  # columns, snapshots × branches
     loss: Array
     shift: Array  # of optimised phase shifters
@@ -48,16 +51,58 @@ class Opf:
     def shifts(self) -> Linear:
         return Linear.of(self.shift) + self.grid.shift
 
+    @cached_property
+    def devices(self) -> list[SeriesDevice]:
+        return fitted_devices(self.grid)
+
+    @cached_property
+    def directed(self) -> Array:
+        """Snapshots × branches: where a device needs the direction of its flow."""
+        fitted = [device.fitted(self.grid) for device in self.devices if device.needs_direction]
+        return np.asarray((self.flow >= 0) & np.any(fitted, axis=0))
+
     @property
-    def has_vid(self) -> Array:
-        """Snapshots × branches."""
-        return (self.flow >= 0) & (self.grid.susceptance_min < self.grid.susceptance_max)
+    def has_directions(self) -> bool:
+        return any(device.needs_direction for device in self.devices)
+
+    @property
+    def has_decisions(self) -> bool:
+        return self.grid.can_switch or bool(self.devices)
 
     @cached_property
     def ranges(self) -> Ranges:
         return finite_ranges(
             self.grid, self.program, self.flow, self.loss, self.shifts, self.injection
         )
+
+    def flows_for(self, device: SeriesDevice) -> Flows:
+        low, high = self.ranges.flow
+        fitted = (self.flow >= 0) & device.fitted(self.grid)
+        ahead, back = np.maximum(high, 0), np.maximum(-low, 0)
+        return Flows(self.grid, self.flows, fitted, ahead, back, self.ranges.guessed_flow)
+
+    @property
+    def big_m_is_proven(self) -> bool:
+        """Whether every range that a binary switches on and off is sure to be wide enough."""
+        grid, ranges = self.grid, self.ranges
+        return not (
+            (ranges.guessed_flow & (self.directed | grid.may_open)).any()
+            or (ranges.guessed_injection & grid.may_move).any()
+        )
+
+    @property
+    def carries_power(self) -> Array:
+        """By element: whether it is a branch end, or can inject anything."""
+        low, high = self.ranges.injection
+        return np.asarray((self.grid.elements.branch >= 0) | ((low != 0) | (high != 0)).any(axis=0))
+
+    def injection_terms(self, snapshot: int, elements: Array) -> tuple[Array, Array, Array]:
+        """Each term of some elements' injections: whose it is, its column and its weight."""
+        return self.injection.terms(snapshot * len(self.grid.elements) + elements)
+
+    def direction(self, values: Array) -> Array | None:
+        """The signs of the flows, where some device needs them."""
+        return np.where(self.flow_values(values) >= 0, 1, -1) if self.has_directions else None
 
     @cached_property
     def cycles(self) -> tuple[sparse.csr_array, ...]:
@@ -71,6 +116,11 @@ class Opf:
                 cycles.data /= np.repeat(largest, np.diff(cycles.indptr))
             scaled.append(cycles)
         return tuple(scaled)
+
+    @cached_property
+    def cycles_of(self) -> tuple[sparse.csr_array, ...]:
+        """By layout: `cycles` transposed, branches × cycles."""
+        return tuple(cycles.T.tocsr() for cycles in self.cycles)
 
     @cached_property
     def is_separable(self) -> bool:
@@ -88,8 +138,8 @@ class Opf:
         by_snapshot = np.bincount(self.snapshot_of + 1, costs, self.snapshots + 1)[1:]
         return np.asarray(by_snapshot + self.constant)
 
-    def without_vids(self) -> "Opf":
-        return replace(self, grid=self.grid.without_vids())
+    def without_devices(self) -> "Opf":
+        return replace(self, grid=without_devices(self.grid)) if self.devices else self
 
     def without_switching(self) -> "Opf":
         return replace(self, grid=self.grid.without_switching())
@@ -97,7 +147,7 @@ class Opf:
     def with_integers_at(self, values: Array) -> "Opf":
         if not self.program.integer.any():
             return self
-        return replace(self, program=self.program.with_integers_at(values), static_program=None)
+        return replace(self, program=self.program.with_integers_at(values), derated={})
 
     def with_ties_at(self, values: Array) -> "Opf":
         """The OPF with every column held that shares a row with another snapshot."""
@@ -105,10 +155,35 @@ class Opf:
         when = self.snapshot_of[entries.col]
         first = when[self.program.matrix.indptr[entries.row]]
         ties = np.unique(entries.col[np.isin(entries.row, entries.row[when != first])])
-        return replace(self, program=self.program.fixing(ties, values[ties]), static_program=None)
+        return replace(self, program=self.program.fixing(ties, values[ties]), derated={})
 
     def at_static_ratings(self) -> "Opf":
-        return replace(self, program=self.static_program or self.program, static_program=None)
+        return self.without_ratings(dict.fromkeys(max(self.derated, key=len, default=()), True))
+
+    def without_ratings(self, absent: Mapping[str, Array | bool]) -> "Opf":
+        """`absent` marks, by rating technology, the branches that do without it."""
+        keys, program = max(self.derated, key=len, default=frozenset()), self.program
+        for off, other in self.derated.items():
+            chosen = np.ones(self.grid.branch_count, dtype=bool)
+            for key in keys:
+                chosen &= absent.get(key, False) == (key in off)
+            if chosen.all():
+                program = other
+            elif chosen.any():
+                columns = np.isin(np.arange(len(other.cost)), self.flow[:, chosen])
+                columns |= np.isin(np.arange(len(other.cost)), self.loss[:, chosen])
+                program = program.blended(other, columns, lookup(chosen, self.branch_of_rows) > 0)
+        return replace(self, program=program, derated={})
+
+    @cached_property
+    def branch_of_rows(self) -> Array:
+        """By row: a branch whose flow it holds, or −1."""
+        branch = np.full(len(self.program.cost) + 1, -1)
+        branch[self.flow] = np.arange(self.grid.branch_count)
+        entries = self.program.matrix.tocoo()
+        rows = np.full(entries.shape[0], -1)
+        np.maximum.at(rows, entries.row, branch[entries.col])
+        return rows
 
     def extent(self, snapshots: slice) -> tuple[Array, Array]:
         """The columns of some snapshots, and the rows that hold any of them."""
@@ -148,11 +223,10 @@ class Opf:
         injection = self.injection.during(snapshots)
         kept = column_at[injection.columns] >= 0
         grid = self.grid.during(snapshots)
-        static = self.static_program if held is None else None
         return Opf(
             grid=replace(grid, rules=grid.rules.between_snapshots_free()),
             program=part(self.program),
-            static_program=static and part(static),
+            derated={off: part(other) for off, other in self.derated.items() if held is None},
             flow=column_at[self.flow[snapshots]],
             loss=column_at[self.loss[snapshots]],
             shift=column_at[self.shift[snapshots]],
@@ -195,7 +269,7 @@ class Opf:
             self,
             grid=replace(self.grid, rules=replace(self.grid.rules, switching_cost=0.0)),
             program=program,
-            static_program=None,
+            derated={},
             snapshot_of=np.concatenate([self.snapshot_of, snapshot, snapshot]),
             constant=np.zeros(self.snapshots),
         )

@@ -8,6 +8,7 @@ from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Program
+from pypsa_gets._technologies.combined import extreme_effects
 
 # Where the network itself limits no transfer, this many times its peak demand does.
 _HEADROOM = 10.0
@@ -22,6 +23,8 @@ class Ranges:
     loss: Array
     shift: tuple[Array, Array]
     injection: tuple[Array, Array]
+    guessed_flow: Array  # where the range is generous, and not proven
+    guessed_injection: Array
 
 
 def finite_ranges(
@@ -34,34 +37,42 @@ def finite_ranges(
         lower, upper = propagate(program)
     least, greatest = injection.range(lower, upper)
     shift = shifts.range(lower, upper)
-    largest = _largest_flow(grid, least, greatest, shift)
+    largest, is_guess = _largest_flow(grid, least, greatest, shift)
 
     def capped(low: Array, high: Array) -> tuple[Array, Array]:
         return np.where(np.isinf(low), -largest, low), np.where(np.isinf(high), largest, high)
 
+    flows = lookup(lower, flow), lookup(upper, flow)
     return Ranges(
-        flow=capped(lookup(lower, flow), lookup(upper, flow)),
+        flow=capped(*flows),
         loss=np.minimum(lookup(upper, loss), largest),
         shift=shift,
         injection=capped(least, greatest),
+        guessed_flow=is_guess & np.isinf(flows).any(axis=0),
+        guessed_injection=is_guess & (np.isinf(least) | np.isinf(greatest)),
     )
 
 
-def _largest_flow(grid: Grid, least: Array, greatest: Array, shift: tuple[Array, Array]) -> Array:
+def _largest_flow(
+    grid: Grid, least: Array, greatest: Array, shift: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """By snapshot, in a column: all the power that can be moved, and what shifters circulate.
 
-    With positive reactances no branch carries more than that, whatever the topology.
+    With positive reactances no branch carries more than that, whatever the topology. Also
+    returns whether the figure is a guess.
     """
     units = grid.elements.branch < 0
     supply = np.maximum(greatest[:, units], 0)
     demand = np.maximum(-least[:, units], 0)
     transfer = np.minimum(supply.sum(axis=1), demand.sum(axis=1))
+    is_guess = np.isinf(transfer) | (grid.reactance < 0).any()
     peak = np.where(np.isfinite(demand), demand, 0).sum(axis=1).max()
     transfer = np.where(np.isfinite(transfer), transfer, _HEADROOM * max(peak, 1.0))
-    widest = np.minimum(np.maximum(-shift[0], shift[1]), 180.0)
-    circulating = (widest * grid.susceptance_max / np.abs(grid.reactance)).sum(axis=1)
+    _, susceptance, device_shift = extreme_effects(grid)
+    widest = np.minimum(np.maximum(-shift[0], shift[1]), 180.0) + device_shift
+    circulating = (widest * susceptance / np.abs(grid.reactance)).sum(axis=1)
     resonant = _HEADROOM if (grid.reactance < 0).any() else 1.0
-    return np.asarray(resonant * (transfer + circulating))[:, None]
+    return np.asarray(resonant * (transfer + circulating))[:, None], is_guess[:, None]
 
 
 def propagate(program: Program) -> tuple[Array, Array]:

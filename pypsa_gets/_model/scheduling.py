@@ -2,19 +2,18 @@
 
 import numpy as np
 
+from pypsa_gets._grid.actions import Topology
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Topology
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
-from pypsa_gets._model.connectivity import Switches
-from pypsa_gets._model.splitting import movable
+from pypsa_gets._model.topology import Switches
 
 
 def switching_limits(model: Model, grid: Grid, switches: Switches) -> None:
     rules, branches = grid.rules, grid.branch_count
     sites = len(grid.controllable)
-    site_of = np.concatenate([np.arange(branches), branches + grid.elements.bus])
-    is_free = np.concatenate([grid.controllable[:branches], movable(grid)])
+    site_of = np.concatenate([np.arange(branches), grid.sites.of_bus(grid.elements.bus)])
+    is_free = np.concatenate([grid.may_open, grid.may_move])
     state = switches.is_open.sum_into(np.arange(branches), len(site_of))
     state += switches.on_busbar_2.sum_into(np.arange(branches, len(site_of)), len(site_of))
 

@@ -6,10 +6,11 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._technologies.combined import extreme_effects
 
 
 def voltage_law(model: Model, opf: Opf, angle: Linear) -> list[Array]:
-    """Σ ±angle = 0 round each cycle. Returns the rows of each snapshot."""
+    """C·angle = 0, for the cycles C. Returns the rows of each snapshot."""
     rows = []
     for number, cycles in enumerate(opf.cycles):
         count = cycles.shape[0]
@@ -35,20 +36,21 @@ def angle_limits(model: Model, opf: Opf, angle: Linear, is_open: Linear) -> Arra
     if np.isinf(grid.angle_min).all() and np.isinf(grid.angle_max).all():
         return np.full(opf.flow.shape, -1)
     low, high = opf.ranges.flow
-    widest = np.maximum(-low, high) * np.abs(grid.reactance) / grid.susceptance_min
+    susceptance, _, device_shift = extreme_effects(grid)
+    widest = np.maximum(-low, high) * np.abs(grid.reactance) / susceptance + device_shift
     shift_low, shift_high = opf.ranges.shift
     can_exceed = (shift_low - widest < grid.angle_min) | (shift_high + widest > grid.angle_max)
-    binds = (opf.flow >= 0) & can_exceed
+    binds = (opf.flow >= 0) & (can_exceed | opf.ranges.guessed_flow)
     below, above = open_margins(opf)
     if len(is_open.cells):
         model.constrain(
-            "open_angle-lower",
+            "closed_angle-lower",
             angle + is_open * below,
             lower=grid.angle_min,
             where=binds & (below > 0),
         )
         model.constrain(
-            "open_angle-upper",
+            "closed_angle-upper",
             angle - is_open * above,
             upper=grid.angle_max,
             where=binds & (above > 0),

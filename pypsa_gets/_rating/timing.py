@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, warn
 from pypsa_gets._io.weather import clock
 from pypsa_gets._io.weather.clock import DAY, HOUR
 
@@ -62,7 +62,7 @@ class Timing:
         """One warning of each kind."""
         for messages in self._notes.values():
             first, *others = dict.fromkeys(messages)
-            clock.warn(first + (f" The same goes for {len(others)} more series." if others else ""))
+            warn(first + (f" The same goes for {len(others)} more series." if others else ""))
 
     def match(self, index: pd.Index, attrs: dict[Any, Any], label: str) -> "Match":
         """How a series on `index` meets the snapshots. `label` names it in messages."""

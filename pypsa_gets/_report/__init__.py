@@ -14,10 +14,11 @@ from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.result import Result
 from pypsa_gets._studies.compare import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.placement import Placement
-from pypsa_gets._studies.technologies import LABELS
 from pypsa_gets._tables import network as networks
+from pypsa_gets._technologies import TECHNOLOGIES
 
 _RANKS_SHOWN = 5
+_LABELS = {technology.key: technology.label for technology in TECHNOLOGIES}
 _COLUMN_NOTES = (
     "Rent is the congestion rent of lines and transformers. Price is the mean over buses and time, "
     "and spread the mean distance from the lowest price to the highest. Congested counts the "
@@ -75,6 +76,7 @@ def write_report(
         *opening,
         sections.actions(n, result, options, between=sections.maps(n, result)),
         sections.ratings(n),
+        sections.devices(operation),
         sections.congestion(operation),
         sections.outages(operation, options),
         sections.search(result),
@@ -131,14 +133,14 @@ def _placement(placed: Placement) -> list[str]:
         about = f"netting {number(placed.curve.net_annual_saving[size])} a year"
     figures.insert(1, ("Devices", f"{size}", about))
     chosen = {
-        "Technology": placed.devices.technology.map(LABELS),
+        "Technology": placed.devices.technology.map(_LABELS),
         "Site": _sites(placed.network, placed.devices),
     }
     if placed.devices.annual_cost.any():
         chosen["Annual cost"] = placed.devices.annual_cost.apply(number)
     best = placed.ranking[(placed.ranking["rank"] <= _RANKS_SHOWN) & (placed.ranking.estimate > 0)]
     ranking = {
-        "Technology": best.technology.map(LABELS),
+        "Technology": best.technology.map(_LABELS),
         "Site": _sites(placed.network, best),
         "Estimate": best.estimate.apply(number, decimals=money_decimals(bare)),
     }

@@ -15,6 +15,7 @@ from pypsa_gets._results.result import Result
 from pypsa_gets._studies.explain import MEANING, explain
 from pypsa_gets._studies.security import GRIDS, security, untouched
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies import SERIES_DEVICES
 from pypsa_gets._technologies.dlr import rated_lines
 from pypsa_gets.plot._time import MOST_SITES
 
@@ -163,6 +164,23 @@ def ratings(n: pypsa.Network) -> str:
     )
     picture = page.picture("Dynamic against static rating", lambda ax: plot.ratings(n, ax=ax))
     return page.section("Dynamic line rating", page.paragraph(text), picture)
+
+
+def devices(operation: Operation) -> str:
+    """Each series device that is in use, with the range of its settings."""
+    rows = [
+        (
+            device.label,
+            " ".join(operation.grid.branches[branch]),
+            number(int((settings != device.idle).sum())),
+            f"{settings.min():.4g} to {settings.max():.4g} {device.unit}",
+        )
+        for device in SERIES_DEVICES
+        for branch, settings in enumerate(np.transpose(operation.settings.get(device.key, [])))
+        if not np.allclose(settings, device.idle)
+    ]
+    cells = pd.DataFrame(rows, columns=["Device", "Branch", "Snapshots in use", "Settings"])
+    return page.section("Device settings", page.table(cells, 5)) if rows else ""
 
 
 def outages(operation: Operation, options: Mapping[str, Any]) -> str:

@@ -7,25 +7,23 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Action, Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Action, Schedule
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies.combined import Settings, store_settings, stored_settings
 
 ACTION_COLUMNS = ["snapshot", "action", "component", "name", "busbar_1", "busbar_2", "description"]
 
 
-def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, susceptance: Array) -> None:
-    """Store each snapshot's topology and susceptances, in place of any earlier ones."""
+def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, settings: Settings) -> None:
+    """Store each snapshot's topology and settings, in place of any earlier ones."""
     is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
 
     def write(component: str, table: str, values: Array, names: pd.Index) -> None:
         schema.set_table(n, component, table, pd.DataFrame(values * 1.0, grid.snapshots, names))
 
-    for component in schema.BRANCH_COMPONENTS:
-        own = grid.branches.get_level_values("component") == component
-        names = n.components[component].static.index
-        write(component, schema.OPEN, is_open[:, own], names)
-        write(component, schema.SUSCEPTANCE, susceptance[:, own], names)
+    schema.set_branch_table(n, schema.OPEN, grid.snapshots, is_open)
+    store_settings(n, grid, settings)
     write("Bus", schema.SPLIT, is_split, grid.buses)
     for c in n.components:
         for table in [name for name in c.dynamic if name.startswith(schema.ON_BUSBAR_2)]:
@@ -38,22 +36,16 @@ def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, susceptanc
     schema.update_settings(n)
 
 
-def read_decisions(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Array]:
-    """The stored topologies, and the susceptances as snapshots × branches."""
-
-    def by_branch(table: str) -> Array:
-        return np.hstack(
-            [schema.table(n, c, table, grid.snapshots) for c in schema.BRANCH_COMPONENTS]
-        )
-
+def read_decisions(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Settings]:
+    """The stored topologies and settings."""
     on_busbar_2 = np.zeros((len(grid.snapshots), len(grid.elements)), dtype=bool)
     leaders = grid.elements.ports.query("leads")
     for (component, port), rows in leaders.groupby(["component", "port"]):
         table = f"{schema.ON_BUSBAR_2}_{port}"
         stored = schema.table(n, component, table, grid.snapshots, pd.Index(rows.name))
         on_busbar_2[:, rows.element] = stored.to_numpy() > 0.5
-    schedule = tuple(map(grid.topology, by_branch(schema.OPEN) > 0.5, on_busbar_2))
-    return schedule, by_branch(schema.SUSCEPTANCE)
+    is_open = schema.branch_table(n, schema.OPEN, grid.snapshots) > 0.5
+    return tuple(map(grid.topology, is_open, on_busbar_2)), stored_settings(n, grid.snapshots)
 
 
 def action_table(grid: Grid, schedule: Schedule) -> pd.DataFrame:
@@ -67,7 +59,7 @@ def action_table(grid: Grid, schedule: Schedule) -> pd.DataFrame:
         if not action.members:
             verb = "close" if undone else "open"
             return (verb, *grid.branches[action.site], (), (), f"{verb.capitalize()} {place}")
-        bus = action.site - grid.branch_count
+        bus = grid.sites.bus(action.site)
         moved = () if undone else action.members
         first = tuple(elements[e] for e in grid.elements.at(bus) if e not in moved)
         second = tuple(elements[e] for e in moved)

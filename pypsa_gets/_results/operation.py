@@ -1,7 +1,7 @@
 """A solved network, read back as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -12,11 +12,13 @@ import pypsa
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.power_flow import PowerFlow
-from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._results.decisions import read_decisions
 from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies.base import Effect
+from pypsa_gets._technologies.combined import Settings, effect_of
 
 AT_LIMIT = 1 - 1e-5  # the loading from which a branch counts as congested
 
@@ -51,22 +53,13 @@ class Operation:
 
     def at(self, positions: Sequence[int]) -> "Operation":
         """Some of the snapshots."""
-        grid, kept = self.grid, list(positions)
-        fewer = replace(
-            grid,
-            snapshots=grid.snapshots[kept],
-            shift=grid.shift[kept],
-            layout_of=grid.layout_of[kept],
-        )
-        return Operation(self.n, fewer)
+        return Operation(self.n, self.grid.during(np.array(positions, dtype=int)))
 
     def by_branch(self, table: str) -> Array:
-        return np.hstack(
-            [schema.table(self.n, c, table, self.grid.snapshots) for c in schema.BRANCH_COMPONENTS]
-        )
+        return schema.branch_table(self.n, table, self.grid.snapshots)
 
     @cached_property
-    def _decisions(self) -> tuple[Schedule, Array]:
+    def _decisions(self) -> tuple[Schedule, Settings]:
         return read_decisions(self.n, self.grid)
 
     @property
@@ -74,8 +67,12 @@ class Operation:
         return self._decisions[0]
 
     @property
-    def susceptance(self) -> Array:
+    def settings(self) -> Settings:
         return self._decisions[1]
+
+    @cached_property
+    def effect(self) -> Effect:
+        return effect_of(self.settings, self.grid.shift.shape)
 
     @cached_property
     def flow(self) -> Array:
@@ -121,7 +118,7 @@ class Operation:
         return np.where(grid.schedule_flags(self.schedule)[1], second, first)
 
     def flow_without_actions(self, snapshot: int) -> Array:
-        """By branch: the same dispatch on the starting topology, with every VID at nominal."""
+        """By branch: the same dispatch on the starting topology, with every device idle."""
         grid, moment = self.grid, self.grid.snapshots[snapshot : snapshot + 1]
         power_flow = PowerFlow(grid, snapshot, grid.rules.start, np.ones(grid.branch_count))
         flow = np.append(self.flow[snapshot], 0.0)[grid.elements.branch] * grid.elements.sign

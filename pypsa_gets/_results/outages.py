@@ -8,9 +8,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Topology
 from pypsa_gets._grid.grid import Grid, Wiring
 from pypsa_gets._grid.power_flow import PowerFlow
-from pypsa_gets._grid.rules import Topology
 
 _ENTRIES_AT_ONCE = 500_000
 _TOLERANCE = 1e-3  # MW

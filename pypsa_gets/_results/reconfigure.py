@@ -10,16 +10,18 @@ from pypsa_gets._errors import InputError
 from pypsa_gets._results.ac_state import apply_ac_state
 from pypsa_gets._tables import network, schema
 from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
+from pypsa_gets._technologies import TECHNOLOGIES
+from pypsa_gets._technologies.base import Effect
+from pypsa_gets._technologies.combined import stored_effects
 
 _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
-    schema.SWITCHABLE,
-    schema.SUSCEPTANCE_MIN,
-    schema.SUSCEPTANCE_MAX,
-    schema.SPLITTABLE,
+    *(column for technology in TECHNOLOGIES for column in technology.columns),
     schema.STARTS_OPEN,
     schema.STARTS_ON_BUSBAR_2,
 )
+_SHIFTER_SHARE = 1e-4  # of a line's reactance, which its phase shifter takes over
+_SHIFTER_RATING = 1e6  # MW
 _Tables = dict[str, pd.DataFrame]
 
 
@@ -35,7 +37,7 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
         _check_balance(n, moment, tables)
     _set_dispatch(n, moment, tables)
 
-    plain = pypsa.Network(name=n.name)
+    plain = network.empty_network(n.name)
     plain.set_snapshots(moment.get_level_values(-1))
     plain.snapshot_weightings = n.snapshot_weightings.loc[moment].set_axis(plain.snapshots)
     with network.quiet():
@@ -47,8 +49,9 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
     plain.calculate_dependent_values()
     if schema.settings(n).get("physics") == "ac":
         apply_ac_state(n, moment, plain)
-    for component in schema.BRANCH_COMPONENTS:
-        _set_branches(n, moment, plain, component)
+    effects = stored_effects(n, moment)
+    for component, effect in effects.items():
+        _set_branches(n, moment, plain, component, effect)
     for component in _CONNECTED:
         _fix_capacities(plain, component)
     plain.calculate_dependent_values()
@@ -58,7 +61,8 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
         schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},
     }
     if check and schema.settings(n).get("physics", "dc") == "dc":
-        _check_vids(n, moment, plain)
+        _check_devices(n, moment, plain, effects)
+    _add_shifters(plain, effects["Line"].shift)
     return plain
 
 
@@ -133,9 +137,10 @@ def _set_dispatch(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
         tables["Load"] = pd.concat([tables["Load"], *added])
 
 
-def _set_branches(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, component: str) -> None:
-    static = plain.components[component].static
-    susceptance = _stored(n, component, schema.SUSCEPTANCE, moment)
+def _set_branches(
+    n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, component: str, effect: Effect
+) -> None:
+    static, susceptance = plain.components[component].static, effect.susceptance
     is_dc = static.bus0.map(plain.buses.carrier) == "DC"
     static["x"] /= susceptance.where(~is_dc, 1.0)
     static["r"] /= susceptance.where(is_dc, 1.0)
@@ -145,11 +150,39 @@ def _set_branches(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, comp
         if "phase_shift_opt" in n.transformers_t and not n.transformers_t.phase_shift_opt.empty:
             static["phase_shift"] = _stored(n, component, "phase_shift_opt", moment)
             static[["phase_shift_min", "phase_shift_max"]] = 0.0
+        static["phase_shift"] += effect.shift
+        static.loc[effect.shift != 0, "type"] = ""
         # Impedances are per unit of s_nom, which expansion changes.
         growth = (static.s_nom_opt.clip(lower=1e-6) / static.s_nom).where(expanded, 1.0)
         static["s_nom_opt"] = static.s_nom * growth
         static[["r", "x"]] = static[["r", "x"]].mul(growth, axis=0)
         static[["g", "b"]] = static[["g", "b"]].div(growth, axis=0)
+
+
+def _add_shifters(plain: pypsa.Network, shift: pd.Series) -> None:
+    """PyPSA's lines have no phase shift, so one that needs it ends in a transformer."""
+    lines = plain.lines[(shift != 0) & plain.lines.active]
+    if lines.empty:
+        return
+    names = lines.index + " shifter"
+    while names.isin([*plain.buses.index, *plain.transformers.index]).any():
+        names += "'"
+    ends = plain.buses.loc[lines.bus1, ["x", "y", "carrier"]].set_axis(names)
+    with network.quiet():
+        plain.add("Bus", names, v_nom=plain.buses.v_nom[lines.bus0].to_numpy(), **ends)
+        plain.add(
+            "Transformer",
+            names,
+            bus0=names,
+            bus1=lines.bus1.to_numpy(),
+            x=_SHIFTER_SHARE * _SHIFTER_RATING * lines.x_pu_eff.to_numpy(),
+            s_nom=_SHIFTER_RATING,
+            phase_shift=shift[lines.index].to_numpy(),
+        )
+    plain.lines.loc[lines.index, "bus1"] = names
+    plain.lines.loc[lines.index, "x"] *= 1 - _SHIFTER_SHARE
+    plain.lines.loc[lines.index, "type"] = ""
+    plain.calculate_dependent_values()
 
 
 def _fix_capacities(plain: pypsa.Network, component: str) -> None:
@@ -182,19 +215,22 @@ def _check_balance(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
         raise _stale(moment, symptom)
 
 
-def _check_vids(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> None:
+def _check_devices(
+    n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, effects: dict[str, Effect]
+) -> None:
     whole = _stored(n, "Bus", schema.SPLIT, moment) < 0.5
     angle = _stored(n, "Bus", "v_ang", moment)[whole & (n.buses.carrier != "DC")]
-    for component in schema.BRANCH_COMPONENTS:
+    for component, effect in effects.items():
         static = plain.components[component].static
         flow = _stored(n, component, "p0", moment) - _stored(n, component, "loss", moment) / 2
-        shift = np.radians(static.get("phase_shift", 0.0))
+        shift = np.radians(static.get("phase_shift", effect.shift))
         across = static.bus0.map(angle) - static.bus1.map(angle) - shift
         wrong = (across - flow * static.x_pu_eff).abs() > 1e-4
-        wrong &= static.active & (_stored(n, component, schema.SUSCEPTANCE, moment) != 1)
+        wrong &= static.active & ((effect.susceptance != 1) | (effect.shift != 0))
         if wrong.any():
             raise _stale(
-                moment, f"the flow on {component.lower()} '{wrong.idxmax()}' does not fit its VID"
+                moment,
+                f"the flow on {component.lower()} '{wrong.idxmax()}' does not fit its device",
             )
 
 

@@ -8,14 +8,9 @@ from typing import Any
 import pandas as pd
 
 from pypsa_gets._results import display
+from pypsa_gets._solve.gate import relative_gap
 
 _ACTIONS_SHOWN = 12
-
-
-def relative_gap(cost: float, bound: float) -> float:
-    """How far a cost may lie above the optimum, as a share of the cost."""
-    distance = cost - bound
-    return distance / max(abs(cost), 1e-9) if distance > 1e-6 else 0.0
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -29,8 +24,8 @@ class Result:
     objective
         The true cost: `n.objective` plus the generators' constant terms.
     baseline
-        The cost at the same ratings with no VID and the starting topology held. None if that is
-        infeasible.
+        The cost at the same ratings with every device idle and the starting topology held. None if
+        that is infeasible.
     static_baseline
         The same at static ratings.
     lower_bound

@@ -6,8 +6,8 @@ import numpy as np
 import pypsa
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Schedule, Topology
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule, Topology
 from pypsa_gets._results.display import counted, moment, percent
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.outages import SAME_LOADING, Exposure, outages
@@ -44,7 +44,7 @@ def security_notes(
             untouched = operation.flow_without_actions(k) if own is None else own.astype(float)
             among = np.argsort(-np.maximum(np.abs(flow), np.abs(untouched)), kind="stable")[:lost]
             before = exposure(k, grid.rules.start, np.ones(branches), untouched, among)
-            after = exposure(k, schedule[t], operation.susceptance[k], flow, among)
+            after = exposure(k, schedule[t], operation.effect.susceptance[k], flow, among)
         except RuntimeError:  # negative reactances cancel, so there are no flows to compare with
             continue
         if after.is_worse_than(before):

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,12 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge import model
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._results.decisions import action_table
-from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._results.result import Result
 from pypsa_gets._results.security_note import security_notes
-from pypsa_gets._solve.gate import Outcome
+from pypsa_gets._solve.gate import Outcome, judge
 from pypsa_gets._tables import network, schema
 
 COST_COLUMNS = ["objective", "baseline", "static_baseline"]
@@ -81,11 +82,22 @@ def _joined_details(tallies: list[Tally], snapshots: int) -> dict[str, list[dict
     first = 0
     for tally in tallies:
         for name, rows in tally.details.items():
-            placed = [{"snapshot": 0, **row} for row in rows]
+            span = {"snapshots": tally.snapshots} if name == "notes" else {}
+            placed = [{"snapshot": 0, **span, **row} for row in rows]
             placed = [{**row, "snapshot": first + row["snapshot"]} for row in placed]
             joined.setdefault(name, []).extend(r for r in placed if r["snapshot"] < snapshots)
         first += tally.snapshots
     return joined
+
+
+def _counted_notes(rows: list[dict[str, Any]], snapshots: int) -> list[str]:
+    counts = Counter[str]()
+    for row in rows:
+        counts[row["text"]] += row["snapshots"]
+    return [
+        text + f" That holds for {count:,} of {snapshots:,} snapshots." * (count < snapshots)
+        for text, count in counts.items()
+    ]
 
 
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
@@ -113,7 +125,7 @@ def summarise(
     costs = pd.DataFrame(
         np.hstack([tally.costs[:, :-1] for tally in tallies]).T, snapshots, COST_COLUMNS
     )
-    bound = min(sum(tally.bound for tally in solved), objective)
+    verdict = judge(objective, sum(tally.bound for tally in solved), gap)
     infeasible = snapshots[costs.objective.isna().to_numpy()]
     if len(infeasible):
         first = next(tally.failure for tally in tallies if tally.failure)
@@ -121,18 +133,16 @@ def summarise(
     constant = network.constant_costs(n, snapshots.drop(infeasible), model.by_period(n))
     network.set_objective(n, objective - float(constant.sum()))
     details = _joined_details(tallies, len(snapshots))
-    notes = [*notes, *dict.fromkeys(row["text"] for row in details.pop("notes", []))]
+    notes = [*notes, *_counted_notes(details.pop("notes", []), len(snapshots)), *verdict.notes]
     notes += security_notes(n, grid, schedule, _joined_flows(tallies))
     ended = time.time()
-    has_bound = math.isfinite(bound)
+    bound = -math.inf if verdict.lower_bound is None else verdict.lower_bound
     return Result(
-        status="optimal"
-        if has_bound and relative_gap(objective, bound) <= gap + 1e-7
-        else "feasible",
+        status=verdict.status,
         objective=objective,
         baseline=None if math.isnan(baseline) else baseline,
         static_baseline=None if math.isnan(static) else static,
-        lower_bound=bound if has_bound else None,
+        lower_bound=verdict.lower_bound,
         model_objective=sum(
             float(np.nan_to_num(tally.claimed, nan=tally.costs[0].sum())) for tally in solved
         ),

@@ -26,7 +26,7 @@ def write_point(
     if not is_solved.all():
         model.fill_results(n, snapshots[~is_solved], np.nan)
     model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
-    write_decisions(n, grid, point.schedule, point.susceptance)
+    write_decisions(n, grid, point.schedule, point.settings)
 
     is_split = grid.schedule_flags(point.schedule)[2]
     weights = network.cost_weights(n, snapshots, model.by_period(n))[:, None]

@@ -1,19 +1,16 @@
 """Where tasks run: here, in local processes, or on a Dask cluster."""
 
-import multiprocessing
-import signal
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import loky
-
 from pypsa_gets._errors import InputError, SolverError
 from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._runtime.pool import Pool, local_pool
 
 T = TypeVar("T")
-_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+_LOOK_SECONDS = 0.5  # between looks at the size of a cluster
 
 
 @dataclass(frozen=True)
@@ -37,46 +34,38 @@ class Workers:
         `task(number, seconds)` makes the call. It is made only once a worker is free, so that
         it gets its share of the time that is really left. Light work starts no process.
         """
-        executor, count = self._executor(len(sizes), is_light)
+        is_local = self.client is None and len(sizes) > 1 and not is_light
         running: dict[Future[T], int] = {}
-        try:
-            for number in range(len(sizes)):
-                if len(running) >= count:
+        with local_pool(self.processes if is_local else 1) as pool:
+            executor = self.client.get_executor(pure=False) if self.client is not None else pool
+            try:
+                for number in range(len(sizes)):
+                    while len(running) >= (count := self._capacity(pool, effort)):
+                        yield from _ended(running)
+                    rounds = -(-(len(sizes) - number) // count)
+                    share = 1 / rounds if count > 1 else sizes[number] / sum(sizes[number:])
+                    call = task(number, effort.seconds * share if effort.timed else None)
+                    if executor is None:
+                        yield number, call()
+                    else:
+                        running[executor.submit(call)] = number
+                while running:
                     yield from _ended(running)
-                rounds = -(-(len(sizes) - number) // count)
-                share = 1 / rounds if count > 1 else sizes[number] / sum(sizes[number:])
-                call = task(number, effort.seconds * share if effort.timed else None)
-                if executor is None:
-                    yield number, call()
-                else:
-                    running[executor.submit(call)] = number
-            while running:
-                yield from _ended(running)
-        finally:
-            for future in running:
-                future.cancel()
-            if running and executor and self.client is None:
-                executor.shutdown(wait=False, kill_workers=True)  # type: ignore[call-arg]
+            finally:
+                for future in running:
+                    future.cancel()
 
-    def _executor(self, tasks: int, is_light: bool) -> tuple[Executor | None, int]:
-        if self.client is not None:
-            threads = sum(self.client.nthreads().values())
-            return self.client.get_executor(pure=False), max(threads, 1)
-        executor = None if tasks <= 1 or is_light else local_executor(self.processes)
-        return executor, self.processes if executor else 1
-
-
-def local_executor(processes: int) -> Executor | None:
-    """The shared pool of local processes, where there can be one."""
-    if processes <= 1 or multiprocessing.current_process().daemon:
-        return None
-    return loky.get_reusable_executor(
-        processes, timeout=30, initializer=_ignore_interrupts, env=_ONE_THREAD
-    )
+    def _capacity(self, pool: Pool | None, effort: Effort) -> int:
+        """How many tasks to have under way. A cluster may start empty, and grow."""
+        if self.client is None:
+            return pool.processes if pool else 1
+        threads = max(sum(self.client.nthreads().values()), 1)
+        # An adaptive cluster grows only on a backlog, in which timed tasks would overstay.
+        return int(threads if effort.timed else 2 * threads + 2)
 
 
 def _ended(running: dict[Future[T], int]) -> Iterator[tuple[int, T]]:
-    for future in wait(running, return_when=FIRST_COMPLETED).done:
+    for future in wait(running, _LOOK_SECONDS, FIRST_COMPLETED).done:
         try:
             result = future.result()
         except Exception as error:
@@ -88,8 +77,3 @@ def _ended(running: dict[Future[T], int]) -> Iterator[tuple[int, T]]:
                 "with a `checkpoint`, the run resumes where it stopped."
             ) from error
         yield running.pop(future), result
-
-
-def _ignore_interrupts() -> None:
-    """Ctrl-C reaches every process of the terminal. Workers hear of it through `Stop` instead."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -1,4 +1,4 @@
-"""Small mixed-integer problems round the best point, which change many sites at once."""
+"""Large-neighbourhood search: small MILPs round the best point, which change many sites at once."""
 
 import time
 from dataclasses import replace
@@ -10,7 +10,6 @@ from pypsa_gets._bounds.milp import point_of
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._lp.backends import Limits
 from pypsa_gets._model import formulations
-from pypsa_gets._model.splitting import movable
 from pypsa_gets._runtime.effort import Effort
 
 _FIRST_BINARIES = 70.0
@@ -33,7 +32,7 @@ class LargeNeighbourhoodSearch:
         self._problem, self._grid = problem, problem.opf.grid
         self._rng = np.random.default_rng(problem.options.seed)
         self._binaries = _FIRST_BINARIES
-        self._share = _SHARE_WITH_SPLITS if len(self._grid.splittable) else _SHARE_LINES_ONLY
+        self._share = _SHARE_WITH_SPLITS if self._grid.may_split.any() else _SHARE_LINES_ONLY
         self._began, self._wasted = time.monotonic(), 0.0
 
     @property
@@ -60,37 +59,37 @@ class LargeNeighbourhoodSearch:
         centre = int(self._rng.choice(len(weight), p=weight / weight.sum()))
         sites = self._rng.permutation(np.flatnonzero(grid.controllable))
         sites = sites[np.argsort(grid.hops(centre)[sites], kind="stable")]
-        by_bus = np.bincount(grid.elements.bus, movable(grid), len(grid.buses))
-        binaries = 1 + np.pad(by_bus, (grid.branch_count, 0))[sites]
+        by_bus = np.bincount(grid.elements.bus, grid.may_move, len(grid.buses))
+        binaries = 1 + grid.sites.join(0, by_bus)[sites]
         count = np.searchsorted(np.cumsum(binaries) * opf.snapshots, self._binaries) + 1
         free = np.zeros(len(grid.controllable), dtype=bool)
         free[sites[:count]] = True
         if grid.rules.max_actions is not None:
-            free[[action.site for topology in best.schedule for action in topology]] = True
+            free |= grid.sites.mask(*best.schedule)
         return free & grid.controllable
 
     def _solve(self, free: Array, effort: Effort) -> bool:
-        """With every other site and each VID's direction held. Returns whether it was finished."""
+        """With every other site and each flow's direction held. Returns whether it was finished."""
         problem, grid, centre = self._problem, self._grid, self._problem.point
-        topologies = (*centre.schedule, grid.rules.start, grid.rules.previous)
-        controllable = free.copy()
-        controllable[[action.site for topology in topologies for action in topology]] = True
+        controllable = free | grid.sites.mask(
+            *centre.schedule, grid.rules.start, grid.rules.previous
+        )
         opf = problem.opf.with_integers_at(centre.values)
         opf = replace(opf, grid=replace(grid, controllable=controllable))
-        full = formulations.full(opf, connected=False)
-        start = full.binaries(centre.schedule, centre.direction(opf))
-        branches, model = grid.branch_count, full.model
-        loose = [
-            model.columns("open")[:, free[:branches]],
-            model.columns("split")[:, free[branches:]],
-            model.columns("on_busbar2")[:, free[branches + grid.elements.bus]],
+        milp = formulations.exact(opf, connected=False)
+        start = milp.binaries(centre.schedule, opf.direction(centre.values))
+        model, free_buses = milp.model, grid.sites.at_buses(free)
+        freed = [
+            model.columns("open")[:, grid.sites.at_branches(free)],
+            model.columns("split")[:, free_buses],
+            model.columns("on_busbar2")[:, free_buses[grid.elements.bus]],
         ]
-        held = ~np.isin(start[0], np.concatenate([columns.ravel() for columns in loose]))
+        held = ~np.isin(start[0], np.concatenate([columns.ravel() for columns in freed]))
         program = model.program().fixing(start[0][held], start[1][held])
         solver = problem.options.solver
         if solver.name == "highs":
             solver = replace(solver, options={**_HIGHS_OPTIONS, **solver.options})
         found = solver.solve(program, Limits(problem.options.gap, effort, None, start))
         if found.values is not None:
-            problem.offer(point_of(problem, full.schedule(found.values), found.values))
+            problem.offer(point_of(problem, milp.schedule(found.values), found.values))
         return found.status != "stopped"

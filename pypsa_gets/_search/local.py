@@ -10,10 +10,9 @@ from pypsa_gets._dispatch.point import noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs, settle
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule, changed_sites, state_at, with_state
+from pypsa_gets._grid.actions import Move, Schedule, applied, changed_sites, state_at
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.ranking import Move, Ranking
+from pypsa_gets._search.ranking import Ranking
 
 _RANKING_TRIALS = 10  # a ranking takes as long as this many trial LPs
 _BATCH = 6  # moves that compete, where actions are scarce
@@ -24,25 +23,7 @@ _BLUR = 0.3
 _KICK_ATTEMPTS = 5
 _FORCING_SHARE, _LARGE_SHARE, _LOCAL_SHARE = 0.4, 0.15, 0.5  # of the kicks
 _STUCK_ROUNDS = 25
-_VIDS_KEPT = 0.3
-
-
-def applied(schedule: Schedule, span: range, move: Move) -> Schedule:
-    """The schedule with one site's state replaced during a span of snapshots."""
-    changed = [with_state(schedule[snapshot], move.site, move.state) for snapshot in span]
-    return (*schedule[: span.start], *changed, *schedule[span.stop :])
-
-
-def is_valid(grid: Grid, schedule: Schedule, known: Schedule = ()) -> bool:
-    """Whether a schedule keeps every rule. The topologies of `known` are taken as intact."""
-    new = {
-        (grid.layout_of[snapshot], topology): snapshot
-        for snapshot, topology in enumerate(schedule)
-        if not known or topology != known[snapshot]
-    }
-    return grid.rules.allow(schedule) and all(
-        grid.is_intact(snapshot, key[1]) for key, snapshot in new.items()
-    )
+_DEVICES_KEPT = 0.3
 
 
 class LocalSearch:
@@ -52,7 +33,7 @@ class LocalSearch:
         self.problem, self.lp, self.grid = problem, lp, lp.grid
         self.rng = np.random.default_rng(seed)
         self.moves = Ranking(lp.opf, self.rng)
-        self.best_cost, self.best, self.best_direction = lp.cost, lp.schedule, lp.direction
+        self.best_cost, self.best = lp.cost, lp.decisions
         self._at_least: dict[int, float] = {}  # costs, by the hash of a schedule
         self._failures: Counter[Move] = Counter()
         self._everything = range(lp.opf.snapshots)
@@ -72,15 +53,15 @@ class LocalSearch:
         `until` is asked between rounds.
         """
         if not self._descended:
-            self._release_vids()
+            self._release_devices()
             for span in self._first_spans():
                 self._descend(span, effort)
             self._descended = not effort.spent
             self._record()
         while self.stale < patience and not (effort.spent or self.done or until()):
-            origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+            origin, before = self.lp.decisions, self.lp.cost
             span = self._random_span()
-            self._release_vids()
+            self._release_devices()
             tabu = self._kick(span, effort)
             self._descend(span, effort, tabu, _BLUR)
             self.stale = 0 if self._record() else self.stale + 1
@@ -88,15 +69,15 @@ class LocalSearch:
             if self.lp.cost > max(before, self.best_cost + drift * self.rng.random()) + noise(
                 before
             ):
-                self.lp.move_to(origin, direction)
+                self.lp.move_to(origin)
             self._leave_if_stuck(effort)
 
     def consider(self, schedule: Schedule) -> None:
         """Move to a schedule from elsewhere, if it is valid and better than the present one."""
-        origin, direction, before = self.lp.schedule, self.lp.direction, self.lp.cost
+        origin, before = self.lp.decisions, self.lp.cost
         if (
-            schedule == origin
-            or not is_valid(self.grid, schedule, origin)
+            schedule == origin.schedule
+            or not self.grid.allows(schedule, origin.schedule)
             or not settle(self.lp, schedule, needed=before)
         ):
             return
@@ -104,17 +85,17 @@ class LocalSearch:
             self._descended = False
             self._record()
         else:
-            self.lp.move_to(origin, direction)
+            self.lp.move_to(origin)
 
     def conclude(self, stay: bool = False) -> None:
         """Offer the best to the problem. The search goes on from there, unless it is to `stay`."""
         lp = self.lp
-        here = lp.schedule, lp.direction
-        if lp.schedule != self.best or lp.direction is not self.best_direction:
-            lp.move_to(self.best, self.best_direction)
+        here = lp.decisions
+        if lp.schedule != self.best.schedule or lp.direction is not self.best.direction:
+            lp.move_to(self.best)
         self.problem.adopt(lp)
-        if stay and here[0] != lp.schedule:
-            lp.move_to(*here)
+        if stay and here.schedule != lp.schedule:
+            lp.move_to(here)
 
     def _leave_if_stuck(self, effort: Effort) -> None:
         """Kicks seldom leave a deep valley. So start afresh, or go back to the best."""
@@ -125,32 +106,28 @@ class LocalSearch:
         if self._stuck < _STUCK_ROUNDS:
             return
         if self.rng.random() < 0.5 and settle(lp, self.problem.start):
-            self._release_vids()
+            self._release_devices()
             self._descend(self._everything, effort, blur=_BLUR)
             self._record()
         else:
-            lp.move_to(self.best, self.best_direction)
+            lp.move_to(self.best)
         self._valley, self._stuck = lp.cost, 0
 
     def _record(self) -> bool:
         flip_signs(self.lp)
         if self.lp.cost >= self.best_cost - noise(self.best_cost):
             return False
-        self.best_cost, self.best, self.best_direction = (
-            self.lp.cost,
-            self.lp.schedule,
-            self.lp.direction,
-        )
-        self.problem.note(self.best_cost)
+        self.best_cost, self.best = self.lp.cost, self.lp.decisions
+        self.problem.reach(self.best_cost)
         return True
 
-    def _release_vids(self) -> None:
-        """A free VID holds its flow's sign, which opfs actions. Keep those that earn most."""
-        if self.grid.has_vids:
+    def _release_devices(self) -> None:
+        """A free VID holds its flow's sign, which blocks actions. Keep those that earn most."""
+        if self.lp.has_directions:
             worth = np.stack([self.lp.offset_values(snapshot) for snapshot in self._everything])
-            earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.opf.has_vid
-            idle = earning <= np.quantile(earning, 1 - _VIDS_KEPT)
-            self.lp.move_to(self.lp.schedule, np.where(idle, 0, self.lp.direction))
+            earning = np.abs(worth * self.grid.reactance * self.lp.flows) * self.lp.opf.directed
+            idle = earning <= np.quantile(earning, 1 - _DEVICES_KEPT)
+            self.lp.turn(np.where(idle, 0, self.lp.direction))
             self._at_least.clear()
 
     def _first_spans(self) -> list[range]:
@@ -204,10 +181,11 @@ class LocalSearch:
         """Take improving moves until none is found. `tabu` holds for as long as others are."""
         self._failures.clear()
         while not (effort.spent or self.problem.is_close(self.lp.cost)):
+            self.problem.was_searched = True
             moves = [move for move in self._ranked(span, blur) if move not in tabu]
             effort.spend(_RANKING_TRIALS)
             if self._step(span, moves, effort):
-                self.problem.note(self.lp.cost)
+                self.problem.reach(self.lp.cost)
             elif tabu:
                 tabu = ()
             else:
@@ -241,7 +219,7 @@ class LocalSearch:
             effort.spend()
             cost = lp.attempt(schedule, cutoff)
             self._at_least[key] = min(cost, cutoff)
-            if cost < math.inf and not is_valid(self.grid, schedule, lp.schedule):
+            if cost < math.inf and not self.grid.allows(schedule, lp.schedule):
                 cost = self._at_least[key] = math.inf
             if cost < math.inf and tried >= batch:
                 lp.keep()
@@ -256,7 +234,7 @@ class LocalSearch:
             elif not best:
                 failures += 1
                 self._failures[move] += 1
-        return bool(changed) or (best is not None and lp.move_to(best))
+        return bool(changed) or (best is not None and lp.switch_to(best))
 
     def _kick(self, span: range, effort: Effort) -> set[Move]:
         """Undo some actions, or force one that does not pay by itself. Returns the ways back."""
@@ -277,7 +255,7 @@ class LocalSearch:
             schedule = lp.schedule
             for move in moves:
                 schedule = applied(schedule, span, move)
-            if is_valid(self.grid, schedule, lp.schedule) and lp.move_to(schedule):
+            if self.grid.allows(schedule, lp.schedule) and lp.switch_to(schedule):
                 return {Move(move.site, state_at(present, move.site)) for move in moves}
         return set()
 

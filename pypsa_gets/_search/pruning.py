@@ -7,9 +7,16 @@ from pypsa_gets._dispatch.point import noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs, settle
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.rules import Rules, Schedule, Topology, changed_sites, state_at
-from pypsa_gets._search.local import applied, is_valid
-from pypsa_gets._search.ranking import Move
+from pypsa_gets._grid.actions import (
+    Move,
+    Schedule,
+    Topology,
+    applied,
+    changed_sites,
+    state_at,
+    with_topology,
+)
+from pypsa_gets._grid.rules import Rules
 
 
 def operations(rules: Rules, schedule: Sequence[Topology]) -> int:
@@ -59,11 +66,7 @@ def prune(problem: Problem) -> None:
     ceiling = lp.cost + noise(lp.cost)
 
     def adopt(span: range, topology: Topology) -> bool:
-        return take_if_free(
-            lp,
-            (*lp.schedule[: span.start], *[topology] * len(span), *lp.schedule[span.stop :]),
-            ceiling,
-        )
+        return take_if_free(lp, with_topology(lp.schedule, span, topology), ceiling)
 
     while _drop_actions(lp, rules, ceiling):
         ceiling = min(ceiling, lp.cost + noise(lp.cost))
@@ -81,16 +84,16 @@ def replace_best(problem: Problem, lp: SwitchedLP) -> None:
 
 def take_if_free(lp: SwitchedLP, schedule: Schedule, ceiling: float) -> bool:
     """Move the LP to a schedule, if that is valid and costs no more than the ceiling."""
-    if not is_valid(lp.grid, schedule, lp.schedule):
+    if not lp.grid.allows(schedule, lp.schedule):
         return False
-    if not lp.direction.any():
-        return lp.move_to(schedule, cutoff=ceiling)
-    origin, direction = lp.schedule, lp.direction
-    if lp.move_to(schedule, cutoff=ceiling):
+    if not lp.is_directed:
+        return lp.switch_to(schedule, ceiling)
+    origin = lp.decisions
+    if lp.switch_to(schedule, ceiling):
         return True
     if settle(lp, schedule, needed=ceiling) and lp.cost < ceiling:
         return True
-    lp.move_to(origin, direction)
+    lp.move_to(origin)
     return False
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.catalogue import Candidates, Catalogue, Move
-from pypsa_gets._grid.rules import UNTOUCHED
+from pypsa_gets._grid.actions import UNTOUCHED, Move
+from pypsa_gets._grid.catalogue import Candidates, Catalogue
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._search.forecast import Forecast
 
@@ -22,15 +22,15 @@ _CAUTION, _BOLD_CAUTION, _BOLD_SHARE = (1.0, 6.0), (0.15, 1.0), 0.2
 class Ranking:
     def __init__(self, opf: Opf, rng: np.random.Generator) -> None:
         self.grid, self.rng = opf.grid, rng
-        self._catalogue = Catalogue(opf)
+        self._catalogue = Catalogue(opf.grid, opf.carries_power)
         reactance = np.abs(self.grid.reactance)
         # Roughly the MW that one degree of offset moves.
         self._stiffness = 1 / (reactance + 2 * np.median(reactance))
-        self._branches_at = np.concatenate([np.ones(len(reactance)), self._catalogue.ends / 2])
+        self._branches_at = self.grid.sites.join(1.0, self._catalogue.ends / 2)
         by_bus = np.bincount(
             self.grid.ends.ravel(), np.repeat(self._stiffness, 2), len(self.grid.buses)
         )
-        self._site_stiffness = np.concatenate([self._stiffness, by_bus / 2])
+        self._site_stiffness = self.grid.sites.join(self._stiffness, by_bus / 2)
         self._looks = np.zeros(len(self.grid.controllable))
 
     def ranked(
@@ -88,12 +88,12 @@ class Ranking:
         grid, topology = self.grid, lp.schedule[snapshot]
         strain = np.abs(lp.offset_values(snapshot) * lp.flows[snapshot]) / self._stiffness
         by_bus = np.bincount(grid.ends.ravel(), np.repeat(strain, 2), len(grid.buses))
-        promise = np.concatenate([strain, by_bus / 2]) * grid.controllable * new_actions
+        promise = grid.sites.join(strain, by_bus / 2) * grid.controllable * new_actions
         for action in topology:
-            bus = action.site - grid.branch_count
+            bus = grid.sites.bus(action.site)
             promise[action.site] = by_bus[bus] + 1e-6 if action.members else 0.0
         sites = np.flatnonzero(promise > 1e-9)
-        most = max(_ENTRIES / len(lp.row_duals), 30)
+        most = max(_ENTRIES / lp.lp.row_count, 30)
         if min(self._branches_at[sites].sum(), grid.branch_count) <= most:
             return sites
         chance = self._blurred(promise[sites], 1.0) / 2 ** self._looks[sites]
@@ -107,9 +107,9 @@ class Ranking:
         self, lp: SwitchedLP, forecast: Forecast, candidates: Candidates, blur: float
     ) -> Array:
         gain = forecast.gain
-        beyond = np.abs(forecast.gap).max(axis=0) / self.grid.max_breaker_angle[candidates.sites]
+        beyond = np.abs(forecast.angle).max(axis=0) / self.grid.max_breaker_angle[candidates.sites]
         chosen = np.flatnonzero((gain > 1e-9) & (beyond < 2))
-        most = max(2 * _ENTRIES // len(lp.row_duals), 100)
+        most = max(2 * _ENTRIES // lp.lp.row_count, 100)
         if len(chosen) > most:
             chosen = np.sort(self.rng.choice(chosen, most, replace=False))
         scores = np.full(len(candidates), -np.inf)
@@ -122,7 +122,9 @@ class Ranking:
     def _undoing(self, lp: SwitchedLP, snapshot: int, blur: float) -> list[Move]:
         """Closing each breaker, by the first-order saving of the flow that it would carry."""
         actions = sorted(lp.schedule[snapshot])
-        gap, price = np.array([lp.breaker(snapshot, action) for action in actions]).reshape(-1, 2).T
-        gains = -price * gap * self._site_stiffness[[action.site for action in actions]]
+        angle, price = (
+            np.array([lp.breaker(snapshot, action) for action in actions]).reshape(-1, 2).T
+        )
+        gains = -price * angle * self._site_stiffness[[action.site for action in actions]]
         order = np.argsort(-self._blurred(gains, blur), kind="stable")
         return [Move(actions[k].site, UNTOUCHED) for k in order.tolist()]

@@ -2,19 +2,22 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, wait
+from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from pathlib import Path
+from typing import Any
 
+from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Point
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._runtime.effort import Effort, Stop
-from pypsa_gets._runtime.workers import local_executor
+from pypsa_gets._runtime.pool import Pool, local_pool
 
 Method = Callable[[Problem, Effort], None]
+
+_Findings = tuple[Point | None, float, dict[str, Any]]  # the best point, the bound and the notes
 
 _MOST_HELPERS = 7
 _GRACE_SECONDS = 1.0
@@ -23,28 +26,28 @@ _GRACE_SECONDS = 1.0
 class Team:
     """Each helper starts from the best point, and hands back its own when its time is up."""
 
-    def __init__(self, problem: Problem, executor: Executor | None, stop: Stop) -> None:
-        self._problem, self._executor, self._stop = problem, executor, stop
-        self._running: list[Future[tuple[Point | None, float]]] = []
+    def __init__(self, problem: Problem, pool: Pool | None, stop: Stop) -> None:
+        self._problem, self._pool, self._stop = problem, pool, stop
+        self._running: list[Future[_Findings]] = []
         self._seeds = count(1000 * (problem.options.seed + 1))
 
     @property
     def idle(self) -> int:
-        helpers = min(self._problem.options.threads - 1, _MOST_HELPERS) if self._executor else 0
+        helpers = min(self._problem.options.threads - 1, _MOST_HELPERS) if self._pool else 0
         return max(helpers - len(self._running), 0)
 
     def start(self, method: Method, seconds: float) -> None:
-        assert self._executor is not None
+        assert self._pool is not None
         problem = self._problem
-        options = replace(problem.options, threads=1, seed=next(self._seeds))
+        options = problem.options.on_one_core(seed=next(self._seeds))
         copy = Problem(problem.opf, options, problem.best, problem.bound)
-        copy.relaxed_direction = problem.relaxed_direction
+        copy.is_relaxed, copy.relaxed_direction = problem.is_relaxed, problem.relaxed_direction
         # Local processes share the clock, so a slow start counts against the helper's time.
         effort = Effort.lasting(seconds, self._stop)
         try:
-            self._running.append(self._executor.submit(partial(_help, method, copy, effort)))
+            self._running.append(self._pool.submit(partial(_help, method, copy, effort)))
         except BrokenExecutor:
-            self._executor = None
+            self._lose_helpers()
 
     def has_news(self) -> bool:
         return any(future.done() for future in self._running)
@@ -55,33 +58,38 @@ class Team:
         for future in [future for future in self._running if future.done()]:
             self._running.remove(future)
             try:
-                point, bound = future.result()
-            except BrokenExecutor:  # killed for lack of memory, say; the answer does not need it
-                self._executor = None
+                point, bound, details = future.result()
+            except BrokenExecutor:
+                self._lose_helpers()
                 continue
             improved |= self._problem.offer(point)
             self._problem.prove(bound)
+            self._problem.hear(details)
         return improved
 
     def disband(self) -> None:
         self._stop.request()
         wait(self._running, _GRACE_SECONDS)
         self.collect()
-        if self._running and self._executor:
-            self._executor.shutdown(wait=False, kill_workers=True)  # type: ignore[call-arg]
+
+    def _lose_helpers(self) -> None:
+        self._pool = None
+        self._problem.remark(notes.HELPER_LOST)
 
 
 @contextmanager
 def team_for(problem: Problem, helped: bool) -> Iterator[Team]:
-    executor = local_executor(problem.options.threads) if helped else None
-    with tempfile.TemporaryDirectory(prefix="pypsa-gets-") as folder:
-        team = Team(problem, executor, Stop(Path(folder) / "stop"))
+    with (
+        local_pool(problem.options.threads if helped else 1) as pool,
+        tempfile.TemporaryDirectory(prefix="pypsa-gets-") as folder,
+    ):
+        team = Team(problem, pool, Stop(Path(folder) / "stop"))
         try:
             yield team
         finally:
             team.disband()
 
 
-def _help(method: Method, problem: Problem, effort: Effort) -> tuple[Point | None, float]:
+def _help(method: Method, problem: Problem, effort: Effort) -> _Findings:
     method(problem, effort)
-    return problem.best, problem.bound
+    return problem.best, problem.bound, problem.details

@@ -3,24 +3,28 @@
 import hashlib
 import io
 import json
+import math
 import os
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.rules import Action
+from pypsa_gets._grid.actions import Action
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.gate import Outcome
 
-_FORMAT = 1  # of the files, and of the layout of an OPF's columns
+_FORMAT = 2  # of the files, and of the layout of an OPF's columns
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Outcome, Point, Action)}
+_COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (dict, list, tuple, frozenset)}
 
 
 def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
@@ -32,9 +36,9 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
         names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
         digest.update(repr((grid.rules, *names)).encode())
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
-        arrays += [grid.susceptance_min, grid.susceptance_max, grid.controllable, grid.is_dc]
+        arrays += [*grid.devices.values(), grid.controllable, grid.is_dc]
         arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
-        for program in filter(None, (opf.program, opf.static_program)):
+        for program in (opf.program, *opf.derated.values()):
             arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
             arrays += [program.row_lower, program.row_upper, program.lower, program.upper]
             arrays += [program.cost, program.quadratic, program.integer]
@@ -46,7 +50,8 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
 class Checkpoint:
     """A folder with one file for each finished window, and one that names the inputs."""
 
-    def __init__(self, folder: Path, inputs: str) -> None:
+    def __init__(self, folder: Path, inputs: str, time_limit: float = math.inf) -> None:
+        self._time_limit = time_limit
         self.folder, self._inputs, self._manifest = (
             folder,
             inputs.encode(),
@@ -68,56 +73,61 @@ class Checkpoint:
             )
 
     def save(self, first_snapshot: int, outcomes: list[Outcome]) -> None:
+        """Hours that were never searched are not kept."""
+        if _any_note(outcomes, notes.NO_TIME_TO_SEARCH):
+            return
         # Not earlier: a rolling window's inputs are final only once those before it are saved.
         _write_atomically(self._manifest, self._inputs)
         arrays: dict[str, Any] = {}
-
-        def plain(record: Any, prefix: str) -> dict[str, Any]:
-            """The record's other fields, once its arrays are put aside."""
-            values = {field.name: getattr(record, field.name) for field in fields(record)}
-            for name in [name for name in values if isinstance(values[name], np.ndarray)]:
-                arrays[f"{prefix}.{name}"] = values.pop(name)
-            return values
-
-        index = []
-        for number, outcome in enumerate(outcomes):
-            point = outcome.point and {
-                **plain(outcome.point, f"{number}.point"),
-                "schedule": list(map(sorted, outcome.point.schedule)),
-            }
-            index.append({**plain(outcome, str(number)), "point": point})
+        index = json.dumps(_encoded(outcomes, arrays))
         buffer = io.BytesIO()
-        np.savez_compressed(buffer, index=json.dumps(index, default=int), **arrays)
+        np.savez_compressed(buffer, index=index, time_limit=self._time_limit, **arrays)
         _write_atomically(self._path(first_snapshot), buffer.getvalue())
 
     def load(self, first_snapshot: int) -> list[Outcome] | None:
-        """None if the window is still to be solved. A damaged file counts as such."""
+        """None if the window is still to be solved.
+
+        So is one in a damaged file, and one that was cut short by less time than there is now.
+        """
         try:
             with np.load(self._path(first_snapshot), allow_pickle=False) as stored:
                 arrays = dict(stored)
         except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error):
             return None
-
-        def own(prefix: str) -> dict[str, Any]:
-            return {
-                key.rpartition(".")[2]: array
-                for key, array in arrays.items()
-                if key.rpartition(".")[0] == prefix
-            }
-
-        outcomes = []
-        for number, entry in enumerate(json.loads(str(arrays["index"]))):
-            if point := entry["point"]:
-                schedule = tuple(
-                    frozenset(Action(site, tuple(members)) for site, members in topology)
-                    for topology in point["schedule"]
-                )
-                point = Point(**{**point, "schedule": schedule}, **own(f"{number}.point"))
-            outcomes.append(Outcome(**{**entry, "point": point}, **own(str(number))))
-        return outcomes
+        outcomes: list[Outcome] = _decoded(json.loads(str(arrays["index"])), arrays)
+        is_cut_short = _any_note(outcomes, notes.TIME_LIMIT) or any(o.failure for o in outcomes)
+        return None if is_cut_short and arrays["time_limit"] < self._time_limit else outcomes
 
     def _path(self, first_snapshot: int) -> Path:
         return self.folder / f"window-{first_snapshot:06d}.npz"
+
+
+def _any_note(outcomes: list[Outcome], text: str) -> bool:
+    return any({"text": text} in outcome.details.get("notes", []) for outcome in outcomes)
+
+
+def _encoded(value: Any, arrays: dict[str, Any]) -> Any:
+    """JSON values, with arrays put aside. Unlike a pickle, they run no code on loading."""
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array{len(arrays)}"] = value
+        return ["array", name]
+    kind = type(value).__name__
+    if is_dataclass(value):
+        return [kind, [_encoded(getattr(value, each.name), arrays) for each in fields(value)]]
+    if isinstance(value, dict | list | tuple | frozenset):
+        items = value.items() if isinstance(value, dict) else value
+        return [kind, [_encoded(item, arrays) for item in items]]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decoded(value: Any, arrays: Mapping[str, Any]) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, content = value
+    if kind == "array":
+        return arrays[content]
+    items = [_decoded(item, arrays) for item in content]
+    return _RECORDS[kind](*items) if kind in _RECORDS else _COLLECTIONS[kind](items)
 
 
 def _write_atomically(path: Path, content: bytes) -> None:

@@ -6,19 +6,18 @@ solves the whole again under the new topologies.
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._dispatch.point import Decisions, Options
 from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._grid.rules import Schedule, Topology
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._runtime.workers import Workers
-from pypsa_gets._solve.strategy import improve, relax
+from pypsa_gets._solve.strategy import improve
 from pypsa_gets._solve.sweep import default_trials, prune_all, sweep
 
 LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
@@ -54,7 +53,7 @@ def improve_coupled(
     is_small = opf.size <= LARGEST_WHOLE
     rounds = effort.part(0.4) if is_small else effort
     for hint in hints:
-        _resolve(problem, hint, None, rounds)
+        _resolve(problem, Decisions(hint), rounds)
     whole_seconds = 0.0
     for number, share in enumerate(
         _ROUND_SHARES if effort.timed else _ROUND_SHARES[:_UNTIMED_ROUNDS]
@@ -63,116 +62,91 @@ def improve_coupled(
         if problem.proven or seconds <= 0:
             break
         cost = problem.cost
-        schedule, direction = _search_snapshots(
+        found = _search_snapshots(
             workers, problem, Effort.lasting(seconds if effort.timed else None, effort.stop), number
         )
         began = time.monotonic()
-        if schedule != problem.point.schedule and not _resolve(
-            problem, schedule, direction, effort
-        ):
-            _resolve_in_turn(problem, schedule, direction, rounds)
+        if found.schedule != problem.point.schedule and not _resolve(problem, found, effort):
+            _resolve_in_turn(problem, found, rounds)
         whole_seconds = time.monotonic() - began
+        problem.log(f"Ended round {number + 1}")
         if problem.cost >= cost and (is_small or not effort.timed):
             break
     if is_small:
         improve(problem, effort)
 
 
-def _resolve(problem: Problem, schedule: Schedule, direction: Array | None, effort: Effort) -> bool:
+def _resolve(problem: Problem, decisions: Decisions, effort: Effort) -> bool:
     opf = problem.opf
-    if direction is None and opf.grid.has_vids:
-        nominal = dispatch(opf.with_integers_at(problem.point.values), schedule, problem.options)
-        direction = nominal.direction(opf) if nominal else None
-    held = problem.offer(
-        dispatch(opf.with_integers_at(problem.point.values), schedule, problem.options, direction)
-    )
+    committed = opf.with_integers_at(problem.point.values)
+    if decisions.direction is None and opf.has_directions:
+        idle = dispatch(committed, decisions, problem.options)
+        decisions = idle.decisions(opf) if idle else decisions
+    is_taken = problem.offer(dispatch(committed, decisions, problem.options))
     if opf.program.integer.any() and effort.seconds > 0:
-        return (
-            problem.offer(
-                dispatch(opf, schedule, problem.options, direction, effort=effort.part(0.2))
-            )
-            or held
-        )
-    return held
+        is_taken |= problem.dispatch(decisions, effort.part(0.2))
+    return is_taken
 
 
-def _resolve_in_turn(
-    problem: Problem, schedule: Schedule, direction: Array | None, effort: Effort
-) -> None:
+def _resolve_in_turn(problem: Problem, decisions: Decisions, effort: Effort) -> None:
     """Snapshots that each used the same slack of a tie do not fit together. Take them in turn."""
     if not (lp := problem.warm()):
         return
-    for snapshot, topology in enumerate(schedule):
-        if topology != lp.schedule[snapshot] and effort.seconds > 0:
-            signs = lp.direction.copy()
-            signs[snapshot] = 0 if direction is None else direction[snapshot]
-            lp.move_to(
-                (*lp.schedule[:snapshot], topology, *lp.schedule[snapshot + 1 :]),
-                signs,
-                cutoff=lp.cost,
-            )
+    for t, topology in enumerate(decisions.schedule):
+        if topology != lp.schedule[t] and effort.seconds > 0:
+            parts = lp.decisions.by_snapshot()
+            parts[t] = decisions.by_snapshot()[t]
+            lp.move_to(Decisions.joined(parts), lp.cost)
     problem.adopt(lp)
 
 
-def _search_snapshots(
-    workers: Workers, problem: Problem, effort: Effort, seed: int
-) -> tuple[Schedule, Array | None]:
+class _Searched(NamedTuple):
+    decisions: Decisions
+    was_searched: bool
+    details: dict[str, Any]
+
+
+def _search_snapshots(workers: Workers, problem: Problem, effort: Effort, seed: int) -> Decisions:
     best = problem.point
     opf = problem.opf.with_integers_at(best.values)
-    options = replace(problem.options, topology_method="search", threads=1, seed=seed)
+    options = problem.options.on_one_core(topology_method="search", seed=seed)
     chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
-    schedule, direction = list(best.schedule), best.direction(opf)
+    decisions = best.decisions(opf).by_snapshot()
 
-    def task(number: int, seconds: float | None) -> partial[list[tuple[Topology, Array]]]:
+    def task(number: int, seconds: float | None) -> partial[list[_Searched]]:
         chunk = chunks[number]
         parts = [opf.select(slice(t, t + 1), best.values) for t in range(chunk.start, chunk.stop)]
         trials = default_trials(parts[0], opf.snapshots)
-        return partial(
-            _search_held,
-            parts,
-            schedule[chunk],
-            direction[chunk],
-            options,
-            trials,
-            seconds,
-            effort.stop,
-        )
+        return partial(_search_held, parts, decisions[chunk], options, trials, seconds, effort.stop)
 
-    for number, found in workers.run(
-        task, [c.stop - c.start for c in chunks], effort, is_light(opf)
-    ):
-        schedule[chunks[number]], direction[chunks[number]] = zip(*found, strict=True)
-    return tuple(schedule), direction if opf.grid.has_vids else None
+    sizes = [chunk.stop - chunk.start for chunk in chunks]
+    for number, found in workers.run(task, sizes, effort, is_light(opf)):
+        decisions[chunks[number]] = [each.decisions for each in found]
+        for each in found:
+            problem.was_searched |= each.was_searched
+            problem.hear(each.details)
+    return Decisions.joined(decisions)
 
 
 def _search_held(
     parts: list[Opf],
-    schedule: list[Topology],
-    direction: Array,
+    starts: list[Decisions],
     options: Options,
     trials: float,
     seconds: float | None,
     stop: Stop,
-) -> list[tuple[Topology, Array]]:
+) -> list[_Searched]:
     effort = Effort.lasting(seconds, stop)
     problems = [
-        Problem(
-            part,
-            options,
-            dispatch(part, (topology,), options, signs[None] if part.grid.has_vids else None),
-        )
-        for part, topology, signs in zip(parts, schedule, direction, strict=True)
+        Problem(part, options, dispatch(part, start, options))
+        for part, start in zip(parts, starts, strict=True)
     ]
-    sweep(
-        [problem for problem in problems if problem.best],
-        effort.part(0.92),
-        trials,
-        each_alone=False,
-    )
+    feasible = [problem for problem in problems if problem.best]
+    sweep(feasible, effort.part(0.92), trials, each_alone=False)
     prune_all(problems)
     return [
-        (problem.best.schedule[0], problem.best.direction(problem.opf)[0])
-        if problem.best
-        else (topology, np.asarray(signs))
-        for problem, topology, signs in zip(problems, schedule, direction, strict=True)
+        _Searched(
+            p.best.decisions(p.opf) if p.best else start, p.was_searched or p.proven, p.details
+        )
+        for p, start in zip(problems, starts, strict=True)
     ]

@@ -6,11 +6,12 @@ import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._bounds.milp import count_binaries, solve_milp
-from pypsa_gets._dispatch.point import dispatch
+from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._dispatch.point import Decisions
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import listing
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._solve.strategy import improve, relax
+from pypsa_gets._solve.strategy import improve
 
 _LARGEST_MILP = 1000  # binaries, without a time limit
 
@@ -20,12 +21,11 @@ def make_feasible(problem: Problem, effort: Effort) -> str:
     opf, options = problem.opf, problem.options
     relax(problem, effort)
     elastic = Problem(opf.elastic(), replace(options, topology_method="search"))
-    elastic.offer(dispatch(elastic.opf, problem.start, options))
+    elastic.dispatch(Decisions(problem.start))
     if elastic.best and not problem.proven:
         elastic.prove(0.0)
         improve(elastic, effort.part(0.7))
-        direction = elastic.point.direction(opf) if opf.grid.has_vids else None
-        problem.offer(dispatch(opf, elastic.point.schedule, options, direction))
+        problem.dispatch(elastic.point.decisions(opf))
     is_unbounded = effort.timed or options.topology_method == "milp"
     is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)
     if is_affordable and not (problem.best or problem.proven):

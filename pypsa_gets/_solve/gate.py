@@ -1,18 +1,28 @@
-"""What solving an OPF comes to, checked by an independent power flow."""
+"""The gate through which every answer leaves.
 
+It believes nothing that a solver or the search says. The cost is recomputed from the answer, each
+limit and rule is checked, an independent power flow must give the same flows, and a bound must lie
+below the cost.
+"""
+
+import logging
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
-from pypsa_gets._dispatch.point import Point, dispatch
-from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch import notes
+from pypsa_gets._dispatch.point import Point
+from pypsa_gets._dispatch.problem import Problem, bound_tolerance
 from pypsa_gets._errors import SolverError
+from pypsa_gets._grid.actions import UNTOUCHED
 from pypsa_gets._grid.power_flow import PowerFlow
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._technologies import SERIES_DEVICES
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -30,33 +40,45 @@ class Outcome:
     baseline_flows: Array | None = None  # snapshots × branches
 
 
-def start_from_baseline(problem: Problem, effort: Effort) -> Array:
-    """Offer the baseline to the problem. Returns its costs, and those at static ratings."""
-    opf, options = problem.opf, problem.options
-    baseline = static = dispatch(opf, problem.start, options, effort=effort.part(0.25))
-    if opf.static_program is not None:
-        static = dispatch(opf.at_static_ratings(), problem.start, options, effort=effort.part(0.25))
-    problem.offer(baseline)
-    if baseline:
-        problem.baseline_flows = opf.flow_values(baseline.values).astype(np.float32)
-    return np.stack([cost_parts(opf, baseline), cost_parts(opf, static)])
+class Verdict(NamedTuple):
+    status: str
+    lower_bound: float | None
+    notes: tuple[str, ...] = ()
 
 
-def cost_parts(opf: Opf, point: Point | None) -> Array:
-    if point is None:
-        return np.full(opf.snapshots + 1, np.nan)
-    by_snapshot = opf.snapshot_costs(point.values)
-    return np.append(by_snapshot, point.cost - by_snapshot.sum())
+def relative_gap(cost: float, bound: float) -> float:
+    """How far a cost may lie above the optimum, as a share of the cost."""
+    distance = cost - bound
+    return distance / max(abs(cost), 1e-9) if distance > 1e-6 else 0.0
+
+
+def judge(cost: float, bound: float | None, gap: float) -> Verdict:
+    """What a bound says about a true cost. One that exceeds it by more than rounding is wrong."""
+    if bound is None or math.isnan(bound) or bound == -math.inf:
+        return Verdict("feasible", None)
+    if bound > cost + bound_tolerance(cost):
+        _log.error("The bound %s lies above the known cost %s.", bound, cost)
+        return Verdict("feasible", None, (notes.BOUND_WITHDRAWN,))
+    is_optimal = relative_gap(cost, bound) <= gap + 1e-7
+    return Verdict("optimal" if is_optimal else "feasible", cost if bound > cost else bound)
 
 
 def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
     opf, point = problem.opf, problem.best
-    nothing = np.full((2, *opf.balance.shape), np.nan)
+    costs = cost_parts(opf, point)
+    angles, bound = np.full((2, *opf.balance.shape), np.nan), math.nan
+    if point:
+        angles = verified_angles(opf, point)
+        _, kept, remarks = judge(float(costs.sum()), problem.bound, problem.options.gap)
+        bound = -math.inf if kept is None else kept
+        for text in remarks:
+            problem.remark(text)
+        problem.log("Checked the answer")
     return Outcome(
-        point=point,
-        costs=np.vstack([cost_parts(opf, point), baselines]),
-        angles=checked_angles(opf, point) if point else nothing,
-        bound=min(problem.bound, problem.cost) if point else math.nan,
+        point=point and replace(point, cost=float(costs.sum())),
+        costs=np.vstack([costs, baselines]),
+        angles=angles,
+        bound=bound,
         claimed=math.nan if problem.claimed is None else problem.claimed,
         steps=np.array(problem.steps).reshape(-1, 3),
         failure=failure,
@@ -65,28 +87,43 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
     )
 
 
-def checked_angles(opf: Opf, point: Point) -> Array:
+def verified_cost(opf: Opf, point: Point | None) -> float:
+    """For the figures of a study. Infinite where there is no point."""
+    if point is None:
+        return math.inf
+    verified_angles(opf, point)
+    return float(cost_parts(opf, point).sum())
+
+
+def cost_parts(opf: Opf, point: Point | None) -> Array:
+    """By snapshot, and then the rest: investments and switching."""
+    if point is None:
+        return np.full(opf.snapshots + 1, np.nan)
+    by_snapshot = opf.snapshot_costs(point.values)
+    whole = opf.program.objective(point.values) + opf.grid.rules.cost(point.schedule)
+    return np.append(by_snapshot, whole - by_snapshot.sum())
+
+
+def verified_angles(opf: Opf, point: Point) -> Array:
     """The angles of a power flow on the chosen topology, which must give the optimiser's flows."""
-    grid, elements = opf.grid, opf.grid.elements
-    flows, shifts = opf.flow_values(point.values), opf.shifts.value(point.values)
-    injections = opf.injection.value(point.values)
+    _check_limits(opf, point)
+    grid, elements, effect = opf.grid, opf.grid.elements, point.effect
+    flows, shifts = opf.flow_values(point.values), opf.shifts.value(point.values) + effect.shift
+    injections, buses = opf.injection.value(point.values), len(grid.buses)
     angles = np.empty((2, *opf.balance.shape))
     for snapshot, topology in enumerate(point.schedule):
         where = f"in snapshot '{grid.snapshots[snapshot]}'"
-        if topology and not grid.is_intact(snapshot, topology):
-            raise SolverError(f"The topology {where} has an island. Please report this.")
         try:
-            power_flow = PowerFlow(grid, snapshot, topology, point.susceptance[snapshot])
+            power_flow = PowerFlow(grid, snapshot, topology, effect.susceptance[snapshot])
         except RuntimeError as error:
             raise SolverError(
                 f"Reactances cancel each other {where}, so flows are not defined."
             ) from error
-        wiring, buses = power_flow.wiring, len(grid.buses)
+        wiring = power_flow.wiring
         own = injections[snapshot] - lookup(flows[snapshot], elements.branch) * elements.sign
         power = np.bincount(wiring.node, own, wiring.nodes).astype(float)
         # What the user's own terms add to a balance belongs to no element.
-        unowned = np.bincount(elements.bus, injections[snapshot], buses)
-        power[:buses] -= unowned * ~grid.controllable[grid.branch_count :]
+        power[:buses] -= np.bincount(elements.bus, injections[snapshot], buses) * ~grid.may_split
         by_node, expected = power_flow.solve(power, shifts[snapshot])
         error_by_branch = np.abs(expected - flows[snapshot])
         if error_by_branch.max(initial=0) > 1e-3 + 1e-5 * np.abs(expected).max(initial=0):
@@ -99,3 +136,21 @@ def checked_angles(opf: Opf, point: Point) -> Array:
         angles[:, snapshot] = by_node[:buses]
         angles[1, snapshot, wiring.split_buses] = by_node[buses:]
     return np.asarray(np.radians(angles))
+
+
+def _check_limits(opf: Opf, point: Point) -> None:
+    where = f"The answer from snapshot '{opf.grid.snapshots[0]}' on"
+    if not opf.grid.allows(point.schedule, (UNTOUCHED,) * opf.snapshots):
+        raise SolverError(f"{where} has an island or breaks a switching limit. Please report this.")
+    for device in SERIES_DEVICES:
+        low, high = device.extremes(opf.grid)
+        setting = point.settings.get(device.key, device.idle)
+        if ((setting < low - 1e-9) | (setting > high + 1e-9)).any():
+            raise SolverError(
+                f"{where} sets a {device.label} beyond its range. Please report this."
+            )
+    if (excess := opf.program.violation(point.values)) > 1e-3:
+        raise SolverError(
+            f"{where} breaks a limit by {excess:.3g}. Look for extreme numbers or loose solver "
+            "tolerances."
+        )

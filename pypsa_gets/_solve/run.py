@@ -1,5 +1,7 @@
 """Solve an OPF: snapshot by snapshot where nothing ties them, else as a whole."""
 
+import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,33 +10,34 @@ import numpy as np
 
 from pypsa_gets._approximations.methods import approximate
 from pypsa_gets._arrays import Array
+from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._dispatch.problem import Problem, Watcher
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._runtime.workers import Workers
+from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.checkpoint import Checkpoint
 from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate import (
-    Outcome,
-    checked_angles,
-    conclude,
-    cost_parts,
-    start_from_baseline,
-)
+from pypsa_gets._solve.gate import Outcome, conclude, cost_parts, verified_angles
 from pypsa_gets._solve.sweep import default_trials, prune_all, smooth_between, sweep
+from pypsa_gets._technologies.combined import stacked
+from pypsa_gets._technologies.vid import VID
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Run:
-    """What all the opfs of one call share."""
+    """What all the OPFs of one call share."""
 
     options: Options
     workers: Workers
     snapshots: int
     watcher: Watcher
     finished: Callable[[list[Outcome]], None]
+    time_limit: float = math.inf
     checkpoint: Checkpoint | None = None
 
 
@@ -42,10 +45,9 @@ def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> li
     """An outcome for each snapshot if they are independent, else one for all."""
     if not opf.grid.can_switch:
         opf = opf.without_switching()
-    has_decisions = opf.grid.can_switch or opf.grid.has_vids
     is_apart = opf.snapshots > 1 and opf.is_separable
-    if is_apart and not has_decisions and run.checkpoint is None:
-        whole = _solve([opf], run.options, 1, None, effort.stop)
+    if is_apart and not opf.has_decisions and run.checkpoint is None:
+        whole = _solve([opf], run.options, 1, None, effort.stop, log_level=logging.INFO)
         if whole[0].point:  # else each snapshot has to say for itself
             run.finished(whole)
             return whole
@@ -63,9 +65,17 @@ def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> li
     def task(number: int, seconds: float | None) -> Callable[[], list[Outcome]]:
         if not is_apart:
             return partial(
-                _solve, [opf], run.options, 1, seconds, effort.stop, run.workers, run.watcher
+                _solve,
+                [opf],
+                run.options,
+                1,
+                seconds,
+                effort.stop,
+                run.workers,
+                run.watcher,
+                logging.INFO,
             )
-        options = replace(run.options, threads=1)
+        options = run.options.on_one_core()
         return partial(
             _solve_apart,
             opf.select(chunks[missing[number]]),
@@ -75,6 +85,13 @@ def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> li
             effort.stop,
         )
 
+    if is_apart:
+        _log.info(
+            "Solving %d snapshots in %d parts, %d of them from the checkpoint.",
+            opf.snapshots,
+            len(chunks),
+            len(chunks) - len(missing),
+        )
     sizes = [chunks[number].stop - chunks[number].start for number in missing]
     for number, outcomes in (run.workers if is_apart else Workers()).run(
         task, sizes, effort, is_light(opf)
@@ -110,10 +127,11 @@ def _solve(
     stop: Stop,
     workers: Workers | None = None,
     watcher: Watcher | None = None,
+    log_level: int = logging.DEBUG,
 ) -> list[Outcome]:
     effort = Effort.lasting(seconds, stop)
     trials = default_trials(opfs[0], run_length)
-    problems = [Problem(opf, options, watcher=watcher) for opf in opfs]
+    problems = [Problem(opf, options, watcher=watcher, log_level=log_level) for opf in opfs]
     baselines = [
         start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
     ]
@@ -128,18 +146,30 @@ def _solve(
         approximate(problems, effort, trials, optimise)
     else:
         optimise(problems, effort)
+    for problem in problems:
+        _remark_on_time(problem, effort)
     return list(map(conclude, problems, baselines, failures))
 
 
+def _remark_on_time(problem: Problem, effort: Effort) -> None:
+    opf = problem.opf
+    if not (effort.timed and problem.best) or problem.proven or effort.stop.requested:
+        return
+    if opf.grid.can_switch and not problem.was_searched:
+        problem.remark(notes.NO_TIME_TO_SEARCH)
+    elif opf.grid.can_switch or problem.options.topology_method != "search" or effort.spent:
+        problem.remark(notes.TIME_LIMIT)
+
+
 def _is_approximated(opf: Opf, options: Options) -> bool:
-    return options.vid_method != "exact" and opf.grid.has_vids
+    return options.vid_method != "exact" and VID in opf.devices
 
 
 def _optimise(workers: Workers, trials: float, problems: list[Problem], effort: Effort) -> None:
     feasible = [problem for problem in problems if problem.best]
     sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers))
     opf, options = problems[0].opf, problems[0].options
-    # A large coupled problem had its snapshots tidied one by one.
+    # A large coupled problem had its snapshots pruned one by one.
     if (
         opf.snapshots == 1
         or opf.size <= LARGEST_WHOLE
@@ -172,7 +202,7 @@ def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: 
                 old,
                 point=problem.point,
                 costs=costs,
-                angles=checked_angles(problem.opf, problem.point),
+                angles=verified_angles(problem.opf, problem.point),
             )
 
 
@@ -190,15 +220,17 @@ def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
         whole[order[solved[snapshot_of[order]]]] = np.concatenate([[], *parts])
         return whole
 
-    susceptance, busbar_duals = np.ones(opf.flow.shape), np.zeros(opf.balance.shape)
-    for snapshot, point in zip(np.flatnonzero(solved), points, strict=True):
-        susceptance[snapshot], busbar_duals[snapshot] = point.susceptance[0], point.busbar_duals[0]
+    def by_snapshot(parts: list[Array], shape: tuple[int, ...]) -> Array:
+        whole = np.zeros(shape)
+        whole[solved] = np.reshape(parts, (len(parts), shape[1]))
+        return whole
+
     return Point(
         tuple(
             outcome.point.schedule[0] if outcome.point else opf.grid.rules.start
             for outcome in outcomes
         ),
-        susceptance,
+        stacked([outcome.point.settings if outcome.point else {} for outcome in outcomes]),
         spread(opf.snapshot_of, [point.values for point in points]),
         sum(point.cost for point in points),
         spread(
@@ -206,5 +238,6 @@ def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
             [point.row_duals for point in points],
         ),
         spread(opf.snapshot_of, [point.column_duals for point in points]),
-        busbar_duals,
+        by_snapshot([point.busbar_duals for point in points], opf.balance.shape),
+        by_snapshot([point.offset_values for point in points], opf.flow.shape),
     )

@@ -1,56 +1,28 @@
 """Which methods a problem gets, and in what order."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from pypsa_gets._bounds.branch_and_bound import branch_and_bound, site_sets
 from pypsa_gets._bounds.milp import count_binaries, solve_milp
-from pypsa_gets._dispatch.point import dispatch
+from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._dispatch.point import Decisions
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs, settle
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._lp.backends import Limits
-from pypsa_gets._model import formulations
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
 from pypsa_gets._search.local import LocalSearch
 from pypsa_gets._search.team import Method, team_for
 
-_SMALL_VID_PROBLEM = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
-_SETS_PER_SECOND = 1e5  # ways to place the actions that the enumeration settles
+_FEW_DIRECTIONS = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
+_SETS_PER_SECOND = 1e5  # ways to place the actions that branch and bound settles
 _BINARIES_IN_A_SECOND = 50  # what HiGHS may bound usefully; it grows with the root of the time
 _STALE_ROUNDS = 10  # of the search, before neighbourhoods are solved exactly
 _LEAST_MILP_SECONDS = 0.05
 _LEAST_TEAM_SECONDS = 3.0  # a process takes about one to start
-_SETS_PER_TRIAL = 4  # ways to place the actions that the enumeration settles with one LP
+_SETS_PER_TRIAL = 4  # ways to place the actions that branch and bound settles with one LP
 _TRIALS_PER_BINARY = 12  # what a run must be allowed before a MILP is worth starting
-
-
-def relax(problem: Problem, effort: Effort) -> None:
-    """Bound the problem by its relaxation, once."""
-    opf = problem.opf
-    if problem.relaxed_direction is not None or effort.stop.requested:
-        return
-    problem.relaxed_direction = np.ones(opf.flow.shape, dtype=int)
-    if not (opf.grid.can_switch or opf.grid.has_vids):
-        problem.prove(problem.best.bound if problem.best else math.inf)
-        return
-    program = formulations.relaxed(opf).program()
-    solver, gap = problem.options.solver, problem.options.gap
-    found = solver.solve(program.relaxed(), Limits(gap))
-    if found.values is not None:
-        problem.relaxed_direction = np.where(opf.flow_values(found.values) >= 0, 1, -1)
-        problem.prove(found.bound)
-        if program.integer.any() and not problem.proven:
-            found = solver.solve(
-                program, Limits(gap / 2, effort.part(0.2), None if effort.timed else 200)
-            )
-            problem.prove(found.bound)
-    if found.status == "infeasible" and problem.best is None:
-        problem.prove(math.inf)
 
 
 def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
@@ -58,20 +30,21 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
     opf, method = problem.opf, problem.options.topology_method
     grid, allowance = opf.grid, effort.trials
     relax(problem, effort)
-    if problem.proven or effort.stop.requested or not (grid.can_switch or grid.has_vids):
+    if problem.proven or effort.stop.requested or not opf.has_decisions:
         return
-    if grid.has_vids:
-        _flip_signs(problem)
+    if opf.devices:
+        _set_devices(problem)
     if method == "milp":
         _solve_exactly(problem, effort)
         return
     has_integers = bool(opf.program.integer.any())
     if grid.can_switch and not problem.proven:
         _search(problem, effort.part(0.4) if has_integers else effort, hints)
+        problem.log("Searched")
     _recommit(problem, effort)
     binaries = count_binaries(opf)
     is_small = binaries * _TRIALS_PER_BINARY <= allowance and (
-        grid.can_switch or binaries <= _SMALL_VID_PROBLEM
+        grid.can_switch or binaries <= _FEW_DIRECTIONS
     )
     if method == "auto" and effort.timed:
         _solve_exactly(problem, effort)
@@ -82,9 +55,10 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
 def _solve_exactly(problem: Problem, effort: Effort, nodes: int | None = None) -> None:
     if not problem.proven and effort.seconds > _LEAST_MILP_SECONDS:
         solve_milp(problem, effort, nodes)
+        problem.log("Solved the MILP")
 
 
-def _flip_signs(problem: Problem) -> None:
+def _set_devices(problem: Problem) -> None:
     """Sign flips from the best point, and from the flows of the relaxation."""
     if not (lp := problem.warm()):
         return
@@ -94,6 +68,7 @@ def _flip_signs(problem: Problem) -> None:
         lp, lp.schedule, problem.relaxed_direction
     ):
         problem.adopt(lp)
+    problem.log("Set the devices")
 
 
 def _recommit(problem: Problem, effort: Effort) -> None:
@@ -107,16 +82,13 @@ def _recommit(problem: Problem, effort: Effort) -> None:
         replace(problem.options, topology_method="search"),
         problem.best,
     )
-    free.offer(dispatch(free.opf, problem.point.schedule, free.options))
+    free.dispatch(Decisions(problem.point.schedule))
     improve(free, effort.part(0.3) if effort.timed else effort.with_trials(300))
     for point in (problem.point, free.point):
-        direction = point.direction(opf) if opf.grid.has_vids else None
         if effort.seconds > 0:
-            problem.offer(
-                dispatch(opf, point.schedule, problem.options, direction, effort=effort.part(0.3))
-            )
-    if opf.grid.has_vids:
-        _flip_signs(problem)
+            problem.dispatch(point.decisions(opf), effort.part(0.3))
+    if opf.devices:
+        _set_devices(problem)
 
 
 def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
@@ -129,10 +101,10 @@ def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
     if effort.timed:
         _race(search, effort, patience)
         return
-    enumerates = site_sets(problem.opf) <= _SETS_PER_TRIAL * effort.trials
-    search.run(effort.part(0.3 if enumerates else 1.0), 3 if enumerates else patience)
+    branches = site_sets(problem.opf) <= _SETS_PER_TRIAL * effort.trials
+    search.run(effort.part(0.3 if branches else 1.0), 3 if branches else patience)
     search.conclude()
-    if enumerates and not problem.proven:
+    if branches and not problem.proven:
         branch_and_bound(problem, effort)
 
 

@@ -3,14 +3,17 @@
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 
-from pypsa_gets._dispatch.point import dispatch, noise
+from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._dispatch.point import Decisions, noise
 from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._grid.rules import Rules, Schedule, Topology
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._grid.actions import Schedule, Topology
+from pypsa_gets._grid.rules import Rules
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.local import LocalSearch
 from pypsa_gets._search.pruning import prune, replace_best, smooth, take_if_free
-from pypsa_gets._solve.strategy import improve, relax
+from pypsa_gets._solve.strategy import improve
 
 Improver = Callable[[Problem, Effort, Sequence[Schedule]], None]
 
@@ -41,7 +44,7 @@ def sweep(
     if (
         each_alone
         and grid.can_switch
-        and grid.has_vids
+        and problems[0].opf.has_directions
         and problems[0].options.topology_method != "milp"
     ):
         _each_alone(problems, effort, trials, method, hints)
@@ -78,22 +81,25 @@ def _each_alone(
     method: Improver,
     hints: list[list[Schedule]],
 ) -> None:
-    """Solve for VIDs alone and topology alone, so that together they cost no more than either."""
+    """Solve for devices alone and topology alone, so that both cost no more than either."""
     found = []
-    for restrict, share in ((Opf.without_switching, 0.1), (Opf.without_vids, 0.5)):
+    for restrict, share in ((Opf.without_switching, 0.1), (Opf.without_devices, 0.5)):
         alone = [problem.restricted_to(restrict(problem.opf)) for problem in problems]
-        for (
-            problem
-        ) in alone:  # where the baseline is infeasible, the start may use either technology
+        # Where the baseline is infeasible, the start may use either technology.
+        for problem in alone:
             point = problem.point
-            if (point.susceptance != 1).any() and not problem.opf.grid.has_vids:
-                problem.best = dispatch(problem.opf, point.schedule, problem.options)
+            if point.settings and not problem.opf.devices:
+                problem.best = dispatch(problem.opf, Decisions(point.schedule), problem.options)
             elif point.schedule != problem.start and not problem.opf.grid.can_switch:
                 problem.best = None
         sweep([problem for problem in alone if problem.best], effort.part(share), trials, method)
         found.append([problem.best for problem in alone])
-    for problem, own_hints, with_vids, with_topology in zip(problems, hints, *found, strict=True):
-        problem.offer(with_vids)
+        for problem, part in zip(problems, alone, strict=True):
+            problem.was_searched |= part.was_searched and part.opf.grid.can_switch
+    for problem, own_hints, with_devices, with_topology in zip(
+        problems, hints, *found, strict=True
+    ):
+        problem.offer(with_devices)
         if with_topology and not problem.offer(with_topology):
             own_hints.append(with_topology.schedule)
 

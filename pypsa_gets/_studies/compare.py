@@ -2,9 +2,9 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any
 
 import pandas as pd
@@ -16,23 +16,17 @@ from pypsa_gets._api.progress import INTERRUPTED
 from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._results import display
 from pypsa_gets._results.display import number, percent
-from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._results.result import Result
+from pypsa_gets._solve.gate import judge, relative_gap
 from pypsa_gets._studies.indicators import INDICATORS, indicators
 from pypsa_gets._studies.options import refuse_checkpoint
-from pypsa_gets._studies.technologies import (
-    DECLARE_FIRST,
-    DLR,
-    LABELS,
-    TOPOLOGY,
-    VID,
-    declared_technologies,
-    redeclare,
-    with_only,
-)
+from pypsa_gets._studies.technologies import DECLARE_FIRST, declared_groups, redeclare, with_only
 from pypsa_gets._tables import network
+from pypsa_gets._technologies.base import Rating, SeriesDevice
+from pypsa_gets._technologies.topology import Switchgear
 
 UNTOUCHED_LABEL = "Untouched"
-_TIME_SHARES = {DLR: 0, VID: 2, TOPOLOGY: 8}  # beside 1 for each combination
+_TIME_SHARES = {Rating: 0, SeriesDevice: 2, Switchgear: 8}  # beside 1 for each combination
 _DOUBTFUL = 0.5  # of the largest saving: a gap that puts the comparison in doubt
 _COLUMNS = ["status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS, "note"]
 
@@ -118,9 +112,9 @@ class _Row:
 def compare(
     n: pypsa.Network, snapshots: Any = None, *, time_limit: float | None = None, **options: Any
 ) -> Comparison:
-    """Solve every combination of the declared DLR, VIDs and topology. `n` stays as it is.
+    """Solve every combination of the declared technologies. `n` stays as it is.
 
-    Adding VIDs or topology to a combination never raises its cost. Adding DLR can, where calm or
+    Adding devices or topology to a combination never raises its cost. Adding DLR can, where calm or
     hot hours rate lines below their static value.
 
     Parameters
@@ -138,11 +132,16 @@ def compare(
     if options.get("skip_infeasible"):
         raise InputError("Costs over different snapshots do not compare: drop `skip_infeasible`.")
     snapshots = network.snapshot_index(n, snapshots)
-    if not (declared := declared_technologies(n)):
+    groups = declared_groups(n)
+    if not (declared := tuple(groups)):
         raise InputError(f"The network has no technology to compare. {DECLARE_FIRST}")
 
     every = [c for size in range(len(declared) + 1) for c in combinations(declared, size)]
-    shares = [1 + sum(map(_TIME_SHARES.__getitem__, combination)) for combination in every]
+    ratings = {group: kind for group, kind in groups.items() if isinstance(kind, Rating)}
+    shares = [
+        1 + sum(s for g in c for kind, s in _TIME_SHARES.items() if isinstance(groups[g], kind))
+        for c in every
+    ]
     rows: dict[Combination, _Row] = {}
     failures: dict[Combination, str] = {}
     is_timed, notes = checked_time_limit(time_limit) is not None, []
@@ -158,12 +157,12 @@ def compare(
             rows[combination] = _Row(result, figures, network.copy_without_model(copy))
             if INTERRUPTED in result.notes:
                 is_timed, deadline, notes = True, 0.0, [INTERRUPTED]
-        _keep_cheapest(rows, combination)
+        _keep_cheapest(rows, combination, ratings)
     if not rows:
         raise InfeasibleError(failures[declared])
 
-    _share_bounds(rows, options.get("mip_gap", 1e-4))
-    _mark_dearer_ratings(rows)
+    _share_bounds(rows, ratings, options.get("mip_gap", 1e-4))
+    _mark_dearer_ratings(rows, ratings)
     shown = declared if declared in rows else min(rows, key=lambda c: rows[c].result.objective)
     solved = rows[shown].network
     redeclare(solved, n)
@@ -182,7 +181,7 @@ def compare(
         )
     return Comparison(
         table=table,
-        shapley=shapley(costs, declared).rename(index=LABELS),
+        shapley=shapley(costs, declared),
         results={_label(combination): row.result for combination, row in rows.items()},
         network=solved,
         result=rows[shown].result,
@@ -206,12 +205,14 @@ def _without(combination: Combination, technology: str) -> Combination:
 
 
 def _label(combination: Combination) -> str:
-    return " + ".join(map(LABELS.__getitem__, combination)) or UNTOUCHED_LABEL
+    return " + ".join(combination) or UNTOUCHED_LABEL
 
 
-def _keep_cheapest(rows: dict[Combination, _Row], combination: Combination) -> None:
-    """VIDs can stay at nominal and breakers closed, so an answer without them is one with them."""
-    for technology in (VID, TOPOLOGY):
+def _keep_cheapest(
+    rows: dict[Combination, _Row], combination: Combination, ratings: Collection[str]
+) -> None:
+    """Devices can stay idle and breakers closed, so an answer without them is one with them."""
+    for technology in (group for group in combination if group not in ratings):
         fewer, own = rows.get(_without(combination, technology)), rows.get(combination)
         if fewer is None or (own and own.result.objective <= fewer.result.objective):
             continue
@@ -219,37 +220,40 @@ def _keep_cheapest(rows: dict[Combination, _Row], combination: Combination) -> N
         result = replace(fewer.result, lower_bound=bound, history=pd.DataFrame())
         rows[combination] = _Row(result, fewer.figures, fewer.network)
         if not own or relative_gap(own.result.objective, result.objective) > 1e-7:
-            rows[combination].notes.append(
-                f"the best answer found makes no use of {LABELS[technology]}."
-            )
+            rows[combination].notes.append(f"the best answer found makes no use of {technology}.")
 
 
-def _share_bounds(rows: dict[Combination, _Row], gap: float) -> None:
+def _share_bounds(rows: dict[Combination, _Row], ratings: Collection[str], gap: float) -> None:
     """A bound for more freedom holds for less."""
     for combination, row in rows.items():
         bounds = [
             other.result.lower_bound
             for wider, other in rows.items()
-            if set(wider) >= set(combination) and (DLR in wider) == (DLR in combination)
+            if set(wider) >= set(combination)
+            and (set(wider) - set(combination)).isdisjoint(ratings)
         ]
-        cost = row.result.objective
-        bound = max((min(b, cost) for b in bounds if b is not None), default=None)
-        is_optimal = bound is not None and relative_gap(cost, bound) <= gap + 1e-7
-        status = "optimal" if is_optimal else "feasible"
-        row.result = replace(row.result, lower_bound=bound, status=status)
+        highest = max((bound for bound in bounds if bound is not None), default=None)
+        status, bound, remarks = judge(row.result.objective, highest, gap)
+        row.result = replace(
+            row.result, lower_bound=bound, status=status, notes=row.result.notes + remarks
+        )
 
 
-def _mark_dearer_ratings(rows: dict[Combination, _Row]) -> None:
-    for combination, row in rows.items():
-        static = rows.get(_without(combination, DLR), row).result
+def _mark_dearer_ratings(rows: dict[Combination, _Row], ratings: Mapping[str, Rating]) -> None:
+    for (combination, row), (group, rating) in product(rows.items(), ratings.items()):
+        static = rows.get(_without(combination, group), row).result
         if relative_gap(row.result.objective, static.objective) > 1e-7:
-            amount = number(row.result.objective - static.objective, 2)
-            is_proven = (row.result.lower_bound or -math.inf) > static.objective
-            row.notes.append(
-                f"DLR raises the cost by {amount}"
-                + (", since" if is_proven else ". That is within the gap, but it can happen where")
-                + " calm or hot hours rate lines below their static value."
+            text = (
+                f"{group} raises the cost by {number(row.result.objective - static.objective, 2)}"
             )
+            if not rating.why_dearer:
+                row.notes.append(f"{text}, which is within the gap.")
+            elif (row.result.lower_bound or -math.inf) > static.objective:
+                row.notes.append(f"{text}, since {rating.why_dearer}.")
+            else:
+                row.notes.append(
+                    f"{text}. That is within the gap, but it can happen where {rating.why_dearer}."
+                )
 
 
 def _table(

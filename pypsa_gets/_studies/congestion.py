@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pypsa
 
-from pypsa_gets._api.declarations import add_vid, set_switching_limits
+from pypsa_gets._api.declarations import set_switching_limits
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies import SERIES_DEVICES
+from pypsa_gets._technologies.combined import remove_technologies
 
 
 def congest(
@@ -44,7 +46,7 @@ def congest(
 
     nominal = network.copy_without_model(n)
     _lift_minimum_outputs(nominal)
-    add_vid(nominal, susceptance_range=0.0)
+    remove_technologies(nominal, SERIES_DEVICES)
     set_switching_limits(nominal, max_actions=0, max_angle=360)
     optimize(nominal, snapshots, progress=False)
 

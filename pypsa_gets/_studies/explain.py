@@ -11,16 +11,17 @@ import pypsa
 
 from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._dispatch.point import Decisions, Options, cheapest
 from pypsa_gets._dispatch.sign_flips import flip_signs
-from pypsa_gets._dispatch.switched import SwitchedLP
+from pypsa_gets._dispatch.switched import SwitchedLP, dispatch
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.rules import Schedule, changed_sites, with_state
+from pypsa_gets._grid.actions import Schedule, changed_sites, with_state
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results import display
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._runtime.effort import Effort, Stop
+from pypsa_gets._solve.gate import verified_cost
 from pypsa_gets._studies.options import independent_opfs, solver_options
 from pypsa_gets._tables import network
 
@@ -78,7 +79,7 @@ class Explanation(display.Printable):
 def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any) -> Explanation:
     """Say what each action of a solved network saves. `n` stays as it is.
 
-    For each figure the dispatch, storage and VIDs are optimised again. Costs are weighted as in
+    For each figure the dispatch, storage and devices are optimised again. Costs are weighted as in
     the objective, and leave out the cost of switching.
 
     Parameters
@@ -94,7 +95,7 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
     operation = Operation.of(copy)
     grid = replace(operation.grid, rules=operation.grid.rules.between_snapshots_free())
     table = action_table(grid, operation.schedule)
-    direction = np.where(operation.flow >= 0, 1, -1) * grid.has_vids
+    direction = np.where(operation.flow >= 0, 1, -1)
     options = {"multi_investment_periods": n.has_investment_periods, **options}
 
     savings: list[tuple[float, float]] = []
@@ -129,16 +130,14 @@ class _Costs:
         """In the order of `action_table`."""
         start = self.opf.grid.rules.start
         idle = (start,) * len(schedule)
-        point = dispatch(
-            self.opf, schedule, self.options, self.direction if self.direction.any() else None
-        )
+        point = dispatch(self.opf, Decisions(schedule, self.direction), self.options)
         if point is None:
             raise InputError(
                 f"The stored decisions cannot be operated from snapshot "
                 f"'{self.opf.grid.snapshots[0]}' on. The network has changed since it was "
                 "solved, or `explain` lacks the options that `optimize` was given."
             )
-        lp = SwitchedLP(self.opf, self.options, point)
+        lp = SwitchedLP.around(self.opf, self.options, point)
         actions = [
             (t, site)
             for t, topology in enumerate(schedule)
@@ -165,17 +164,14 @@ class _Costs:
         return self.known[schedule]
 
     def _cheapest(self, lp: SwitchedLP, schedule: Schedule) -> float:
-        """VIDs start from the answer's directions of flow, and again from nominal."""
-        steered = []
-        for direction in (self.direction, 0 * self.direction)[: 1 + self.opf.grid.has_vids]:
-            if lp.move_to(schedule, direction):
+        """Devices start from the answer's directions of flow, and again from idle."""
+        points = []
+        for direction in (self.direction, 0 * self.direction)[: 1 + self.opf.has_directions]:
+            if lp.move_to(Decisions(schedule, direction)):
                 flip_signs(lp)
-                steered.append((lp.cost, lp.direction))
-        cost, direction = min(steered, key=lambda each: each[0], default=(math.inf, self.direction))
-        # The warm LP holds the commitment, and has chords for quadratic costs.
-        if self.opf.program.integer.any() or (steered and not lp.is_exact):
-            point = dispatch(
-                self.opf, schedule, self.options, direction if direction.any() else None
-            )
-            return point.cost if point else cost
-        return cost
+                points.append(lp.point())
+        best = cheapest(points)
+        if self.opf.program.integer.any():  # the warm LP holds the commitment
+            decisions = best.decisions(self.opf) if best else Decisions(schedule, self.direction)
+            best = cheapest([best, dispatch(self.opf, decisions, self.options)])
+        return verified_cost(self.opf, best)

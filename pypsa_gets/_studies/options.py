@@ -6,7 +6,7 @@ from typing import Any
 
 import pypsa
 
-from pypsa_gets._api.arguments import checked_options, model_arguments
+from pypsa_gets._api.arguments import checked_options
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._dispatch.point import Options
@@ -35,8 +35,8 @@ def solver_options(options: Mapping[str, Any]) -> Options:
 def independent_opfs(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:
     """An OPF for each snapshot if nothing ties them, else one for all. Builds models on `n`."""
     own = signature(optimize).parameters
-    arguments = model_arguments({name: v for name, v in options.items() if name not in own})
-    builder = Builder(arguments, options.get("extra_functionality"), False)
+    arguments = {name: value for name, value in options.items() if name not in own}
+    builder = Builder.of(arguments, options.get("extra_functionality"))
     count = len(grid.snapshots)
     length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + 1), 2)
     may_tie = builder.extra_functionality or len(n.global_constraints) or n.has_investment_periods

@@ -15,16 +15,16 @@ from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.progress import INTERRUPTED, stop_on_interrupt
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Point
+from pypsa_gets._dispatch.point import Point, cheapest
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._results.display import counted, number
-from pypsa_gets._results.result import relative_gap
 from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._solve.gate import relative_gap, verified_cost
 from pypsa_gets._studies.placement import Placement
 from pypsa_gets._studies.selection import Selection
 from pypsa_gets._studies.siting import Siting, Technologies, candidates_of, kinds_named
-from pypsa_gets._studies.technologies import without_devices
-from pypsa_gets._studies.trials import Chosen, DeviceCandidates, Trials, cheapest, solved_from
+from pypsa_gets._studies.technologies import copy_without
+from pypsa_gets._studies.trials import Chosen, DeviceCandidates, Trials, solved_from
 from pypsa_gets._tables import network
 
 HOURS_A_YEAR = 8760
@@ -57,8 +57,8 @@ def place(
         `{"dlr": 20_000, "vid": 90_000}`. The aim is then the annual saving less these costs,
         where the snapshots, with their weights, stand for a year.
     technologies
-        Of "dlr", "vid", "splitting" and "switching". By default, all that are declared. The
-        others count as installed.
+        Keys such as "dlr", "vid", "splitting" and "switching". By default, all that are declared.
+        The others count as installed.
     snapshots
         Some of the network's snapshots. By default, all.
     time_limit
@@ -97,7 +97,7 @@ def place(
         size = int(np.argmax(gains >= gains.max() - selection.noise))
 
     left_out = [d for k, d in enumerate(candidates.devices) if k not in sets[size]]
-    placed = without_devices(n, left_out)
+    placed = copy_without(n, left_out)
     solved = {
         label: optimize(each, snapshots, time_limit=_seconds(effort, share), **options)
         for label, each, share in (("chosen", placed, 0.5), ("all", copy, 1.0))
@@ -195,7 +195,7 @@ def _true_costs(siting: Siting, trials: Trials, sample: Array, sets: Sequence[Ch
             if point and trials.parts[searched[position]] is not part:
                 point = part.operated(part.fitted(chosen), point)
             points[chosen] = point
-        costs += [point.cost if point else math.inf for point in points.values()]
+        costs += [verified_cost(part.fitted(chosen), point) for chosen, point in points.items()]
     return costs
 
 

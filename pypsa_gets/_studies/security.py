@@ -18,8 +18,9 @@ from pypsa_gets._results.display import counted, number, percent
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.outages import Exposure, Outages, outages
 from pypsa_gets._studies.options import refuse_checkpoint
-from pypsa_gets._studies.technologies import DLR, with_only
+from pypsa_gets._studies.technologies import with_only
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies import RATINGS
 
 GRIDS = ("reconfigured", "untouched")
 
@@ -90,8 +91,8 @@ def n_minus_1(
 ) -> Security:
     """Lose each line and transformer of a solved network in turn. `n` stays as it is.
 
-    Dispatch and VID settings are held. The untouched grid has the same ratings, the starting
-    topology, no VID, and its own cheapest dispatch.
+    Dispatch and device settings are held. The untouched grid has the same ratings, the starting
+    topology, no device, and its own cheapest dispatch.
 
     Parameters
     ----------
@@ -110,8 +111,8 @@ def n_minus_1(
 
 
 def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
-    """The same snapshots with no action and no VID, or None where that is infeasible."""
-    copy = with_only(after.n, [DLR])
+    """The same snapshots with no action and no device, or None where that is infeasible."""
+    copy = with_only(after.n, [rating.group for rating in RATINGS])
     # Storage and the like tie the snapshots asked for to all that were solved with them.
     solved = Operation.of(after.n).grid.snapshots
     by_period = {"multi_investment_periods": after.n.has_investment_periods}
@@ -129,7 +130,7 @@ def security(after: Operation, before: Operation | None, emergency_rating: float
     for t, snapshot in enumerate(grid.snapshots):
         flow = before.flow[t] if before else after.flow_without_actions(t)
         states = (
-            (after.schedule[t], after.susceptance[t], after.flow[t], after.rating[t]),
+            (after.schedule[t], after.effect.susceptance[t], after.flow[t], after.rating[t]),
             (grid.rules.start, nominal, flow, (before or after).rating[t]),
         )
         pair = []

@@ -13,9 +13,10 @@ from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._dispatch.point import Point
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._studies.options import independent_opfs, refuse_checkpoint, solver_options
-from pypsa_gets._studies.technologies import DECLARE_FIRST, KINDS, declared_devices
+from pypsa_gets._studies.technologies import DECLARE_FIRST, declared_devices
 from pypsa_gets._studies.trials import DeviceCandidates, Part
 from pypsa_gets._tables import network
+from pypsa_gets._technologies import BY_KEY
 
 Technologies = Iterable[str] | str | None
 
@@ -23,8 +24,10 @@ Technologies = Iterable[str] | str | None
 def kinds_named(names: Iterable[Any] | str, argument: str) -> list[str]:
     given = [names] if isinstance(names, str) or not np.iterable(names) else list(names)
     kinds = [str(name).lower() for name in given]
-    if unknown := [kind for kind in kinds if kind not in KINDS]:
-        raise InputError(f"`{argument}` takes {listing(KINDS)}, not {listing(unknown)}.")
+    if unknown := [kind for kind in kinds if kind not in BY_KEY]:
+        raise InputError(
+            f"`{argument}` takes {listing(BY_KEY, len(BY_KEY))}, not {listing(unknown)}."
+        )
     return kinds
 
 
@@ -76,7 +79,7 @@ class Siting:
 
     def ranking(self) -> pd.DataFrame:
         table = self.candidates.table().assign(estimate=self.estimates.sum(axis=0) + 0.0)
-        table = table.iloc[np.lexsort((-table.estimate, table.technology.map(KINDS.index)))]
+        table = table.iloc[np.lexsort((-table.estimate, table.technology.map(list(BY_KEY).index)))]
         table.insert(1, "rank", table.groupby("technology").cumcount() + 1)
         return table.reset_index(drop=True)
 
@@ -107,8 +110,8 @@ def rank(
     snapshots
         Some of the network's snapshots. By default, all.
     technologies
-        Of "dlr", "vid", "splitting" and "switching". By default, all that are declared. The
-        others count as installed.
+        Keys such as "dlr", "vid", "splitting" and "switching". By default, all that are declared.
+        The others count as installed.
     **options
         As for `optimize`.
 

@@ -1,34 +1,23 @@
 """The devices that a network declares, and copies that have fewer of them."""
 
 from collections.abc import Collection, Iterable
+from itertools import product
 from typing import NamedTuple
 
 import pandas as pd
 import pypsa
 
 from pypsa_gets._bridge.gather import declared_rules
-from pypsa_gets._rating.dlr import remove_dlr
 from pypsa_gets._tables import network, schema
-from pypsa_gets._technologies.dlr import rated_lines
+from pypsa_gets._technologies import BY_KEY, SERIES_DEVICES, TECHNOLOGIES
+from pypsa_gets._technologies.base import Technology
+from pypsa_gets._technologies.combined import remove_technologies
+from pypsa_gets._technologies.topology import TOPOLOGY, Switchgear
 
-DLR, VID, SPLITTING, SWITCHING = KINDS = ("dlr", "vid", "splitting", "switching")
-TOPOLOGY = "topology"
-LABELS = {
-    DLR: "DLR",
-    VID: "VID",
-    SPLITTING: "Splitting",
-    SWITCHING: "Switching",
-    TOPOLOGY: "Topology",
-}
 DECLARE_FIRST = (
-    "Declare what it can do first: `add_dlr`, `add_vid`, `add_line_switching` or "
-    "`add_busbar_splitting`, or on the command line --weather, --vid, --switching or --splitting."
+    f"Declare what it can do first: {', '.join(f'`{each.call}`' for each in TECHNOLOGIES)}, or on "
+    "the command line --weather, --vid, --switching or --splitting."
 )
-_COLUMNS = {
-    VID: {schema.SUSCEPTANCE_MIN: 1.0, schema.SUSCEPTANCE_MAX: 1.0},
-    SPLITTING: {schema.SPLITTABLE: 0.0},
-    SWITCHING: {schema.SWITCHABLE: 0.0},
-}
 
 
 class Device(NamedTuple):
@@ -37,55 +26,53 @@ class Device(NamedTuple):
     name: str
 
     def __str__(self) -> str:
-        preposition = "on" if self.technology in (DLR, VID) else "of"
-        return f"{LABELS[self.technology]} {preposition} {self.component.lower()} '{self.name}'"
+        kind = BY_KEY[self.technology]
+        preposition = "of" if isinstance(kind, Switchgear) else "on"
+        return f"{kind.label} {preposition} {self.component.lower()} '{self.name}'"
 
 
 def declared_devices(n: pypsa.Network) -> list[Device]:
-    devices = [Device(DLR, "Line", name) for name in rated_lines(n)]
-    for kind, columns in _COLUMNS.items():
-        for component in ("Bus",) if kind == SPLITTING else schema.BRANCH_COMPONENTS:
-            differs = [schema.column(n, component, c) != idle for c, idle in columns.items()]
-            has_one = pd.concat(differs, axis=1).any(axis=1)
-            devices += [Device(kind, component, name) for name in has_one.index[has_one]]
-    return devices
+    return [
+        Device(technology.key, component, name)
+        for technology in TECHNOLOGIES
+        for component in technology.components
+        for name in technology.declared(n, component)
+    ]
 
 
-def declared_technologies(n: pypsa.Network) -> tuple[str, ...]:
-    """Of DLR, VID and topology, which takes in both switching and splitting."""
-    kinds = {device.technology for device in declared_devices(n)}
-    if kinds & {SPLITTING, SWITCHING} and declared_rules(n).max_actions != 0:
-        kinds.add(TOPOLOGY)
-    return tuple(kind for kind in (DLR, VID, TOPOLOGY) if kind in kinds)
+def declared_groups(n: pypsa.Network) -> dict[str, Technology]:
+    """What `compare` switches on and off, each with one of its technologies."""
+    kinds = [BY_KEY[key] for key in dict.fromkeys(d.technology for d in declared_devices(n))]
+    can_switch = declared_rules(n).max_actions != 0
+    return {kind.group: kind for kind in kinds if can_switch or kind.group != TOPOLOGY}
 
 
-def without_devices(n: pypsa.Network, devices: Iterable[Device]) -> pypsa.Network:
+def copy_without(n: pypsa.Network, devices: Iterable[Device]) -> pypsa.Network:
     copy = network.copy_without_model(n)
-    groups: dict[tuple[str, str], list[str]] = {}
+    names: dict[tuple[str, str], list[str]] = {}
     for device in devices:
-        groups.setdefault((device.technology, device.component), []).append(device.name)
-    for (kind, component), names in groups.items():
-        if kind == DLR:
-            remove_dlr(copy, names)
-        for column, idle in _COLUMNS.get(kind, {}).items():
-            schema.set_column(copy, component, column, pd.Series(idle, names))
+        names.setdefault((device.technology, device.component), []).append(device.name)
+    for (key, component), own in names.items():
+        BY_KEY[key].remove(copy, component, pd.Index(own))
     return copy
 
 
-def with_only(n: pypsa.Network, technologies: Collection[str]) -> pypsa.Network:
-    """A copy with some of DLR, VID and topology. Without the last, no breaker moves."""
-    dropped = {DLR, VID}.difference(technologies)
-    copy = without_devices(n, (d for d in declared_devices(n) if d.technology in dropped))
-    if TOPOLOGY not in technologies:
+def with_only(n: pypsa.Network, groups: Collection[str]) -> pypsa.Network:
+    """A copy with some groups of technologies. Without topology, no breaker moves."""
+    copy = network.copy_without_model(n)
+    remove_technologies(copy, (t for t in TECHNOLOGIES if t.group not in (*groups, TOPOLOGY)))
+    if TOPOLOGY not in groups:
         limits = schema.settings(n).get("limits", {})
         schema.update_settings(copy, limits={**limits, "max_actions": 0})
     return copy
 
 
 def redeclare(copy: pypsa.Network, n: pypsa.Network) -> None:
-    """Give a copy from `with_only` its VIDs and its freedom to switch back."""
-    for component in schema.BRANCH_COMPONENTS:
-        for column in _COLUMNS[VID]:
+    """Give a copy from `with_only` its series devices and its freedom to switch back."""
+    for component, device in product(schema.BRANCH_COMPONENTS, SERIES_DEVICES):
+        for column, idle in device.columns.items():
             if column in n.components[component].static:
-                schema.set_column(copy, component, column, schema.column(n, component, column))
+                schema.set_column(
+                    copy, component, column, schema.column(n, component, column, idle)
+                )
     schema.update_settings(copy, limits=schema.settings(n).get("limits", {}))

@@ -3,25 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Options, Point, dispatch
+from pypsa_gets._dispatch.point import Decisions, Options, Point, cheapest
 from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._lp.program import Program
 from pypsa_gets._lp.secants import Secants
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.strategy import improve
 from pypsa_gets._solve.sweep import default_trials
 from pypsa_gets._studies import worth
-from pypsa_gets._studies.technologies import DLR, SPLITTING, SWITCHING, VID, Device
+from pypsa_gets._studies.technologies import Device
+from pypsa_gets._technologies import BY_KEY, RATINGS, SERIES_DEVICES
+from pypsa_gets._technologies.base import SeriesDevice, Technology
+from pypsa_gets._technologies.topology import SPLITTING, SWITCHING, TOPOLOGY
 
 Chosen = frozenset[int]  # positions among the candidates
 
@@ -29,20 +30,21 @@ _TRIALS_PER_SITE = 60
 _MOST_TRIALS = 300
 _MOST_PIECES = 24
 _RUNS_SHARING_EFFORT = 3
+_SWITCHGEAR = SPLITTING.key, SWITCHING.key
 
 
 class DeviceCandidates:
     """Devices that may be installed, with their sites in the grid."""
 
     def __init__(self, grid: Grid, devices: Sequence[Device]) -> None:
-        labels = [*grid.branches, *(("Bus", name) for name in grid.buses)]
+        labels = list(map(grid.label, range(len(grid.sites))))
         site_of = {label: site for site, label in enumerate(labels)}
         at_start = {action.site for action in grid.rules.start}
 
         def is_candidate(device: Device) -> bool:
             site = site_of[device.component, device.name]
             can_act = grid.can_switch and grid.controllable[site] and site not in at_start
-            return device.technology in (DLR, VID) or bool(can_act)
+            return BY_KEY[device.technology].group != TOPOLOGY or bool(can_act)
 
         self.devices = list(filter(is_candidate, devices))
         self.site = np.array([site_of[device[1:]] for device in self.devices], dtype=int)
@@ -70,41 +72,19 @@ class Part:
     candidates: DeviceCandidates
     options: Options
 
-    @cached_property
-    def _row_branches(self) -> Array:
-        return worth.branch_of_rows(self.opf)
-
     def fitted(self, chosen: Chosen) -> Opf:
         """The OPF with only the chosen candidates."""
-        opf, grid, branches = self.opf, self.opf.grid, self.opf.grid.branch_count
-        no_vid = self.candidates.absent(chosen, VID)[:branches]
-        grid = replace(
-            grid,
-            susceptance_min=np.where(no_vid, 1.0, grid.susceptance_min),
-            susceptance_max=np.where(no_vid, 1.0, grid.susceptance_max),
-            controllable=grid.controllable & ~self.candidates.absent(chosen, SPLITTING, SWITCHING),
-        )
-        program = self._rated(self.candidates.absent(chosen, DLR)[:branches])
-        opf = replace(opf, grid=grid, program=program, static_program=None)
-        return opf if grid.can_switch else opf.without_switching()
+        grid = self.opf.grid
 
-    def _rated(self, stays_static: Array) -> Program:
-        dynamic, static = self.opf.program, self.opf.static_program
-        if static is None:
-            return dynamic
-        columns = np.isin(np.arange(len(dynamic.cost)), self.opf.flow[:, stays_static])
-        rows = np.append(stays_static, False)[self._row_branches]
-        change = static.matrix - dynamic.matrix
-        return replace(
-            dynamic,
-            matrix=(dynamic.matrix + sparse.diags_array(rows * 1.0) @ change).tocsr()
-            if change.nnz
-            else dynamic.matrix,
-            row_lower=np.where(rows, static.row_lower, dynamic.row_lower),
-            row_upper=np.where(rows, static.row_upper, dynamic.row_upper),
-            lower=np.where(columns, static.lower, dynamic.lower),
-            upper=np.where(columns, static.upper, dynamic.upper),
-        )
+        def absent(technology: Technology) -> Array:
+            return grid.sites.at_branches(self.candidates.absent(chosen, technology.key))
+
+        opf = self.opf.without_ratings({rating.key: absent(rating) for rating in RATINGS})
+        for device in SERIES_DEVICES:
+            grid = device.without(grid, absent(device))
+        controllable = grid.controllable & ~self.candidates.absent(chosen, *_SWITCHGEAR)
+        opf = replace(opf, grid=replace(grid, controllable=controllable))
+        return opf if opf.grid.can_switch else opf.without_switching()
 
     def bare(self) -> Point:
         """The best operating point with no candidate installed."""
@@ -125,17 +105,16 @@ class Part:
         elif near is not None:
             problem.offer(self.operated(opf, near))
         if problem.best is None:
-            problem.offer(dispatch(opf, problem.start, self.options))
+            problem.offer(dispatch(opf, Decisions(problem.start), self.options))
         sites = int(opf.grid.controllable.sum())
-        if problem.best and (opf.grid.can_switch or opf.grid.has_vids):
+        if problem.best and opf.has_decisions:
             few = min(_TRIALS_PER_SITE * max(sites, 1), _MOST_TRIALS) * opf.snapshots**0.5
             improve(problem, Effort(trials=max(few, trials)))
         return problem.best
 
     def operated(self, opf: Opf, near: Point) -> Point | None:
-        """The OPF under another point's topology and directions of flow."""
-        direction = near.direction(opf) if opf.grid.has_vids else None
-        return dispatch(opf, near.schedule, self.options, direction)
+        """The OPF under another point's decisions."""
+        return dispatch(opf, near.decisions(opf), self.options)
 
     def _has_same_ratings(self, opf: Opf, point: Point) -> bool:
         """As far as the point can tell: it keeps the OPF's limits, and each priced one binds."""
@@ -149,22 +128,23 @@ class Part:
             room = np.minimum(values - low, high - values)
             if (room < -1e-6).any() or ((room > 1e-6) & (np.abs(duals) > 1e-7) & matters).any():
                 return False
-        return not program.integer.any() or self.opf.static_program is None
+        return not program.integer.any() or not self.opf.derated
 
     def estimates(self, chosen: Chosen, point: Point) -> Array:
         """By candidate: what adding it to the chosen ones would save, to first order."""
-        opf, candidates, grid = self.fitted(chosen), self.candidates, self.opf.grid
-        value = worth.offset_worth(opf, point)
-        sites = candidates.absent(chosen, SPLITTING, SWITCHING)
-        savings = worth.topology_savings(opf, point, value, sites)[candidates.site]
-        if (is_dlr := candidates.kind == DLR).any():
-            by_branch = worth.rating_savings(opf, self.opf.program, point)
-            savings[is_dlr] = by_branch[candidates.site[is_dlr]]
-        if (is_vid := candidates.kind == VID).any():
-            by_branch = worth.vid_savings(
-                opf, point, value, grid.susceptance_min, grid.susceptance_max
-            )
-            savings[is_vid] = by_branch[candidates.site[is_vid]]
+        opf, candidates = self.fitted(chosen), self.candidates
+        sites = candidates.absent(chosen, *_SWITCHGEAR)
+        savings = worth.topology_savings(opf, point, sites)[candidates.site]
+        for technology in (*RATINGS, *SERIES_DEVICES):
+            if not (own := candidates.kind == technology.key).any():
+                continue
+            if isinstance(technology, SeriesDevice):
+                flow = opf.flow_values(point.values)
+                by_branch = technology.worth(self.opf.grid, flow, point.offset_values).sum(axis=0)
+            else:
+                rated = self.fitted(chosen.union(np.flatnonzero(own).tolist())).program
+                by_branch = worth.rating_savings(opf, rated, point)
+            savings[own] = by_branch[candidates.site[own]]
         savings[list(chosen)] = 0.0
         return savings
 
@@ -183,7 +163,7 @@ class Part:
         linear = replace(
             opf,
             program=secants.program(points),
-            static_program=opf.static_program and Secants(opf.static_program).program(points),
+            derated={off: Secants(other).program(points) for off, other in opf.derated.items()},
             snapshot_of=np.concatenate([opf.snapshot_of, pieces]),
         )
         return replace(self, opf=linear)
@@ -236,17 +216,13 @@ class Trials:
         ]
 
 
-def cheapest(points: Sequence[Point | None]) -> Point | None:
-    return min(filter(None, points), key=lambda point: point.cost, default=None)
-
-
 def solved_from(part: Part, chosen: Chosen, near: Point | None) -> Point | None:
-    """Where the voltage law costs nothing, no VID and no action can save anything."""
+    """Where the voltage law costs nothing, no device and no action can save anything."""
     is_settled = (
         near is not None
-        and part.opf.static_program is None
+        and not part.opf.derated
         and not part.opf.program.integer.any()
         and not any(near.schedule)
-        and not worth.offset_worth(part.opf, near).any()
+        and np.abs(near.offset_values).max(initial=0) < 1e-9
     )
     return near if is_settled else part.solved(chosen, near)

@@ -6,8 +6,6 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-import pypsa
-
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -20,6 +18,8 @@ def with_tables(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        import pypsa
+
         if not pypsa.get_option(_OPTION):
             return function(*args, **kwargs)
         token = _user_chose_objects.set(True)
@@ -35,5 +35,7 @@ def with_tables(function: Callable[P, T]) -> Callable[P, T]:
 @contextmanager
 def as_the_user_chose() -> Iterator[None]:
     """For calls back into the user's code."""
+    import pypsa
+
     with pypsa.option_context(_OPTION, _user_chose_objects.get() or pypsa.get_option(_OPTION)):
         yield

@@ -1,17 +1,22 @@
 """Reading a network the same way on every supported PyPSA version."""
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._tables import schema
+
+if TYPE_CHECKING:
+    import pypsa
 
 _DISPATCHED = ("p_nom", "p_min_pu", "p_max_pu", "marginal_cost")
 _NEEDED = {
@@ -25,6 +30,8 @@ _NEEDED = {
 
 
 def refuse_scenarios(n: pypsa.Network) -> None:
+    import pypsa  # not earlier: worker processes load this file, and never see a network
+
     if not isinstance(n, pypsa.Network):
         raise InputError(
             f"Expected a pypsa.Network, not {type(n).__name__}. Files and pandapower nets become "
@@ -151,6 +158,20 @@ def copy_without_model(n: pypsa.Network) -> pypsa.Network:
         return n.copy()
     finally:
         n._model = model
+
+
+def empty_network(name: str) -> pypsa.Network:
+    """PyPSA takes ten times as long to make one as to copy one."""
+    n = _empty_network().copy()
+    n.name = name
+    return n
+
+
+@cache
+def _empty_network() -> pypsa.Network:
+    import pypsa
+
+    return pypsa.Network()
 
 
 def slack_preference(n: pypsa.Network) -> Array:

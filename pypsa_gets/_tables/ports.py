@@ -1,12 +1,17 @@
 """Everything that is connected to a bus, and what must share a busbar."""
 
+from __future__ import annotations
+
 import re
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pypsa
 
 from pypsa_gets._tables import schema
+
+if TYPE_CHECKING:
+    import pypsa
 
 ONE_PORTS = ("Generator", "Load", "StorageUnit", "Store", "ShuntImpedance")
 MULTI_PORTS = ("Link", "Process")

@@ -4,13 +4,18 @@ Every column is a float, flags included. PyPSA fills a custom column with NaN fo
 added later, and only floats survive that, netCDF and CSV alike. NaN reads as the default.
 """
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 
+from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
+
+if TYPE_CHECKING:
+    import pypsa
 
 FORMAT_VERSION = 1
 META_KEY = "gets"
@@ -92,18 +97,20 @@ def update_settings(n: pypsa.Network, **values: Any) -> None:
     n.meta = {**n.meta, META_KEY: {**settings(n), **values, "format": FORMAT_VERSION}}
 
 
-def column(n: pypsa.Network, component: str, name: str) -> pd.Series:
+def column(n: pypsa.Network, component: str, name: str, default: float | None = None) -> pd.Series:
     """One of our static columns, with its default wherever it is missing."""
     static = n.components[component].static
-    default = _DEFAULTS.get(name, 0.0)
+    default = _DEFAULTS.get(name, 0.0) if default is None else default
     if name not in static:
         return pd.Series(default, index=static.index, dtype=float)
     return static[name].astype(float).fillna(default)
 
 
-def set_column(n: pypsa.Network, component: str, name: str, values: pd.Series) -> None:
+def set_column(
+    n: pypsa.Network, component: str, name: str, values: pd.Series, default: float | None = None
+) -> None:
     """Set one of our static columns for the components in `values`, keeping the others."""
-    merged = column(n, component, name).copy()
+    merged = column(n, component, name, default).copy()
     merged.loc[values.index] = values.astype(float)
     n.components[component].static[name] = merged
     update_settings(n)
@@ -120,6 +127,23 @@ def table(
         return pd.DataFrame(default, index=snapshots, columns=columns)
     stored = c.dynamic[name].reindex(index=snapshots, columns=columns).to_numpy(float)
     return pd.DataFrame(np.where(np.isnan(stored), default, stored), snapshots, columns)
+
+
+def branch_column(n: pypsa.Network, name: str, default: float | None = None) -> Array:
+    """A static column over the lines, then the transformers."""
+    return np.concatenate([column(n, c, name, default).to_numpy() for c in BRANCH_COMPONENTS])
+
+
+def branch_table(n: pypsa.Network, name: str, snapshots: pd.Index) -> Array:
+    """A per-snapshot table over the lines, then the transformers."""
+    return np.hstack([table(n, c, name, snapshots) for c in BRANCH_COMPONENTS])
+
+
+def set_branch_table(n: pypsa.Network, name: str, snapshots: pd.Index, values: Array) -> None:
+    parts = np.hsplit(values * 1.0, [len(n.components["Line"].static)])
+    for component, part in zip(BRANCH_COMPONENTS, parts, strict=True):
+        names = n.components[component].static.index
+        set_table(n, component, name, pd.DataFrame(part, snapshots, names))
 
 
 def known_names(n: pypsa.Network, component: str, names: Any) -> pd.Index:

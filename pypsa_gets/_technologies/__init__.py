@@ -1,1 +1,17 @@
-"""x"""
+"""The technologies, a file each. Everything else learns of them from this list."""
+
+from pypsa_gets._technologies.base import Rating, SeriesDevice, Technology
+from pypsa_gets._technologies.dlr import DLR
+from pypsa_gets._technologies.topology import SPLITTING, SWITCHING
+from pypsa_gets._technologies.vid import VID
+
+TECHNOLOGIES: tuple[Technology, ...] = (
+    DLR,
+    VID,
+    SPLITTING,
+    SWITCHING,
+)
+
+BY_KEY = {technology.key: technology for technology in TECHNOLOGIES}
+RATINGS = tuple(each for each in TECHNOLOGIES if isinstance(each, Rating))
+SERIES_DEVICES = tuple(each for each in TECHNOLOGIES if isinstance(each, SeriesDevice))

@@ -1,21 +1,51 @@
-"""Writes rating factors into a network, and takes them out again."""
+"""Dynamic line rating: s_max_pu = the line's own s_max_pu × α. `_rating` finds α from weather."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pypsa
 
-from pypsa_gets._errors import listing
-from pypsa_gets._io.weather.clock import warn
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import listing, warn
 from pypsa_gets._tables.schema import (
     DLR_FACTOR,
     STATIC_S_MAX_PU,
     column,
     set_column,
+    table,
     update_settings,
 )
+from pypsa_gets._technologies.base import Rating
+
+if TYPE_CHECKING:
+    import pypsa
 
 # Static, on lines with a dynamic rating: 1 if the line's own s_max_pu varies in time.
 OWN_SERIES = "gets_dlr_own_series"
+
+
+class DynamicRating(Rating):
+    key, label, call = "dlr", "DLR", "add_dlr"
+    legend = "dynamic rating"
+    why_dearer = "calm or hot hours rate lines below their static value"
+
+    def declared(self, n: pypsa.Network, component: str) -> pd.Index:
+        return rated_lines(n) if component == "Line" else pd.Index([])
+
+    def remove(self, n: pypsa.Network, component: str, names: pd.Index) -> None:
+        remove_factors(n, names)
+
+    def factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
+        return table(n, "Line", DLR_FACTOR, snapshots).to_numpy()
+
+    def undone(self, n: pypsa.Network, snapshots: pd.Index, s_max_pu: Array) -> Array:
+        factor, stored = self.factor(n, snapshots), table(n, "Line", STATIC_S_MAX_PU, snapshots)
+        return np.divide(s_max_pu, factor, out=stored.to_numpy(copy=True), where=factor > 0)
+
+
+DLR = DynamicRating()
 
 
 def rated_lines(n: pypsa.Network) -> pd.Index:
@@ -95,10 +125,10 @@ def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndar
 
 
 def _columns(n: pypsa.Network, name: str) -> dict[str, np.ndarray]:
-    table = n.components["Line"].dynamic.get(name, pd.DataFrame())
-    if not table.index.equals(n.snapshots):
-        table = table.reindex(n.snapshots)
-    return dict(zip(table.columns, table.to_numpy(float).T, strict=True))
+    frame = n.components["Line"].dynamic.get(name, pd.DataFrame())
+    if not frame.index.equals(n.snapshots):
+        frame = frame.reindex(n.snapshots)
+    return dict(zip(frame.columns, frame.to_numpy(float).T, strict=True))
 
 
 def _replace(n: pypsa.Network, name: str, lines: pd.Index, new: pd.DataFrame) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import UnsupportedError, listing
-from pypsa_gets._grid.rules import Action, Topology
+from pypsa_gets._grid.actions import Action, Topology
 from pypsa_gets.ac._circuit import Circuit, Prices
 from pypsa_gets.ac._gather import Study
 from pypsa_gets.ac._options import AcOptions, Clock
@@ -20,7 +20,7 @@ from pypsa_gets.ac._trials import AcOutcome, AcTrials
 def why_no_bound(study: Study, options: AcOptions) -> str | None:
     """What keeps the relaxation from covering everything that is declared."""
     reasons = {
-        "busbar splitting is not relaxed": len(study.grid.splittable) > 0,
+        "busbar splitting is not relaxed": study.grid.may_split.any(),
         "the angle envelope is an approximation": options.angle_envelope,
         "the fictitious conductance changes the problem": options.fictitious_conductance > 0,
         "a `big_m` of one's own may cut off operating points": options.big_m is not None,

@@ -11,10 +11,12 @@ import pypsa
 from pypsa_gets._api.hook import reconfigured_network
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.rules import Topology, changed_sites, with_state
-from pypsa_gets._results.decisions import action_table, read_decisions
+from pypsa_gets._grid.actions import Topology, changed_sites, with_state
+from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result
 from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies.vid import VID
+from pypsa_gets.ac._dc import stored_plan
 from pypsa_gets.ac._gather import Study, gather_study
 from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._refusals import refuse_for_checking
@@ -66,7 +68,7 @@ def check_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Check
         )
     study = gather_study(n, snapshots, options)
     grid, ipopt = study.grid, Ipopt(study)
-    schedule, susceptance = read_decisions(n, grid)
+    schedule, susceptance = stored_plan(n, grid)
     trials = [AcTrials(study, t, ipopt) for t in range(len(schedule))]
     planned = list(map(_as_planned, trials, schedule, susceptance))
     kept = list(map(_what_holds, trials, planned))
@@ -142,7 +144,7 @@ def _what_holds(trials: AcTrials, planned: AcOutcome) -> AcOutcome:
     margin = _SAME_COST * abs(baseline.cost) if baseline.feasible else 0.0
     if planned.feasible and planned.cost <= baseline.cost + margin:
         return planned
-    has_vids = trials.grid.has_vids
+    has_vids = VID.fitted(trials.grid).any()
 
     def attempt(topology: Topology, thorough: bool) -> AcOutcome:
         if not has_vids and topology in (planned.topology, start):
@@ -224,7 +226,9 @@ def _findings(
         else:
             parts = [f"Kept {actions(rest.topology)} of {actions(plan.topology)} actions"]
             parts = parts * bool(actions(plan.topology))
-            remedy = ". ".join(parts + ["The VIDs were tuned afresh"] * study.grid.has_vids)
+            remedy = ". ".join(
+                parts + ["The VIDs were tuned afresh"] * int(VID.fitted(study.grid).any())
+            )
         findings.append(f"In '{study.grid.snapshots[t]}' {problem}. {remedy}.")
     if len(findings) > _FAILURES_SHOWN:
         more = len(findings) - _FAILURES_SHOWN
@@ -249,6 +253,6 @@ def _stacked(snapshots: pd.Index, tables: list[pd.DataFrame]) -> pd.DataFrame:
 
 def _kept_susceptance(study: Study, kept: list[AcOutcome]) -> pd.DataFrame:
     grid = study.grid
-    vids = np.flatnonzero(grid.susceptance_min < grid.susceptance_max)
+    vids = np.flatnonzero(VID.fitted(grid))
     rows = [o.point.setting[vids] if o.feasible else np.full(len(vids), np.nan) for o in kept]
     return pd.DataFrame(np.stack(rows), grid.snapshots, grid.branches[vids])

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Topology
 from pypsa_gets._grid.grid import Grid, islands
-from pypsa_gets._grid.rules import Topology
 
 _Table = TypeVar("_Table", "Branches", "Units", "Ports", "Shunts")
 

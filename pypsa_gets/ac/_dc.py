@@ -6,10 +6,11 @@ import pypsa
 
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.rules import Schedule
 from pypsa_gets._results.decisions import read_decisions
 from pypsa_gets._tables import network
+from pypsa_gets._technologies.combined import effect_of
 from pypsa_gets.ac._options import Clock
 
 
@@ -30,6 +31,12 @@ def dc_decisions(n: pypsa.Network, grid: Grid, clock: Clock) -> tuple[Schedule, 
             workers=1,
             skip_infeasible=True,
         )
-        decisions = read_decisions(n, grid)
+        decisions = stored_plan(n, grid)
         raise _Finished
     return decisions
+
+
+def stored_plan(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Array]:
+    """The topologies and susceptances that the network holds."""
+    schedule, settings = read_decisions(n, grid)
+    return schedule, effect_of(settings, grid.shift.shape).susceptance

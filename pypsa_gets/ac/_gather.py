@@ -12,6 +12,8 @@ from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.vid import VID
 from pypsa_gets.ac._circuit import Branches, Circuit, Controls, Shunts
 from pypsa_gets.ac._options import AcOptions, Steps
 from pypsa_gets.ac._units import UnitTable, gather_units, scaled
@@ -94,17 +96,15 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
                 rates_active_power=options.flow_limit == "active",
             )
         )
-    factor = np.hstack(
-        [schema.table(n, c, schema.DLR_FACTOR, snapshots) for c in schema.BRANCH_COMPONENTS]
-    )
-    own = np.hstack(
-        [schema.table(n, c, schema.STATIC_S_MAX_PU, snapshots) for c in schema.BRANCH_COMPONENTS]
-    )
-    static = np.where(factor > 0, ratings, scaled(own, _capacity(n)) / base)
+    own = np.hstack([network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS])
+    s_max_pu, lines = own.copy(), slice(len(n.lines))
+    for rating in RATINGS:
+        own[:, lines] = rating.undone(n, snapshots, own[:, lines])
+    static = np.where(own == s_max_pu, ratings, scaled(own, _capacity(n)) / base)
     return Study(
         grid=grid,
         circuits=circuits,
-        static_ratings=static / np.where(factor > 0, factor, 1.0),
+        static_ratings=static,
         units=units,
         shunts=shunt_names,
         weights=network.cost_weights(n, snapshots, n.has_investment_periods),
@@ -208,7 +208,7 @@ def _data_notes(n: pypsa.Network, units: UnitTable) -> list[str]:
 def _controls(n: pypsa.Network, grid: Grid, shunts: pd.Index, options: AcOptions) -> Controls:
     count = grid.branch_count
     low, high = np.ones((2, 3 * count + len(shunts)))
-    low[:count], high[:count] = grid.susceptance_min, grid.susceptance_max
+    low[:count], high[:count] = VID.extremes(grid)
     if options.vid_resistance == "apart":
         lossy = np.flatnonzero(_by_branch(n, "r_pu") != 0)
         low[count + lossy], high[count + lossy] = low[lossy], high[lossy]

@@ -9,11 +9,12 @@ import pypsa
 from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
-from pypsa_gets._grid.rules import Schedule
-from pypsa_gets._results.decisions import action_table, read_decisions
-from pypsa_gets._results.result import Result, relative_gap
+from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.result import Result
+from pypsa_gets._solve.gate import relative_gap
 from pypsa_gets._tables import network
-from pypsa_gets.ac._dc import dc_decisions
+from pypsa_gets.ac._dc import dc_decisions, stored_plan
 from pypsa_gets.ac._gather import Study, gather_study
 from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._refusals import refuse_for_optimizing
@@ -76,7 +77,7 @@ def _boundings(
 
 def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> _Candidates:
     """The decisions that the network holds, and those of the DC search."""
-    candidates = [read_decisions(n, study.grid)]
+    candidates = [stored_plan(n, study.grid)]
     if study.grid.controllable.any():
         try:
             candidates.append(dc_decisions(n, study.grid, clock.share(0.2)))
@@ -209,9 +210,9 @@ def _relaxation_tables(
         values = [missing if row is None else row[: len(columns)] for row in rows]
         return pd.DataFrame(np.stack(values), grid.snapshots, columns)
 
-    if len(grid.switchable):
+    if grid.may_open.any():
         shares = by_snapshot([each.closed_share for each in boundings], grid.branches)
-        tables["closed_share"] = shares.iloc[:, grid.switchable]
+        tables["closed_share"] = shares.loc[:, grid.may_open]
     if any(each.parts is not None for each in boundings):
         tables["parts"] = by_snapshot([each.parts for each in boundings], grid.buses)
     return tables

@@ -8,6 +8,7 @@ import pypsa
 
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies import TECHNOLOGIES
 
 _Finding = tuple[str, pd.Index, str]  # component, names, what they have or are
 
@@ -60,6 +61,9 @@ def _unmodelled(n: pypsa.Network) -> Iterator[_Finding]:
     for component in schema.BRANCH_COMPONENTS:
         on_dc = n.components[component].static.bus0.isin(dc_buses)
         yield from _found(n, component, on_dc, "is part of a DC sub-network")
+        for technology in (each for each in TECHNOLOGIES if not each.in_ac):
+            has_one = n.components[component].static.index.isin(technology.declared(n, component))
+            yield from _found(n, component, has_one, f"has the technology {technology.label}")
     yield from _found(n, "Process", True, "is a process")
     yield from _found(n, "ShuntImpedance", n.shunt_impedances.sign != -1, "has a `sign` of its own")
     delays = n.links.filter(regex=r"^delay\d*$").fillna(0)

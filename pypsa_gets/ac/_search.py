@@ -7,7 +7,8 @@ from itertools import chain, combinations
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.rules import Action, Schedule, Topology, changed_sites, with_state
+from pypsa_gets._grid.actions import Action, Schedule, Topology, changed_sites, with_state
+from pypsa_gets._grid.catalogue import splits
 from pypsa_gets.ac._options import Clock
 from pypsa_gets.ac._trials import AcOutcome, AcTrials
 
@@ -140,7 +141,7 @@ class AcSearch:
 
     def _openings(self) -> list[Action]:
         """The closed switchable branches, by the saving that the duals promise."""
-        branches = self.grid.switchable
+        branches = np.flatnonzero(self.grid.may_open)
         branches = branches[self.trials.wired(self.best.topology).branches.closed[branches]]
         solution = self.best.solution
         gain = solution.opening_gain[branches] if solution else np.zeros(len(branches))
@@ -149,25 +150,24 @@ class AcSearch:
 
     def _moved_elements(self, here: Topology) -> Iterator[Topology]:
         for action in sorted(a for a in here if a.members):
-            bus = action.site - self.grid.branch_count
+            bus = self.grid.sites.bus(action.site)
             for element in self.grid.elements.at(bus):
                 yield here - {action} | self.grid.split(bus, set(action.members) ^ {element})
 
     def _new_splits(self, here: Topology) -> Iterator[Topology]:
         """At the ends of congested branches: that branch and up to two more elements apart."""
-        if self.best.solution is None or not len(self.grid.splittable):
+        if self.best.solution is None or not self.grid.may_split.any():
             return
         prices, elements = self.best.point.prices.flowgate, self.grid.elements
         congested = np.argsort(-prices, kind="stable")[: (prices > 1e-3 * prices.max()).sum()]
         for others in (1, 2):
             for end in elements.of_branch[congested].ravel().tolist():
                 bus = int(elements.bus[end])
-                site = self.grid.branch_count + bus
+                site = self.grid.sites.of_bus(bus)
                 if end < 0 or not self.grid.controllable[site]:
                     continue
-                rest = [element for element in elements.at(bus) if element != end]
-                for members in combinations(rest, others):
-                    yield with_state(here, site, self.grid.split(bus, (end, *members)))
+                for state in splits(self.grid, bus, end, [others]):
+                    yield with_state(here, site, state)
 
 
 def _toggled(topology: Topology, action: Action) -> Topology:

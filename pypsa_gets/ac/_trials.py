@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.rules import Topology
+from pypsa_gets._grid.actions import Topology
 from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls
 from pypsa_gets.ac._exact import TOLERANCE, AcSolution, ExactModel, Start
 from pypsa_gets.ac._gather import Study
@@ -22,7 +22,7 @@ class Ipopt:
         ratings = [circuit.branches.rating for circuit in study.circuits]
         limited = np.isfinite(first.branches.angle_min) | np.isfinite(first.branches.angle_max)
         self.rated = np.flatnonzero(np.isfinite([*ratings, *study.static_ratings]).any(axis=0))
-        self.angled = np.union1d(np.flatnonzero(limited), study.grid.switchable)
+        self.angled = np.flatnonzero(limited | study.grid.may_open)
         self.tuned = np.flatnonzero(first.controls.low < first.controls.high)
         self.models: dict[bytes, ExactModel] = {}
         self.solves = 0

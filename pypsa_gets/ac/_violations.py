@@ -20,7 +20,7 @@ def violations(grid: Grid, outcome: AcOutcome) -> pd.DataFrame:
         return pd.DataFrame(rows, columns=VIOLATION_COLUMNS)
     point, circuit = outcome.point, outcome.point.circuit
     branches, base = circuit.branches, circuit.base
-    nodes = grid.branch_count + circuit.bus
+    nodes = grid.sites.of_bus(circuit.bus)
     every_branch = np.arange(grid.branch_count)
 
     def add(
@@ -30,10 +30,8 @@ def violations(grid: Grid, outcome: AcOutcome) -> pd.DataFrame:
         excess = np.abs(values - nearest)
         for i in np.argsort(-excess, kind="stable")[: (excess > 10 * TOLERANCE).sum()]:
             site, value, bound = sites[i], values[i] * scale, nearest[i] * scale
-            is_bus = site >= grid.branch_count
-            name = ("Bus", grid.buses[site - grid.branch_count]) if is_bus else grid.branches[site]
             words = text.format(place=grid.describe(site), value=value, bound=bound)
-            rows.append((limit, name[0], name[1], value, bound, words))
+            rows.append((limit, *grid.label(site), value, bound, words))
 
     lacking = outcome.solution.imbalance
     for limit, values, unit in (("active", lacking.real, "MW"), ("reactive", lacking.imag, "MVAr")):

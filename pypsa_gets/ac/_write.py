@@ -8,9 +8,10 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.rules import Schedule
+from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._results.decisions import write_decisions
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies.vid import VID
 from pypsa_gets.ac._circuit import AcPoint, Prices, Setting
 from pypsa_gets.ac._gather import Study
 
@@ -18,7 +19,7 @@ from pypsa_gets.ac._gather import Study
 def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: list[AcPoint]) -> None:
     """Dispatch, flows, voltages, prices and decisions, with the signs of PyPSA's `pf()`."""
     setting = _settings(points)
-    write_decisions(n, study.grid, schedule, setting.susceptance)
+    write_decisions(n, study.grid, schedule, {VID.key: setting.susceptance})
     _forget_dc_outputs(n, study.grid.snapshots)
     if schema.settings(n).get("physics") != "ac":  # a DC answer has replaced any earlier AC one
         for component, attribute in schema.AC_CHANGEABLE:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid, Wiring
 from pypsa_gets._results.display import moment
 from pypsa_gets._results.operation import AT_LIMIT, Operation
-from pypsa_gets._tables import schema
+from pypsa_gets._technologies import BY_KEY, TECHNOLOGIES
+from pypsa_gets._technologies.base import Rating, SeriesDevice, Technology
+from pypsa_gets._technologies.combined import fitted_devices, rating_factor, rating_factors
 from pypsa_gets.plot import _style as style
 from pypsa_gets.plot._layout import positions
 
@@ -32,6 +35,10 @@ _LOADINGS = (  # from, label, colour, width
 _NAMED_UP_TO = 60  # buses
 _CALLOUTS = 8
 _FEW_DEVICES = 12
+_MARKS = (  # for a kind of technology: shapes, the place along the branch, colour, size
+    (SeriesDevice, "DPX", 0.7, style.PURPLE, 7),
+    (Rating, "^v<", 0.35, style.GREEN, 10),
+)
 
 
 @dataclass(frozen=True)
@@ -41,15 +48,14 @@ class _State:
     grid: Grid
     wiring: Wiring
     loading: Array
-    vids: Array
-    ratings: Array
+    devices: dict[Technology, Array]
 
 
 def grid(n: pypsa.Network, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
     """A solved snapshot: loadings, open branches, split substations and devices.
 
     By default the snapshot with most actions. Buses stand at their `x` and `y`, or are laid out
-    automatically. Of many VIDs and dynamic ratings, only those in use at a limit are marked.
+    automatically. Of many devices of one kind, only those in use at a limit are marked.
     """
     operation = one_snapshot(n, snapshot)
     ax = style.new_axes(8, 6.5) if ax is None else ax
@@ -100,28 +106,31 @@ def one_snapshot(n: pypsa.Network, snapshot: Any) -> Operation:
 
 
 def _static_rating(operation: Operation) -> Array:
-    factor = operation.by_branch(schema.DLR_FACTOR)[0]
+    factor = rating_factor(operation.n, operation.grid.snapshots)[0]
     return np.divide(operation.rating[0], factor, out=np.zeros(len(factor)), where=factor > 0)
 
 
 def _after(operation: Operation) -> _State:
-    grid = operation.grid
-    vids = grid.susceptance_min < grid.susceptance_max
-    if vids.sum() > _FEW_DEVICES:
-        vids &= (np.abs(operation.susceptance[0] - 1) > 1e-4) & (operation.loading[0] >= AT_LIMIT)
-    ratings = operation.by_branch(schema.DLR_FACTOR)[0] != 1
-    if ratings.sum() > _FEW_DEVICES:
-        ratings &= np.abs(operation.flow[0]) > _OVERLOADED * _static_rating(operation)
-    wiring = grid.wiring(0, operation.schedule[0])
-    return _State(grid, wiring, operation.loading[0], vids, ratings)
+    grid, devices = operation.grid, dict[Technology, Array]()
+
+    def mark(technology: Technology, fitted: Array, in_use: Array) -> None:
+        devices[technology] = fitted & in_use if fitted.sum() > _FEW_DEVICES else fitted
+
+    for device in fitted_devices(grid):
+        setting = np.ravel(operation.settings.get(device.key, device.idle))
+        is_moved = np.abs(setting - device.idle) > 1e-4
+        mark(device, device.fitted(grid), is_moved & (operation.loading[0] >= AT_LIMIT))
+    for key, factor in rating_factors(operation.n, grid.snapshots).items():
+        is_needed = np.abs(operation.flow[0]) > _OVERLOADED * _static_rating(operation)
+        mark(BY_KEY[key], factor[0] != 1, is_needed)
+    return _State(grid, grid.wiring(0, operation.schedule[0]), operation.loading[0], devices)
 
 
 def _untouched(operation: Operation) -> _State:
     grid, rating = operation.grid, _static_rating(operation)
     flow = np.abs(operation.flow_without_actions(0))
     loading = np.divide(flow, rating, out=np.zeros(len(flow)), where=rating > 0)
-    none = np.zeros(len(flow), dtype=bool)
-    return _State(grid, grid.wiring(0, grid.rules.start), loading, none, none)
+    return _State(grid, grid.wiring(0, grid.rules.start), loading, {})
 
 
 def _geometry(operation: Operation) -> tuple[Array, Array]:
@@ -174,8 +183,12 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
     marks("open", paths[is_open].mean(axis=1), "X", style.BLUE, 10)
     split = np.append(wiring.split_buses, np.arange(len(buses), wiring.nodes))
     marks("split substation", nodes[split], "s", style.BLUE, 9)
-    marks("VID", _along(paths[state.vids], 0.7), "D", style.PURPLE, 7)
-    marks("dynamic rating", _along(paths[state.ratings], 0.35), "^", style.GREEN, 10)
+    for kind, shapes, place, colour, size in _MARKS:
+        alike = (each for each in TECHNOLOGIES if isinstance(each, kind))
+        for number, (technology, shape) in enumerate(zip(alike, cycle(shapes))):
+            if technology in state.devices:
+                spots = _along(paths[state.devices[technology]], place - 0.15 * number)
+                marks(technology.legend, spots, shape, colour, size)
 
     _name_buses(ax, state, buses, nodes)
     overloaded = np.flatnonzero(wiring.closed & (state.loading >= _OVERLOADED))

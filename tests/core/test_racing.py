@@ -11,7 +11,7 @@ import pypsa_gets as gets
 from pypsa_gets._api.windows import Builder
 from pypsa_gets._bounds.branch_and_bound import branch_and_bound
 from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._dispatch.point import Options, dispatch
+from pypsa_gets._dispatch.point import Decisions, Options
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
@@ -21,7 +21,7 @@ from pypsa_gets._search.team import team_for
 def untouched_problem(n):
     opf = Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).opf
     problem = Problem(opf, Options(gap=1e-6, threads=2))
-    problem.offer(dispatch(opf, problem.start, problem.options))
+    problem.dispatch(Decisions(problem.start))
     return problem
 
 

@@ -111,7 +111,7 @@ def test_without_time_the_baseline_stands_and_a_note_says_so(method):
 
 @pytest.mark.parametrize("solver", ["highs", slow("gurobi")])
 def test_bilinear_records_its_incumbents_and_obeys_ctrl_c(monkeypatch, solver):
-    note, incumbents = Problem.note, []
+    note, incumbents = Problem.reach, []
 
     def interrupting(problem, cost):
         note(problem, cost)
@@ -120,7 +120,7 @@ def test_bilinear_records_its_incumbents_and_obeys_ctrl_c(monkeypatch, solver):
             if len(incumbents) == 1:
                 signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Problem, "note", interrupting)
+    monkeypatch.setattr(Problem, "reach", interrupting)
     n = random_grid(5, buses=7, extra=4)
     gets.add_vid(n)
     gets.add_line_switching(n)

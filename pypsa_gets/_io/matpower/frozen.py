@@ -10,13 +10,14 @@ import pypsa
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._tables import network, schema
+from pypsa_gets._technologies import SERIES_DEVICES
 
 Tables = dict[str, pd.DataFrame]
 
 STORAGE = ("StorageUnit", "Store")
 _CONNECTED = (*schema.BRANCH_COMPONENTS, "Generator", "Load", "ShuntImpedance", "Link", *STORAGE)
 _RESULT_OF = {"Generator": "p", "StorageUnit": "p", "Store": "p", "Link": "p0"}
-_DECISIONS = {schema.OPEN: 0.0, schema.SPLIT: 0.0, schema.SUSCEPTANCE: 1.0}
+_DECISIONS = {schema.OPEN: 0.0, schema.SPLIT: 0.0, **{d.setting: d.idle for d in SERIES_DEVICES}}
 _SOLVE_FIRST = "Optimise, and write `reconfigured_network(n, snapshot)`."
 
 

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._errors import InputError, listing
+from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._tables import schema
 from pypsa_gets._tables.ports import port_columns
+from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.combined import stored_effects
 
 ONE_PORTS = ("Generator", "Load", "ShuntImpedance", "StorageUnit", "Store")
 _SOURCES = ("Generator", "StorageUnit", "Store")
@@ -41,7 +43,11 @@ def operating_point(n: pypsa.Network, snapshot: Any) -> Frames:
         len(n.generators_t.p.columns) > 0 and not value("Load", "p_set")[n.loads.active].any()
     )
     split = stored("Bus", schema.SPLIT) > 0.5
-    point = {}
+    point, effects = {}, stored_effects(n, now)
+    if len(shifted := n.lines.index[effects["Line"].shift != 0]):
+        raise UnsupportedError(
+            f"A device shifts the angle of line {listing(shifted)}, which pandapower cannot hold."
+        )
     for component in (*schema.BRANCH_COMPONENTS, "Link", *ONE_PORTS):
         static = n.components[component].static
         frame = point[component] = static[["active", *port_columns(n, component)]].copy()
@@ -52,11 +58,15 @@ def operating_point(n: pypsa.Network, snapshot: Any) -> Frames:
             frame["active"] &= stored(component, schema.OPEN) < 0.5
             capacity = static.s_nom.mask(static.s_nom_extendable & has_results, static.s_nom_opt)
             frame["limit"] = capacity * value(component, "s_max_pu")
-            frame["x"] = static.x / stored(component, schema.SUSCEPTANCE)
-            frame["weather"] = stored(component, schema.DLR_FACTOR)
+            frame["x"] = static.x / effects[component].susceptance
+            frame["weather"] = (
+                np.prod([r.factor(n, now)[0] for r in RATINGS], axis=0)
+                if component == "Line"
+                else 1.0
+            )
             if component == "Transformer":
                 frame["x"] *= static.tap_ratio / static.s_nom
-                frame["phase_shift"] = _phase_shift(n, now)
+                frame["phase_shift"] = _phase_shift(n, now) + effects[component].shift
         elif component == "Link":
             frame["p"] = dispatch(component, "p0")
             frame["efficiency"] = value(component, "efficiency")

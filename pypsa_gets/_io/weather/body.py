@@ -5,10 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import chain
 
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, warn
 from pypsa_gets._io.weather import names
 from pypsa_gets._io.weather.cells import Sheet
-from pypsa_gets._io.weather.clock import warn
 from pypsa_gets._io.weather.header import Header, TableLayout
 
 _SUMMARY = re.compile(

@@ -1,10 +1,7 @@
 """Time axes of weather: steps, zones and typical years."""
 
-import inspect
 import re
-import warnings
 from datetime import timedelta, timezone, tzinfo
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,15 +16,6 @@ TYPICAL_YEAR = 1990  # the year that a typical year is dated in; any without 29 
 # Keys of `DataFrame.attrs`.
 TIMEZONE_ATTR = "timezone"
 TYPICAL_ATTR = "typical_year"
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    package = str(Path(__file__).parents[2])
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def seconds(times: pd.DatetimeIndex) -> np.ndarray:

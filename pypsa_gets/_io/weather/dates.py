@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from dateutil import parser
 
-from pypsa_gets._errors import InputError
-from pypsa_gets._io.weather.clock import DAY, HOUR, warn
+from pypsa_gets._errors import InputError, warn
+from pypsa_gets._io.weather.clock import DAY, HOUR
 
 Place = Callable[[int], str]
 

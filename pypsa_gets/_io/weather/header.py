@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
-from pypsa_gets._errors import InputError, listing
+from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._io.weather import names
 from pypsa_gets._io.weather.cells import Row
-from pypsa_gets._io.weather.clock import warn
 from pypsa_gets._io.weather.names import DATE_PARTS, TIME, Meaning
 from pypsa_gets._io.weather.quantities import (
     QUANTITIES,

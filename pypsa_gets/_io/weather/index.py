@@ -5,7 +5,7 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, warn
 from pypsa_gets._io.weather import clock
 from pypsa_gets._io.weather.body import Body
 from pypsa_gets._io.weather.sources import Source
@@ -63,7 +63,7 @@ def _in_zone(times: pd.DatetimeIndex, zone: tzinfo, body: Body) -> tuple[pd.Date
 
 
 def _warn_of_move(body: Body, reason: str) -> None:
-    clock.warn(
+    warn(
         f"{body.where} {reason}, so its times are moved to UTC. If the snapshots are in local "
         "time, pass add_dlr their snapshot_timezone."
     )
@@ -81,7 +81,7 @@ def _check_repeats(table: pd.DataFrame, body: Body) -> None:
     )
     one_hour_a_day = times.floor("h").nunique() == times.normalize().nunique()
     if goes_back.all() and one_hour_a_day:
-        clock.warn(
+        warn(
             f"{body.where} repeats {times[0]}, as when summer time ends, and the first of the rows "
             "is kept. Pass timezone= to keep both."
         )

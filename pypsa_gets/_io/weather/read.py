@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gets._errors import InputError, listing
+from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._io.weather import clock, numbers, quantities, sources
 from pypsa_gets._io.weather.body import Body, read_body
 from pypsa_gets._io.weather.cells import Sheet, sheets
@@ -176,7 +176,7 @@ def _keep_one_date_column(body: Body, header: Header, layout: TableLayout) -> No
     timed = layout.time.get(TIME, [])
     dated, fullest = fullest_dates({i: body.cells[i] for i in timed})
     if len(fullest) > 1:
-        clock.warn(
+        warn(
             f"{body.where} has times in {listing(map(header.name, fullest))}, and the first is "
             "read. Choose one with columns={'time': ...}."
         )
@@ -251,9 +251,9 @@ def _values(
             f"({quantities.unit_choices(quantity)}), or the code with missing_values=.",
         )
     if source.doubt and WIND_SPEED not in units:
-        clock.warn(source.doubt)
+        warn(source.doubt)
     for doubt in quantities.doubts(stated, result):
-        clock.warn(f"{body.where} {doubt}")
+        warn(f"{body.where} {doubt}")
     if WIND_DIRECTION in result:
         result[WIND_DIRECTION] += 360 * (result[WIND_DIRECTION] < 0)
     if not result:

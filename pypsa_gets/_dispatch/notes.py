@@ -1,0 +1,22 @@
+"""What a solve must say about itself."""
+
+TIME_LIMIT = "The time limit ended the solve before it proved the answer optimal."
+NO_TIME_TO_SEARCH = "The time ran out before any action was tried."
+SEARCH_SKIPPED = "Numerical trouble kept the search from starting at the best point known."
+TRIALS_FAILED = "Some trials ended in numerical trouble, and counted as no improvement."
+NO_RELAXATION = "The relaxation was not solved, so it gives no lower bound."
+HELPER_LOST = (
+    "A helper process was killed, perhaps for lack of memory. The solve went on without it."
+)
+UNPROVEN_BASELINE = (
+    "The baseline is the best dispatch found for the untouched grid and no proven optimum, so the "
+    "saving may be overstated."
+)
+GUESSED_BIG_M = (
+    "Nothing limits the power of some branch or unit that can be switched or steered, so the "
+    "mixed-integer problem rests on a guessed limit, and its bound is withheld. Give it a rating."
+)
+BOUND_WITHDRAWN = (
+    "A lower bound lay above the cost of a valid operating point, so it is withdrawn. Look for "
+    "extreme numbers in the network or loose solver tolerances."
+)
