@@ -27,6 +27,7 @@ from ._studies.place import place
 from ._studies.placement import Placement
 from ._studies.security import Security, n_minus_1
 from ._studies.siting import rank
+from ._technologies.sssc import add_sssc
 from ._technologies.topology import add_busbar_splitting, add_line_switching
 from ._technologies.vid import add_vid
 
@@ -50,6 +51,7 @@ __all__ = [
     "add_dlr_factors",
     "add_line_switching",
     "add_load_shedding",
+    "add_sssc",
     "add_vid",
     "ampacity",
     "apply_to_pandapower",
