@@ -27,6 +27,7 @@ from ._studies.place import place
 from ._studies.placement import Placement
 from ._studies.security import Security, n_minus_1
 from ._studies.siting import rank
+from ._technologies.reconductoring import add_reconductoring
 from ._technologies.sssc import add_sssc
 from ._technologies.topology import add_busbar_splitting, add_line_switching
 from ._technologies.vid import add_vid
@@ -51,6 +52,7 @@ __all__ = [
     "add_dlr_factors",
     "add_line_switching",
     "add_load_shedding",
+    "add_reconductoring",
     "add_sssc",
     "add_vid",
     "ampacity",

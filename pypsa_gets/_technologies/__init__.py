@@ -2,12 +2,14 @@
 
 from pypsa_gets._technologies.base import Rating, SeriesDevice, Technology
 from pypsa_gets._technologies.dlr import DLR
+from pypsa_gets._technologies.reconductoring import RECONDUCTORING
 from pypsa_gets._technologies.sssc import SSSC
 from pypsa_gets._technologies.topology import SPLITTING, SWITCHING
 from pypsa_gets._technologies.vid import VID
 
 TECHNOLOGIES: tuple[Technology, ...] = (
     DLR,
+    RECONDUCTORING,
     VID,
     SSSC,
     SPLITTING,
