@@ -68,6 +68,7 @@ def assert_valid(n, result, snapshots=None):
         grid.lpf()
         for name in ("lines", "transformers"):
             static = getattr(grid, name)
+            static = static[static.index.isin(getattr(n, name).index)]  # but for SSSCs' shifters
             if static.empty:
                 continue
             solved = getattr(n, f"{name}_t")

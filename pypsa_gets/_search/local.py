@@ -22,6 +22,7 @@ _DRIFT = 0.3  # of the gap: how far above the best cost the search may wander
 _BLUR = 0.3
 _KICK_ATTEMPTS = 5
 _FORCING_SHARE, _LARGE_SHARE, _LOCAL_SHARE = 0.4, 0.15, 0.5  # of the kicks
+_FURTHER_SPANS = 2
 _STUCK_ROUNDS = 25
 _DEVICES_KEPT = 0.3
 
@@ -63,6 +64,11 @@ class LocalSearch:
             span = self._random_span()
             self._release_devices()
             tabu = self._kick(span, effort)
+            # Under limits on changes, a kick may pay only with a change at another time.
+            for _ in range(
+                _FURTHER_SPANS * (len(self._everything) > 1 and self.grid.rules.couple_snapshots)
+            ):
+                self._descend(self._random_span(), effort, tabu, _BLUR, keep_tabu=True)
             self._descend(span, effort, tabu, _BLUR)
             self.stale = 0 if self._record() else self.stale + 1
             drift = _DRIFT * min(self.best_cost - self.problem.bound, 0.2 * abs(self.best_cost))
@@ -176,7 +182,12 @@ class LocalSearch:
         return [moves[k] for k in order]
 
     def _descend(
-        self, span: range, effort: Effort, tabu: Collection[Move] = (), blur: float = 0.0
+        self,
+        span: range,
+        effort: Effort,
+        tabu: Collection[Move] = (),
+        blur: float = 0.0,
+        keep_tabu: bool = False,
     ) -> None:
         """Take improving moves until none is found. `tabu` holds for as long as others are."""
         self._failures.clear()
@@ -186,7 +197,7 @@ class LocalSearch:
             effort.spend(_RANKING_TRIALS)
             if self._step(span, moves, effort):
                 self.problem.reach(self.lp.cost)
-            elif tabu:
+            elif tabu and not keep_tabu:
                 tabu = ()
             else:
                 return

@@ -97,7 +97,9 @@ def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
     search = LocalSearch(problem, lp, problem.options.seed)
     for hint in hints:
         search.consider(hint)
-    patience = 10 + count_binaries(problem.opf) // 2
+    patience = (10 + count_binaries(problem.opf) // 2) * (
+        1 + 3 * problem.opf.grid.rules.couple_snapshots
+    )
     if effort.timed:
         _race(search, effort, patience)
         return

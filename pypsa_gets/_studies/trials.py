@@ -133,8 +133,11 @@ class Part:
     def estimates(self, chosen: Chosen, point: Point) -> Array:
         """By candidate: what adding it to the chosen ones would save, to first order."""
         opf, candidates = self.fitted(chosen), self.candidates
-        sites = candidates.absent(chosen, *_SWITCHGEAR)
-        savings = worth.topology_savings(opf, point, sites)[candidates.site]
+        # One kind at a time, since a split can stand in for an opening that is not installed.
+        sites = [candidates.absent(chosen, key) for key in _SWITCHGEAR]
+        savings = np.add(*(worth.topology_savings(opf, point, own) for own in sites))[
+            candidates.site
+        ]
         for technology in (*RATINGS, *SERIES_DEVICES):
             if not (own := candidates.kind == technology.key).any():
                 continue

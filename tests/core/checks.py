@@ -20,6 +20,8 @@ def by_component(branches):
 def declare(n, freedoms):
     for branch, multiples in freedoms.vids.items():
         gets.add_vid(n, *by_component([branch]), susceptance_range=multiples)
+    for branch, voltage in freedoms.ssscs.items():
+        gets.add_sssc(n, *by_component([branch]), max_voltage=voltage)
     gets.add_line_switching(n, *by_component(freedoms.switchable))
     gets.add_busbar_splitting(n, freedoms.splittable)
     gets.set_switching_limits(n, **freedoms.limits)
@@ -104,6 +106,9 @@ def assert_physical(n, oracle):
             shift = oracle.shift[branch][t]
             if oracle.free_shift[branch][t] is not None:
                 shift = math.radians(n.transformers_t.phase_shift_opt.at[when, branch[1]])
+            voltage = stored(n, branch[0], "gets_sssc_voltage", when, branch[1])
+            assert abs(voltage) <= oracle.freedoms.ssscs.get(branch, 0.0) + 1e-9
+            shift += voltage
             across = at_port(n, oracle, "v_ang", when, start)
             across -= at_port(n, oracle, "v_ang", when, end)
             expected = flow * oracle.radians_per_mw[branch] / susceptance + shift

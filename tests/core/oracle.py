@@ -6,7 +6,7 @@ every port. The oracle wires those ports into busbars, adds angles, and tries ev
 
 import math
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations, pairwise, product
 
 import highspy
@@ -31,6 +31,7 @@ class Freedoms:
     vids: dict = field(default_factory=dict)  # (low, high) by branch
     limits: dict = field(default_factory=dict)
     start: dict | None = None
+    ssscs: dict = field(default_factory=dict)  # the largest voltage by branch
 
 
 def changed(before, after):
@@ -240,7 +241,8 @@ class Oracle:
                 yield {self.loss[branch][t]: 1.0}, 0.0, 0.0
                 continue
             if branch not in self.freedoms.vids:
-                yield self._across(t, topology, branch, per_mw, 0.0, 0.0)
+                voltage = self.freedoms.ssscs.get(branch, 0.0)
+                yield self._across(t, topology, branch, per_mw, -voltage, voltage)
             if (limit := 1e3 * self.angle_limit[branch]) < math.inf:
                 start, end = (self._angle(t, busbar) for busbar in self._ends(topology, branch))
                 yield {start: 1.0, end: -1.0}, -limit, limit
@@ -254,8 +256,9 @@ class Oracle:
         extremes = [self.radians_per_mw[branch] / b for b in self.freedoms.vids[branch]]
         least, most = sorted(extremes)[::sign]
         yield {self.flow[branch][t]: float(sign)}, 0.0, np.inf
-        yield self._across(t, topology, branch, least, 0.0, np.inf)
-        yield self._across(t, topology, branch, most, -np.inf, 0.0)
+        voltage = self.freedoms.ssscs.get(branch, 0.0)
+        yield self._across(t, topology, branch, least, -voltage, np.inf)
+        yield self._across(t, topology, branch, most, -np.inf, voltage)
 
     def closed(self, t, topology):
         return [b for b, active in self.active.items() if active[t] and b not in topology]
@@ -356,10 +359,10 @@ class Oracle:
         return best
 
     def baseline(self):
-        """No VID, and the starting topology held."""
-        vids, self.freedoms.vids = self.freedoms.vids, {}
+        """No device, and the starting topology held."""
+        freedoms, self.freedoms = self.freedoms, replace(self.freedoms, vids={}, ssscs={})
         cost = self.optimum([self.freedoms.start or {}] * len(self.snapshots))
-        self.freedoms.vids = vids
+        self.freedoms = freedoms
         return cost
 
     def price_range(self, schedule, signs, t, port, step=0.01):

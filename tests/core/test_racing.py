@@ -4,25 +4,15 @@ import numpy as np
 import pytest
 from core.cases import branches_of, random_freedoms, random_rules, some
 from core.checks import declare
+from core.internals import untouched_problem
 from core.oracle import Freedoms, Oracle
 from grids import assert_valid, random_grid
 
 import pypsa_gets as gets
-from pypsa_gets._api.windows import Builder
 from pypsa_gets._bounds.branch_and_bound import branch_and_bound
-from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._dispatch.point import Decisions, Options
-from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
 from pypsa_gets._search.team import team_for
-
-
-def untouched_problem(n):
-    opf = Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).opf
-    problem = Problem(opf, Options(gap=1e-6, threads=2))
-    problem.dispatch(Decisions(problem.start))
-    return problem
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,8 @@ def assert_optimal(oracle, freedoms, method):
 
 
 @pytest.mark.parametrize(
-    "method", ["auto", *(pytest.param(m, marks=pytest.mark.slow) for m in ("milp", "hook"))]
+    "method",
+    ["search", *(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "milp", "hook"))],
 )
 @pytest.mark.parametrize("rule", RULES)
 def test_rule(oracle, free_optimum, rule, method):
@@ -51,7 +52,7 @@ def test_rule(oracle, free_optimum, rule, method):
     assert result.objective > free_optimum + 1
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("hook", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["search", "auto", pytest.param("hook", marks=pytest.mark.slow)])
 def test_starting_topology(oracle, method):
     start = {("Line", "al4"): True, "a1": oracle.partition("a1", [("Line", "al1", "bus0")])}
     limits = {"max_changes": 1, "switching_cost": 20.0}

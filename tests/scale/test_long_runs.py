@@ -2,6 +2,8 @@
 
 import os
 import signal
+import threading
+import time
 from functools import partial
 
 import numpy as np
@@ -109,6 +111,18 @@ def test_dask(reference):
     n = day()
     with cluster(n_workers=2, processes=False) as local, local.get_client() as client:
         assert_same(n, optimize(n, client=client), reference)
+
+
+@pytest.mark.slow
+def test_a_cluster_that_starts_empty_is_used_in_full():
+    def slowly():
+        time.sleep(0.3)
+        return threading.get_ident()
+
+    with cluster(n_workers=0, processes=False) as local, local.get_client() as client:
+        threading.Timer(0.5, local.scale, [3]).start()
+        tasks = Workers(1, client).run(lambda *_: slowly, [1] * 20, Effort(), is_light=False)
+        assert len({thread for _, thread in tasks}) == 3
 
 
 @pytest.mark.slow
