@@ -6,13 +6,18 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cases, long_runs, rating, topology, vids
+from benchmarks import cases, long_runs, rating, security, topology, vids
 
 PARTS = {
     "topology": topology.against_the_papers,
     "limits": topology.limited,
     "vids": vids.against_plain_pypsa,
     "growth": topology.growth,
+    "security": security.preventive,
+    "curative": security.curative,
+    "security-rivals": security.rivals,
+    "security-growth": security.growth,
+    "secure-year": security.year,
     "scigrid": long_runs.scigrid,
     "year": long_runs.year,
     "rating": rating.all_cases,
@@ -25,6 +30,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--cases", type=Path, metavar="FOLDER", help="add its MATPOWER cases")
     parser.add_argument("--only", nargs="+", metavar="CASE", help="these cases of PGLib or FOLDER")
     parser.add_argument("--scigrid", type=Path, metavar="FILE", help="PyPSA's scigrid-de.nc")
+    parser.add_argument("--texas", type=Path, metavar="FILE", help="TX-123BT as tx123bt.nc")
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="every Nth week of it")
     parser.add_argument("--seconds", type=float, help="for each run of ours; by default by size")
     parser.add_argument("--rival-seconds", type=float, default=120, help="for the other solvers")
     parser.add_argument("--output", type=Path, metavar="FOLDER", help="for cost against time")

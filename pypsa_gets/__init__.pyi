@@ -1,5 +1,7 @@
 from . import ac, plot
+from ._api.contingencies import add_contingencies, allow_curative, remove_contingencies
 from ._api.declarations import add_load_shedding, set_starting_topology, set_switching_limits
+from ._api.emergency_ratings import set_emergency_ratings
 from ._api.hook import extra_functionality, finish, reconfigured_network
 from ._api.optimize import optimize
 from ._api.rolling import optimize_with_rolling_horizon
@@ -12,7 +14,7 @@ from ._errors import (
     SolverError,
     UnsupportedError,
 )
-from ._io.matpower import read_matpower, write_matpower
+from ._io.matpower import read_matpower, read_matpower_contingencies, write_matpower
 from ._io.pandapower import apply_to_pandapower, from_pandapower, pandapower_names
 from ._io.weather import read_weather
 from ._rating.ampacity import ampacity
@@ -48,6 +50,7 @@ __all__ = [
     "UnsupportedError",
     "ac",
     "add_busbar_splitting",
+    "add_contingencies",
     "add_dlr",
     "add_dlr_factors",
     "add_line_switching",
@@ -55,6 +58,7 @@ __all__ = [
     "add_reconductoring",
     "add_sssc",
     "add_vid",
+    "allow_curative",
     "ampacity",
     "apply_to_pandapower",
     "compare",
@@ -73,9 +77,12 @@ __all__ = [
     "plot",
     "rank",
     "read_matpower",
+    "read_matpower_contingencies",
     "read_weather",
     "reconfigured_network",
+    "remove_contingencies",
     "remove_dlr",
+    "set_emergency_ratings",
     "set_starting_topology",
     "set_switching_limits",
     "write_matpower",

@@ -22,25 +22,30 @@ from pypsa_gets._bridge import model
 from pypsa_gets._bridge.extract import OURS, Extracted, extract
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._bridge.matrices import columns_named, read_matrices
+from pypsa_gets._bridge.recourse import add_recourse
 from pypsa_gets._bridge.sos import add_sos2, bound_with_sets
 from pypsa_gets._bridge.tangents import Quadratics, replace_quadratic_costs
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._errors import InfeasibleError, InputError, SolverError, UnsupportedError, listing
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp import export
 from pypsa_gets._model import formulations
 from pypsa_gets._model.formulations import DeviceModel
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._model.outages import every_outage
+from pypsa_gets._results.after_outage import reconfigure_after
 from pypsa_gets._results.reconfigure import reconfigure
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._results.write import write_point
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.pruning import prune
+from pypsa_gets._search.pruning import least_amounts, prune
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.gate import conclude
+from pypsa_gets._solve.run import NO_APPROXIMATION
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import with_tables
 from pypsa_gets._technologies.vid import VID
@@ -49,6 +54,7 @@ ROLLING = (
     "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
     "each window from the state that the optimised run had reached."
 )
+_MOST_COPIED = 3_000_000  # flows
 _OWN_CONSTRAINTS = "PyPSA's model is infeasible, though the grid can be operated."
 
 
@@ -124,14 +130,20 @@ def extra_functionality(
     grid = gather_grid(n, own, history)
     model.count_shunts(n, own)
     model.cap_shedding(n, own)
+    add_recourse(n, grid)
     extracted = extract(n, grid)
     if VID not in extracted.opf.devices:
         vid_method, vids = "exact", VID.exact
     milp = formulations.exact(extracted.opf, {VID.key: vids})
+    if grid.contingencies:
+        milp = _secured(milp, vid_method)
     model.remove_voltage_law(n.model)
     labels = export.add_families(
         n.model, milp.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
     )
+    if milp.copies:
+        cases = pd.RangeIndex(len(milp.copies.cases), name=f"{OURS}outage")
+        labels = export.add_families(n.model, milp.copies.model, labels, cases, f"{OURS}outage_")
     if isinstance(vids, Interpolation):
         for axis, terms in vids.sets(milp.model).items():
             add_sos2(n.model, f"{OURS}vid_{axis}_set", labels[terms].reshape(-1, *terms.shape[2:]))
@@ -155,6 +167,18 @@ def _vid_model(vid_method: str, vid_options: Mapping[str, Any] | None) -> Device
             "'mccormick' or 'sos2', and only inside `n.optimize`."
         )
     return Interpolation(**options) if vid_method == "sos2" else Envelope()
+
+
+def _secured(milp: formulations.Milp, vid_method: str) -> formulations.Milp:
+    outages = every_outage(milp.opf)
+    if vid_method != "exact":
+        raise UnsupportedError(NO_APPROXIMATION)
+    if (flows := len(outages) * milp.opf.grid.branch_count) > _MOST_COPIED:
+        raise UnsupportedError(
+            f"A copy of the flows for each outage would add {flows:,} variables to PyPSA's model. "
+            "Use `gets.optimize`, which adds only the limits that bind."
+        )
+    return milp.secured(outages)
 
 
 def _leading_up_to(n: pypsa.Network, first: int) -> list[_Window]:
@@ -263,7 +287,7 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
         # Later windows started from this one's storage levels and outputs, so those must stay.
         held = Problem(opf if is_alone else _with_state_at(n, extracted, values), problem.options)
         if is_exact:
-            point = point_of(held, window.milp.schedule(window.values()), values)
+            point = point_of(held, window.milp, window.values(), values)
         else:
             point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
@@ -297,6 +321,7 @@ def _finish_window(n: pypsa.Network, window: _Window, is_alone: bool) -> tuple[T
             window.bound = bound
         if window.bound is not None:
             problem.prove_by_milp(window.bound + opf.program.offset)
+    least_amounts(problem)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles)
     return Tally.of(outcome), problem.point.schedule
@@ -317,7 +342,7 @@ def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) ->
     values = window.values()
     point = repaired(problem, window.milp, values, own)
     if point is None and is_needed:
-        point = point_of(problem, window.milp.schedule(values), own)
+        point = point_of(problem, window.milp, values, own)
         if point is None:
             raise SolverError(
                 f"The flows that '{window.vid_method}' found from snapshot "
@@ -329,8 +354,12 @@ def _repaired(problem: Problem, window: _Window, own: Array, is_needed: bool) ->
 
 def _prices(problem: Problem, point: Any, values: Array) -> dict[str, Any]:
     """The duals of the window with its ties free, under the same decisions."""
-    free = point_of(problem, point.schedule, values) or point
-    return {name: getattr(free, name) for name in ("row_duals", "column_duals", "busbar_duals")}
+    opf = problem.opf.with_integers_at(values)
+    free = dispatch(opf, point.decisions(opf), problem.options) or point
+    return {
+        name: getattr(free, name)
+        for name in ("row_duals", "column_duals", "busbar_duals", "binding")
+    }
 
 
 def _without_hook(
@@ -352,14 +381,23 @@ def _without_hook(
 
 
 @with_tables
-def reconfigured_network(n: pypsa.Network, snapshot: Any = None) -> pypsa.Network:
+def reconfigured_network(
+    n: pypsa.Network, snapshot: Any = None, outage: Any = None, curative: bool = True
+) -> pypsa.Network:
     """One snapshot of a solved network as a plain network, on which `lpf()` gives the same flows.
 
     A split bus is two buses, the second named "<bus> busbar 2". Open branches are inactive.
     Reactances and ratings are those of the snapshot, and dispatch is in `p_set`. Transmission
     losses become loads. A solve through the hook is finished first, if it has not been.
+
+    With an `outage`, a `(component, name)` pair or a group's name, it is the grid after that, with
+    or without its `curative` actions. Its ratings stay the normal ones.
     """
     windows = _windows.get(id(n), [])
     if windows and windows[-1].finished is None and windows[-1].model is n.model:
         finish(n)
-    return reconfigure(n, snapshot)
+    return (
+        reconfigure(n, snapshot)
+        if outage is None
+        else reconfigure_after(n, snapshot, outage, curative)
+    )

@@ -95,14 +95,15 @@ def optimize_with_rolling_horizon(
         run, effort = call.run, call.effort
         silent = replace(run, watcher=lambda *_: None, finished=lambda _: None)
         grid = gather_grid(n, snapshots)
-        untouched = without_devices(grid).without_switching()
+        untouched = without_devices(grid).without_switching().preventive()
         roller = _Roller(windows, builder)
 
         def baseline(at_static_ratings: bool) -> Array:
             copy = network.copy_without_model(n)
             if at_static_ratings:
                 remove_technologies(copy, RATINGS)
-            costs = roller.roll(copy, untouched, silent, effort.part(0.2)).costs
+            own = without_devices(gather_grid(copy, snapshots)).without_switching().preventive()
+            costs = roller.roll(copy, own, silent, effort.part(0.2)).costs
             return np.pad(costs, (0, len(snapshots) - len(costs)), constant_values=np.nan)
 
         plain = static = baseline(False)

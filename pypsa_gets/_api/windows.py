@@ -13,6 +13,7 @@ import pypsa
 from pypsa_gets._api.arguments import model_arguments
 from pypsa_gets._bridge import model
 from pypsa_gets._bridge.extract import Extracted, extract
+from pypsa_gets._bridge.recourse import add_recourse
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.summary import Tally
@@ -37,7 +38,9 @@ class Builder:
     all_duals: bool
 
     def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
-        model.create_model(n, grid.snapshots, self.arguments)
+        has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
+        model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
+        add_recourse(n, grid)
         model.count_shunts(n, grid.snapshots)
         model.cap_shedding(n, grid.snapshots)
         if self.extra_functionality:

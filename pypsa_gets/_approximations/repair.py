@@ -48,7 +48,7 @@ def repaired(problem: Problem, milp: Milp, values: Array, own: Array) -> Point |
     # These flows are possible. Where rounding shuts them out, holding only their signs does not.
     claim = opf.program.objective(own) + grid.rules.cost(schedule)
     if point is None or point.cost > claim + 10 * noise(claim):
-        return cheapest([point, point_of(problem, schedule, own)])
+        return cheapest([point, point_of(problem, milp, values, own)])
     return point
 
 

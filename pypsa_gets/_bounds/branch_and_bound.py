@@ -22,6 +22,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
 
 _MOST_DEPTH = 12
+_UNDER_OUTAGES = 1000  # times the work, since the intact grid bounds little
 _REPORT_EVERY = 200  # nodes
 
 
@@ -45,21 +46,32 @@ def site_sets(opf: Opf) -> float:
     """In how many ways the actions can be placed; infinity where the method does not apply."""
     rules, sites = opf.grid.rules, int(opf.grid.controllable.sum())
     depth = min(sites, rules.max_actions or sites)
-    is_plain = opf.snapshots == 1 and not (opf.has_directions or opf.program.integer.any())
+    is_plain = opf.snapshots == 1 and not (
+        opf.has_directed_devices or opf.program.integer.any() or opf.has_remedies
+    )
     applies = is_plain and not (rules.start or rules.couple_snapshots) and depth <= _MOST_DEPTH
-    return math.comb(sites, depth) if applies else math.inf
+    return (
+        math.comb(sites, depth) * (_UNDER_OUTAGES if opf.is_secure else 1) if applies else math.inf
+    )
 
 
 def branch_and_bound(problem: Problem, effort: Effort) -> None:
     """Improve the best point and the bound, as far as the effort goes."""
     lp = SwitchedLP.around(problem.opf, problem.options, problem.point)
-    lp.breakers.relax([])
+    # Outage rows hold for one topology, so only the leaves have them.
+    inner = (
+        SwitchedLP.around(problem.opf.intact(), problem.options, problem.point)
+        if lp.outages
+        else lp
+    )
+    inner.breakers.relax([])
     if lp.switch_to(problem.point.schedule):
-        _Tree(problem, lp, effort).explore()
+        _Tree(problem, lp, inner, effort).explore()
 
 
 class _Tree:
-    def __init__(self, problem: Problem, lp: SwitchedLP, effort: Effort) -> None:
+    def __init__(self, problem: Problem, lp: SwitchedLP, inner: SwitchedLP, effort: Effort) -> None:
+        self.inner = inner
         self.problem, self.lp, self.effort, self.grid = problem, lp, effort, lp.grid
         self.best = lp.schedule
         self.cutoff = lp.cost - noise(lp.cost)
@@ -72,7 +84,7 @@ class _Tree:
         everything = _Group(0, len(self.sites), self.grid.rules.max_actions or len(self.sites))
         bound = -math.inf
         try:
-            self.lp.switch_to((UNTOUCHED,))  # every trial is then a few actions away
+            self.inner.switch_to((UNTOUCHED,))  # every trial is then a few actions away
             self.sites.sort(key=lambda site: self._cost(UNTOUCHED, [site], math.inf))
             self._push(bound, UNTOUCHED, [everything])
             while self._nodes and self._nodes[0][0] < self.cutoff:
@@ -83,7 +95,7 @@ class _Tree:
             bound = math.inf
         except _Unfinished:
             pass
-        self.lp.breakers.relax([])
+        self.inner.breakers.relax([])
         if self.lp.switch_to(self.best):
             self.problem.adopt(self.lp)
         self.problem.prove(min(bound, self.cutoff) - self.lp.error)
@@ -123,8 +135,9 @@ class _Tree:
         if self.effort.spent or self.problem.is_close(self.cutoff):
             raise _Unfinished
         self.effort.spend()
-        self.lp.breakers.relax(relaxed)
-        cost = self.lp.cost_of((decided,), cutoff)
-        if not self.lp.is_certain:
+        self.inner.breakers.relax(relaxed)
+        lp = self.inner if relaxed else self.lp
+        cost = lp.cost_of((decided,), cutoff)
+        if not (lp.is_certain and lp.is_thorough):
             raise _Unfinished
         return cost

@@ -2,11 +2,17 @@
 
 import math
 
+from pypsa_gets._bounds.cuts import with_cuts
 from pypsa_gets._dispatch import notes
+from pypsa_gets._dispatch.point import binding_cases, noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._lp.backends import Limits
 from pypsa_gets._model import formulations
+from pypsa_gets._model.outages import add_copies
 from pypsa_gets._runtime.effort import Effort
+
+_CUTS_SHARE = 0.1
+_MOST_COPIED = 8_000  # flows
 
 
 def relax(problem: Problem, effort: Effort) -> None:
@@ -20,6 +26,10 @@ def relax(problem: Problem, effort: Effort) -> None:
         return
     program = formulations.relaxed(opf).model.program()
     solver, gap = problem.options.solver, problem.options.gap
+    if opf.is_secure:
+        program = with_cuts(
+            opf, program, effort.part(_CUTS_SHARE), problem.cost - noise(problem.cost)
+        )
     found = solver.solve(program.relaxed(), Limits(gap))
     if found.values is None and (problem.best or found.status != "infeasible"):
         problem.remark(notes.NO_RELAXATION)
@@ -33,3 +43,20 @@ def relax(problem: Problem, effort: Effort) -> None:
     if found.status == "infeasible" and problem.best is None:
         problem.prove(math.inf)
     problem.log("Relaxed")
+
+
+def relax_with_copies(problem: Problem, effort: Effort) -> None:
+    """Under outages: a relaxed copy of the flows for those that bind at the best point.
+
+    Unlike the cuts, these keep the voltage law wherever no breaker can break it.
+    """
+    opf, grid = problem.opf, problem.opf.grid
+    outages = binding_cases(problem.point)[: _MOST_COPIED // max(grid.branch_count, 1)]
+    is_transport = (grid.reach(grid.controllable) > 0)[grid.layout(0).meshed].all()
+    if is_transport or not outages or problem.proven or effort.seconds <= 0:
+        return
+    intact = formulations.relaxed(opf)
+    program = add_copies(intact.model, opf, intact.offsets, None, outages).model.program()
+    found = problem.options.solver.solve(program.relaxed(), Limits(problem.options.gap, effort))
+    if found.status == "optimal":
+        problem.prove(found.bound)

@@ -19,6 +19,7 @@ from pypsa_gets._bridge.model import (
     snapshot_positions,
 )
 from pypsa_gets._bridge.ratings import derated_programs
+from pypsa_gets._bridge.recourse import read_recourse
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
@@ -70,6 +71,9 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
 
     derated = derated_programs(n, grid.snapshots, matrices, program)
     folding = Folding.of([program, *derated.values()], wanted[:-1], balance[balance >= 0])
+    if grid.contingencies:
+        weights = network.cost_weights(n, grid.snapshots, by_period(n))
+        grid = replace(grid, contingencies=replace(grid.security, weights=weights))
     flow, loss = branch_columns("s"), branch_columns("loss")
     opf = Opf(
         grid=grid,
@@ -82,6 +86,7 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         injection=_injections(n, grid, matrices, balance, flow, loss),
         snapshot_of=_snapshot_of(n, matrices),
         constant=constant,
+        after_outage=read_recourse(n, grid, matrices) if grid.contingencies else None,
     )
     _check_balances(opf)
     return Extracted(opf, matrices, folding)

@@ -8,6 +8,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.contingencies import gather_contingencies, has_contingencies
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.actions import UNTOUCHED, Schedule
 from pypsa_gets._grid.cycles import cycle_basis
@@ -90,7 +91,10 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
         raise InputError(
             f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
         )
-    return _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service)
+    grid = _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service)
+    return (
+        replace(grid, contingencies=gather_contingencies(n, grid)) if has_contingencies(n) else grid
+    )
 
 
 def _check_connections(n: pypsa.Network) -> None:

@@ -53,9 +53,13 @@ class _PartialModel(linopy.Model):
         )
 
 
-def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any]) -> linopy.Model:
+def create_model(
+    n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any], has_other_costs: bool = False
+) -> linopy.Model:
     """PyPSA's model as `n.optimize` builds it, but for the voltage law, which it builds densely."""
-    if schema.settings(n).get("has_costs") is False and not network.has_costs(n):
+    if schema.settings(n).get("has_costs") is False and not (
+        has_other_costs or network.has_costs(n)
+    ):
         raise InputError(NO_COSTS)
     arguments = dict(arguments)
     arguments |= arguments.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
@@ -70,6 +74,8 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
             model = n.optimize.create_model(snapshots, consistency_check=False, **arguments)
     except ValueError as error:
         if "Objective function could not be created" in str(error):
+            if has_other_costs and n.generators.active.any():
+                return _without_costs(n, snapshots, arguments)
             raise InputError(NO_COSTS) from error
         if "Empty LHS with non-zero RHS" in str(error):
             raise InfeasibleError(
@@ -78,6 +84,21 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
             ) from error
         raise
     model.__class__ = _PartialModel
+    return model
+
+
+def _without_costs(
+    n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any]
+) -> linopy.Model:
+    """PyPSA builds no model that has no cost, so it gets one for the moment."""
+    tables = n.generators, n.generators_t.marginal_cost
+    n.components["Generator"].static = tables[0].assign(marginal_cost=1.0)
+    n.generators_t.marginal_cost = tables[1].iloc[:, :0]
+    try:
+        model = create_model(n, snapshots, arguments)
+    finally:
+        n.components["Generator"].static, n.generators_t.marginal_cost = tables
+    model.objective = model.objective.expression * 0.0
     return model
 
 

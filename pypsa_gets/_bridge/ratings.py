@@ -13,8 +13,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.matrices import Matrices
 from pypsa_gets._bridge.model import labels, model_snapshots
 from pypsa_gets._lp.program import Program
-from pypsa_gets._tables import network
-from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.combined import ratings_in_use, without_ratings
 
 _RATED = re.compile(r"Line-(fix|ext)-s-(lower|upper)|Line-(loss_upper|loss_tangents)(-.*)?")
 
@@ -23,14 +22,9 @@ def derated_programs(
     n: pypsa.Network, snapshots: pd.Index, matrices: Matrices, program: Program
 ) -> dict[frozenset[str], Program]:
     """For each set of the rating technologies in use: the program without those."""
-    used = [
-        r for r in RATINGS if len(r.declared(n, "Line")) and (r.factor(n, snapshots) != 1).any()
-    ]
-    programs = {}
+    used, programs = ratings_in_use(n, snapshots), {}
     for off in (c for size in range(len(used)) for c in combinations(used, size + 1)):
-        static = dynamic = network.dense(n, "Line", "s_max_pu", snapshots)
-        for rating in off:
-            static = rating.undone(n, snapshots, static)
+        dynamic, static = (without_ratings(n, snapshots, each) for each in ((), off))
         programs[frozenset(r.key for r in off)] = _rerated(n, matrices, program, dynamic, static)
     return programs
 

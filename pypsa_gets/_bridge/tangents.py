@@ -30,7 +30,7 @@ def replace_quadratic_costs(model: linopy.Model, extracted: Extracted, prefix: s
     """
     program = extracted.opf.program
     is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
-    columns = np.flatnonzero(program.quadratic * (is_mixed or extracted.opf.has_directions))
+    columns = np.flatnonzero(program.quadratic * (is_mixed or extracted.opf.has_directed_devices))
     labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
     if not len(columns):
         return Quadratics(labels, curvature)

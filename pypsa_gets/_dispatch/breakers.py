@@ -42,6 +42,9 @@ class Breakers:
         """−1 where the action is not in force."""
         return self._places[snapshot, action] if action in self.schedule[snapshot] else Breaker(-1)
 
+    def angle_column(self, snapshot: int, action: Action) -> int:
+        return self._places[snapshot, action].column
+
     def switch(self, schedule: Schedule) -> None:
         for snapshot, (old, new) in enumerate(zip(self.schedule, schedule, strict=True)):
             if old is not new:

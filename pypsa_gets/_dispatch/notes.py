@@ -16,6 +16,10 @@ GUESSED_BIG_M = (
     "Nothing limits the power of some branch or unit that can be switched or steered, so the "
     "mixed-integer problem rests on a guessed limit, and its bound is withheld. Give it a rating."
 )
+NO_SHORT_TERM = (
+    "The short-term ratings are no higher than the long-term ones, so curative actions cannot help. "
+    "Pass `short_term` to `set_emergency_ratings` (--short-term-rating)."
+)
 BOUND_WITHDRAWN = (
     "A lower bound lay above the cost of a valid operating point, so it is withdrawn. Look for "
     "extreme numbers in the network or loose solver tolerances."

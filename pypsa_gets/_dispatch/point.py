@@ -9,6 +9,7 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._grid.contingencies import NO_REMEDY, Playbooks, Remedy
 from pypsa_gets._lp.solver import Solver
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._technologies import SERIES_DEVICES
@@ -40,12 +41,15 @@ class Decisions:
         Snapshots × branches: the sign of each flow, for the devices that need it. They are idle
         where it is 0 or None.
     held
-        The settings of devices that may not move.
+        The settings of devices that may not move. Under outages, VIDs never do.
+    playbooks
+        The curative actions, but for their amounts.
     """
 
     schedule: Schedule
     direction: Array | None = None
     held: Settings = field(default_factory=dict)
+    playbooks: Playbooks = ()
 
     def by_snapshot(self) -> list["Decisions"]:
         return [
@@ -53,6 +57,7 @@ class Decisions:
                 (topology,),
                 None if self.direction is None else self.direction[t : t + 1],
                 {key: settings[t : t + 1] for key, settings in self.held.items()},
+                self.playbooks[t : t + 1],
             )
             for t, topology in enumerate(self.schedule)
         ]
@@ -65,6 +70,7 @@ class Decisions:
             tuple(part.schedule[0] for part in parts),
             np.vstack(directions) if len(directions) == len(parts) else None,
             stacked([part.held for part in parts]),
+            tuple(part.playbooks[0] if part.playbooks else {} for part in parts),
         )
 
 
@@ -81,6 +87,8 @@ class Point:
     busbar_duals: Array  # snapshots × buses: what power on busbar 2 is worth over busbar 1
     offset_values: Array  # snapshots × branches: what one more degree of offset would save
     bound: float = -math.inf  # on the cost under the same decisions
+    playbooks: Playbooks = ()
+    binding: Array = field(default_factory=lambda: np.zeros((0, 5)))  # as from `Secured.binding`
 
     @property
     def effect(self) -> Effect:
@@ -93,7 +101,23 @@ class Point:
 
     def decisions(self, opf: Opf) -> Decisions:
         """Those that lead to this point or a better one."""
-        return Decisions(self.schedule, opf.direction(self.values))
+        if not opf.is_secure:
+            return Decisions(self.schedule, opf.direction(self.values))
+        directed = [d.key for d in opf.devices if d.needs_direction and d.key in self.settings]
+        playbooks = tuple(
+            {
+                k: kept
+                for k, remedy in playbook.items()
+                if (kept := remedy._replace(amounts=())) != NO_REMEDY
+            }
+            for playbook in self.playbooks
+        )
+        return Decisions(
+            self.schedule, None, {key: self.settings[key] for key in directed}, playbooks
+        )
+
+    def remedy(self, snapshot: int, outage: int) -> Remedy:
+        return self.playbooks[snapshot].get(outage, NO_REMEDY) if self.playbooks else NO_REMEDY
 
 
 def noise(cost: float) -> float:
@@ -103,3 +127,9 @@ def noise(cost: float) -> float:
 
 def cheapest(points: Iterable[Point | None]) -> Point | None:
     return min(filter(None, points), key=lambda point: point.cost, default=None)
+
+
+def binding_cases(point: Point) -> list[tuple[int, int]]:
+    """The snapshots and outages whose limits cost something, the dearest first."""
+    order = np.argsort(-point.binding[:, 4], kind="stable")
+    return [*dict.fromkeys((int(t), int(k)) for t, k in point.binding[order, :2])]

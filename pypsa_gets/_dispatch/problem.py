@@ -137,7 +137,12 @@ class Problem:
     def warm(self) -> SwitchedLP | None:
         """A warm LP at the best point. None only after numerical trouble."""
         best = self.point
-        if self._lp is None or self.opf.program.integer.any():
+        is_stale = (
+            self._lp is not None
+            and self.opf.is_secure
+            and not self._lp.holds(best, with_playbooks=False)
+        )
+        if self._lp is None or is_stale or self.opf.program.integer.any():
             self._lp = SwitchedLP.around(self.opf, self.options, best)
         self._lp.floor = self.bound + noise(self.cost)
         if self._lp_point is best and self._lp.cost < math.inf and self._lp.is_at(best):
@@ -145,6 +150,7 @@ class Problem:
         decisions = best.decisions(self.opf)
         if not best.is_directed:
             decisions = replace(decisions, direction=0 * self._lp.direction)
+        decisions = replace(decisions, playbooks=decisions.playbooks or ({},) * self.opf.snapshots)
         if not self._lp.move_to(decisions):
             self.remark(notes.SEARCH_SKIPPED)
             return None
@@ -162,6 +168,7 @@ class Problem:
             or not self.offer(lp.point())
         ):
             return False
+        self._lp = lp if lp.held and lp.outages else self._lp
         self._lp_point = self.best if lp is self._lp else None
         return True
 
@@ -175,10 +182,11 @@ class Problem:
             details=self.details,
         )
 
-    def _interventions(self, point: Point) -> tuple[int, int, bool]:
+    def _interventions(self, point: Point) -> tuple[int, int, bool, int]:
         rules, schedule = self.opf.grid.rules, point.schedule
         return (
             rules.changes(schedule),
             sum(map(rules.actions, schedule)),
             bool(point.settings),
+            sum(len(r.moves) + len(r.susceptances) for p in point.playbooks for r in p.values()),
         )

@@ -10,21 +10,25 @@ brings the power through it to zero. With a column in A for each action in force
 
     R′ = R − R·A·(AᵀR·A)⁻¹·AᵀR
 
-The line outage distribution factor (LODF) of branch l for the loss of k is −R′_lk / R′_kk.
+A branch whose reactance x grows ρ times is one more column, with D = 1 / ((ρ − 1)·x) taken off its
+entry on the diagonal of AᵀR·A. So its line outage distribution factor (LODF) onto branch l is
+
+    R′_lk / (D − R′_kk)                 D = 0 if it is lost whole
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, ranges
 from pypsa_gets._grid.actions import Action, Topology
 from pypsa_gets._grid.grid import Elements, Grid, Layout
 
 SINGULAR = 1e-8  # of a stiffness before any action: what is left of it once it is a bridge
-_KEPT_ENTRIES = 20_000_000
+_KEPT_ENTRIES = 30_000_000
+_SOLVED_AT_ONCE = 32
 
 
 class IslandError(ArithmeticError):
@@ -61,6 +65,16 @@ class Response:
         distinct, row_of = np.unique(rows, return_inverse=True)
         return np.asarray(self._solve(distinct)[row_of, columns])
 
+    def diagonal_of(self, branches: Array) -> Array:
+        unknown = branches[np.isnan(self.diagonal[branches])]
+        for first in range(0, len(unknown), _SOLVED_AT_ONCE):
+            self.rows_once(unknown[first : first + _SOLVED_AT_ONCE])
+        return self.diagonal[branches]
+
+    def rows_once(self, branches: Array) -> Array:
+        """For a pass over all rows, which are kept only if all have room."""
+        return self.rows(branches) if len(self._rows) == len(self._slot) else self._solve(branches)
+
     def _keep(self, branches: Array) -> bool:
         if self._slot[branches].min(initial=0) >= 0:
             return True
@@ -82,19 +96,55 @@ class Response:
         return rows
 
 
+class Transfers:
+    """Power transfer distribution factors (PTDF) with every breaker closed."""
+
+    def __init__(self, grid: Grid, layout: Layout, reactance: Array) -> None:
+        count, buses = grid.branch_count, len(grid.buses)
+        incidence = sparse.csr_array(
+            (np.tile([1.0, -1.0], count), grid.ends.ravel(), 2 * np.arange(count + 1)),
+            shape=(count, buses),
+        )
+        self._free = np.setdiff1d(np.arange(buses), layout.references)
+        self._by_angle = (sparse.diags_array(layout.active / reactance) @ incidence)[:, self._free]
+        self._nodes, self._buses = (
+            splu(sparse.csc_array(incidence[:, self._free].T @ self._by_angle)),
+            buses,
+        )
+
+    def flows(self, injection: Array) -> Array:
+        return np.asarray(self._by_angle @ self._nodes.solve(injection[self._free]))
+
+    def by_bus(self, weights: Array) -> Array:
+        """How a weighted sum of the flows moves with each bus's injection."""
+        effect = np.zeros(self._buses)
+        effect[self._free] = self._nodes.solve(weights @ self._by_angle)
+        return effect
+
+
 class Factors:
     """R′ under a topology. `pushed` is AᵀR, and `relief` is (AᵀR·A)⁻¹·AᵀR: actions × branches."""
 
-    def __init__(self, grid: Grid, snapshot: int, response: Response, topology: Topology) -> None:
-        active = grid.layout(snapshot).active
+    def __init__(
+        self,
+        grid: Grid,
+        snapshot: int,
+        response: Response,
+        topology: Topology,
+        growth: Mapping[int, float] | None = None,
+    ) -> None:
+        """`growth` is ρ by closed branch. Those branches follow the actions in `actions`."""
+        active, growth = grid.layout(snapshot).active, growth or {}
         self.response = response
         self.actions = sorted(a for a in topology if a.members or active[a.site])
+        self.actions += map(Action, growth)
         self.cut, self.signs = signs_of(grid.elements, self.actions)
-        rows = response.rows(self.cut)
-        self.pushed = self.signs @ rows
+        self.pushed = self.signs @ response.rows(self.cut)
+        stiffness = self.pushed[:, self.cut] @ self.signs.T
+        for row, (branch, ratio) in enumerate(growth.items(), len(self.actions) - len(growth)):
+            stiffness[row, row] -= 1 / ((ratio - 1) * response.reactance[branch])
         before = np.abs(self.signs) @ np.abs(response.diagonal[self.cut])
-        self.inverse = checked_inverse(self.pushed[:, self.cut] @ self.signs.T, before)
-        self.relief = self.inverse @ self.pushed
+        self.relief = checked_inverse(stiffness, before) @ self.pushed
 
     def rows(self, branches: Array) -> Array:
         return np.asarray(self.response.rows(branches) - self.pushed[:, branches].T @ self.relief)
@@ -104,13 +154,27 @@ class Factors:
         taken = np.einsum("ak,ak->k", self.pushed[:, rows], self.relief[:, columns])
         return np.asarray(self.response.entries(rows, columns) - taken)
 
-    def stiffness(self, cut: Array, signs: sparse.csr_array) -> Array:
+    def diagonal(self, branches: Array) -> Array:
+        taken = np.einsum("ak,ak->k", self.pushed[:, branches], self.relief[:, branches])
+        return np.asarray(self.response.diagonal_of(branches) - taken)
+
+    def stiffness(self, cut: Array, signs: sparse.csr_array, rows: Array | None = None) -> Array:
         """aᵀR′a for each row a of signs on the branches `cut`; NaN where it would make an island.
 
-        A breaker that carries p opens to the angle −p / stiffness.
+        A breaker that carries p opens to the angle −p / stiffness. `rows` are those of `cut`.
         """
-        among = signs @ self.rows(cut)[:, cut]
-        stiffness = signs.multiply(among).sum(axis=1)
+        among, counts = (self.rows(cut) if rows is None else rows)[:, cut], np.diff(signs.indptr)
+        row = np.repeat(np.arange(len(counts)), counts)
+        first, second = (
+            np.repeat(np.arange(len(row)), counts[row]),
+            ranges(signs.indptr[row], counts[row]),
+        )
+        terms = (
+            among[signs.indices[first], signs.indices[second]]
+            * signs.data[first]
+            * signs.data[second]
+        )
+        stiffness = np.bincount(row[first], terms, len(counts))
         before = abs(signs) @ np.abs(self.response.diagonal[cut])
         return np.where(np.abs(stiffness) > SINGULAR * before, stiffness, np.nan)
 

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Action, Schedule, Sites, Topology
+from pypsa_gets._grid.contingencies import Contingencies
 from pypsa_gets._grid.rules import Rules
 
 
@@ -43,6 +44,12 @@ class Elements:
         """The elements of a substation."""
         return range(self.first[bus], self.first[bus + 1])
 
+    @cached_property
+    def leaders(self) -> list[tuple[str, str, str]]:
+        """By element: its component, name and port."""
+        leaders = self.ports[self.ports.leads].sort_values("element")
+        return list(zip(leaders.component, leaders.name, leaders.port, strict=True))
+
     def moved_by(self, action: Action) -> tuple[int, ...]:
         """Opening a branch counts as taking its second end to a busbar of its own."""
         return action.members or (int(self.of_branch[action.site, 1]),)
@@ -70,6 +77,7 @@ class Grid:
     layouts: tuple[Layout, ...]
     layout_of: Array  # by snapshot
     rules: Rules
+    contingencies: Contingencies | None = None
 
     @property
     def branch_count(self) -> int:
@@ -106,6 +114,44 @@ class Grid:
         return bool(self.controllable.any()) and self.rules.max_actions != 0 and any(limits)
 
     @property
+    def security(self) -> Contingencies:
+        """For code that only runs where there are contingencies."""
+        assert self.contingencies is not None
+        return self.contingencies
+
+    @property
+    def can_ever_switch(self) -> bool:
+        """Before an outage, or after it."""
+        return self.can_switch or bool(self.contingencies and self.contingencies.can_switch)
+
+    @property
+    def ever_controllable(self) -> Array:
+        curative = self.contingencies and self.contingencies.curative
+        return (
+            self.controllable | curative.sites
+            if curative and curative.can_switch
+            else self.controllable
+        )
+
+    def outages_in(self, snapshot: int) -> Array:
+        return np.flatnonzero(self.security.applies[self.layout_of[snapshot]])
+
+    def preventive(self) -> "Grid":
+        """The grid with no curative action."""
+        return replace(
+            self, contingencies=self.contingencies and replace(self.security, curative=None)
+        )
+
+    def lone_branches(self, topology: Topology) -> set[int]:
+        """Those with an end on a busbar of its own. Their loss cuts off nothing but that busbar."""
+        ends = []
+        for action in (action for action in topology if action.members):
+            everything = self.elements.at(self.sites.bus(action.site))
+            ends += list(action.members) * (len(action.members) == 1)
+            ends += [everything.start] * (len(action.members) == len(everything) - 1)
+        return set(self.elements.branch[ends].tolist()) - {-1}
+
+    @property
     def max_breaker_angle(self) -> Array:
         """By site: the largest angle across it when open."""
         dc_limit = np.degrees(self.rules.max_dc_voltage_gap)
@@ -122,6 +168,7 @@ class Grid:
             snapshots=self.snapshots[snapshots],
             shift=self.shift[snapshots],
             layout_of=self.layout_of[snapshots],
+            contingencies=self.contingencies and self.contingencies.during(snapshots),
         )
 
     def reach(self, acting: Array) -> Array:

@@ -88,7 +88,7 @@ class EditableLP:
         if self._highs:
             for column, weight in _changes(self._rows[row], entries):
                 self._highs.changeCoeff(row, column, weight)
-        self._rows[row] = entries
+        self._rows[row], self._is_at_saved = entries, False
 
     def bound_column(self, column: int, lower: float, upper: float) -> None:
         self._column_bounds[column] = lower, upper
@@ -96,8 +96,9 @@ class EditableLP:
             self._highs.changeColBounds(column, lower, upper)
 
     def bound_row(self, row: int, lower: float = -math.inf, upper: float = math.inf) -> None:
+        is_new = self._row_bounds.get(row) != (lower, upper)
         self._row_bounds[row] = lower, upper
-        if self._highs:
+        if self._highs and is_new:
             self._highs.changeRowBounds(row, lower, upper)
 
     def bound_columns(self, columns: Array, lower: Array, upper: Array) -> None:
@@ -172,6 +173,17 @@ class EditableLP:
             self._basis_shape = self.row_count, self.column_count
             self.highs.setBasis(self._basis)
 
+    def start_from(self, other: "EditableLP") -> None:
+        """From the saved basis of an LP whose rows and columns are the first of this one's."""
+        if other._basis is not None:
+            self._basis, self._basis_shape = highspy.HighsBasis(), other._basis_shape
+            self._basis.row_status, self._basis.col_status = (
+                other._basis.row_status,
+                other._basis.col_status,
+            )
+            self._basis.valid = True
+        self.rewind()
+
     def solve(self, cutoff: float = math.inf, primal: bool = False) -> float:
         """The optimum; infinity if infeasible or not below the cut-off, and NaN in trouble."""
         highs, self._is_at_saved = self.highs, False
@@ -226,7 +238,10 @@ def summed(positions: Array, weights: Array) -> dict[int, float]:
 
 
 def _changes(old: Entries, new: Entries) -> Iterable[tuple[int, float]]:
-    return new.items() if old.keys() <= new.keys() else {**dict.fromkeys(old, 0.0), **new}.items()
+    changed = [
+        (position, weight) for position, weight in new.items() if old.get(position) != weight
+    ]
+    return changed + [(position, 0.0) for position in old.keys() - new.keys()]
 
 
 def _by_position(

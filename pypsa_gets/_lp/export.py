@@ -83,7 +83,7 @@ def duals_by_label(model: linopy.Model) -> Array:
     return duals
 
 
-def _labelled(values: Array, coords: list[pd.Index]) -> xr.DataArray:
+def labelled(values: Array, coords: list[pd.Index]) -> xr.DataArray:
     """Values on the given axes. A snapshot axis may be a MultiIndex, which has no name."""
     dims = ["snapshot" if isinstance(c, pd.MultiIndex) else str(c.name) for c in coords]
     array = xr.DataArray(values, dims=dims + ["_term"] * (values.ndim - len(dims)))
@@ -99,10 +99,10 @@ def _add_columns(
     model: linopy.Model, program: Program, columns: Array, coords: list[pd.Index], name: str
 ) -> Any:
     return model.add_variables(
-        _labelled(lookup(program.lower, columns), coords),
-        _labelled(lookup(program.upper, columns), coords),
+        labelled(lookup(program.lower, columns), coords),
+        labelled(lookup(program.upper, columns), coords),
         name=name,
-        mask=_labelled(columns >= 0, coords),
+        mask=labelled(columns >= 0, coords),
         integer=bool(program.integer[columns[columns >= 0]].any()),
     )
 
@@ -126,8 +126,8 @@ def _add_rows(
     weights[present[entries.row], term] = entries.data
     variables[present[entries.row], term] = labels[entries.col]
     terms = {
-        "coeffs": _labelled(weights.reshape(*rows.shape, -1), coords),
-        "vars": _labelled(variables.reshape(*rows.shape, -1), coords),
+        "coeffs": labelled(weights.reshape(*rows.shape, -1), coords),
+        "vars": labelled(variables.reshape(*rows.shape, -1), coords),
     }
     expression = linopy.LinearExpression(xr.Dataset(terms), model)
     lower, upper = lookup(program.row_lower, rows, -np.inf), lookup(program.row_upper, rows, np.inf)
@@ -147,9 +147,9 @@ def _add_rows(
         constraint = model.add_constraints(
             expression,
             sign,
-            _labelled(np.where(mask, bound, 0.0), coords),
+            labelled(np.where(mask, bound, 0.0), coords),
             name=name + suffix * (len(sides) > 1),
-            mask=_labelled(mask, coords),
+            mask=labelled(mask, coords),
         )
         added.append((int(sign == "<="), constraint))
     return added

@@ -110,6 +110,11 @@ class Linear:
         kept = (cells >= 0) & (cells < constant.size)
         return Linear(cells[kept], self.columns[kept], self.weights[kept], constant)
 
+    def at(self, snapshots: Array) -> "Linear":
+        """The given snapshots, which may repeat."""
+        cells = snapshots[:, None] * self.shape[1] + np.arange(self.shape[1])
+        return Linear(*self.terms(cells.ravel()), self.constant[snapshots])
+
     def lagged(self, steps: int) -> "Linear":
         """Each snapshot holding what stood `steps` before it, or 0."""
         cells = self.cells + steps * self.shape[1]

@@ -40,6 +40,19 @@ class Program:
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros_like(self.integer))
 
+    def with_columns(self, entries: sparse.sparray, upper: Array) -> "Program":
+        """With more columns, which cost nothing and start at 0."""
+        added = (0, len(upper))
+        return replace(
+            self,
+            matrix=sparse.hstack([self.matrix, entries], format="csr"),
+            upper=np.append(self.upper, upper),
+            lower=np.pad(self.lower, added),
+            cost=np.pad(self.cost, added),
+            quadratic=np.pad(self.quadratic, added),
+            integer=np.pad(self.integer, added),
+        )
+
     def fixing(self, columns: Array, values: Array | float) -> "Program":
         lower, upper, integer = self.lower.copy(), self.upper.copy(), self.integer.copy()
         lower[columns] = upper[columns] = values

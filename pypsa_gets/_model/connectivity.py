@@ -2,13 +2,19 @@
 
 import numpy as np
 
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.topology import Switches, on_second_busbar
 
 
-def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
-    """Each busbar draws one unit of an imagined commodity from its island's reference bus."""
+def no_islands(model: Model, opf: Opf, switches: Switches, is_lost: Array | None = None) -> None:
+    """Each busbar draws one unit of an imagined commodity from its island's reference bus.
+
+    A branch that `is_lost` carries it only to a busbar that holds nothing else.
+    """
     grid = opf.grid
     elements, buses = grid.elements, len(grid.buses)
     most = float(buses + grid.may_split.sum())
@@ -21,6 +27,9 @@ def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
     closed = (1.0 - switches.is_open) * most
     may_open = grid.may_open & (opf.flow >= 0)
     model.between("tie", closed * -1.0, carried, closed, may_open)
+    if is_lost is not None:
+        passing = _lone_ends(model, grid, switches, is_lost) * most
+        model.between("tie_lost", passing * -1.0, carried, passing, is_lost)
     arriving = carried.combine(elements.branch[ends], ends, len(elements), elements.sign[ends])
     model.constrain(
         "tie_bus", arriving.sum_into(elements.bus, buses) - switches.is_split, 1.0, 1.0, where=draws
@@ -32,6 +41,21 @@ def no_islands(model: Model, opf: Opf, switches: Switches) -> None:
     )
     drawn = second.sum_into(elements.bus, buses) - switches.is_split
     model.constrain("tie_busbar2", drawn, 0.0, 0.0, where=grid.may_split)
+
+
+def _lone_ends(model: Model, grid: Grid, switches: Switches, wanted: Array) -> Linear:
+    """By branch: at most the number of its ends that have a busbar to themselves."""
+    elements, second = grid.elements, switches.on_busbar_2
+    ends, counts = np.flatnonzero(elements.branch >= 0), np.diff(elements.first)[elements.bus]
+    where = wanted[:, elements.branch] & (elements.branch >= 0) & grid.may_split[elements.bus]
+    alone = model.variables("alone", len(elements), 0.0, 1.0, where=where)
+    others = second.sum_into(elements.bus, len(grid.buses)).take(elements.bus) - second
+    # Alone on busbar 2, no other element is there. Alone on busbar 1, all the others are.
+    model.constrain(
+        "alone-second", others + (alone + second) * counts, upper=2.0 * counts, where=where
+    )
+    model.constrain("alone-first", others + (second - alone) * counts, lower=-1.0, where=where)
+    return alone.combine(ends, elements.branch[ends], grid.branch_count)
 
 
 def branches_on_busbars(model: Model, opf: Opf, switches: Switches) -> None:

@@ -9,17 +9,18 @@ To PyPSA's own problem it adds, for each branch with reactance x and flow f,
 The three problems differ only in which offsets they allow.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp.linear import Linear
-from pypsa_gets._lp.program import Model
+from pypsa_gets._lp.program import Model, Program
 from pypsa_gets._model.connectivity import branches_on_busbars, no_islands
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._model.outages import Copies, add_copies
 from pypsa_gets._model.scheduling import switching_limits
 from pypsa_gets._model.topology import Switches, busbar_splitting, line_switching
 from pypsa_gets._model.voltage_law import angle_limits, voltage_law
@@ -54,17 +55,21 @@ class GridModel:
         return cls(opf, model, offsets, cycle_rows, angle_limits(model, opf, angle, is_open))
 
     def settings(self, values: Array) -> dict[str, Array]:
-        """Those that give the offsets of a solution."""
-        grid, flow = self.opf.grid, self.opf.flow_values(values)
-        return {
-            device.key: device.setting_for(grid, flow, self.offsets[device.key].angle.value(values))
-            for device in self.opf.devices
-            if device.key in self.offsets
-        }
+        return settings_of(self.opf, self.offsets, values)
 
 
 def bypassed(offsets: Mapping[str, Offset]) -> list[Array]:
     return [columns for offset in offsets.values() for columns in offset.bypassed]
+
+
+def settings_of(opf: Opf, offsets: Mapping[str, Offset], values: Array) -> dict[str, Array]:
+    """Those that give the offsets of a solution."""
+    flow = opf.flow_values(values)
+    return {
+        device.key: device.setting_for(opf.grid, flow, offsets[device.key].angle.value(values))
+        for device in opf.devices
+        if device.key in offsets
+    }
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,21 @@ class Milp:
     model: Model
     offsets: Mapping[str, Offset]
     switches: Switches
+    copies: Copies | None = None
+
+    def program(self) -> Program:
+        return (self.copies or self).model.program()
+
+    def secured(self, outages: Sequence[tuple[int, int]]) -> "Milp":
+        """With copies for some pairs of a snapshot and an outage."""
+        if not outages:
+            return self
+        return replace(
+            self, copies=add_copies(self.model, self.opf, self.offsets, self.switches, outages)
+        )
+
+    def settings(self, values: Array) -> dict[str, Array]:
+        return settings_of(self.opf, self.offsets, values)
 
     def schedule(self, values: Array) -> Schedule:
         return self.switches.schedule(self.opf.grid, values)
@@ -137,6 +157,6 @@ def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
             offsets[device.key] = Offset(angle)
         elif not device.needs_direction:
             offsets[device.key] = device.exact(model, opf.flows_for(device))
-        elif direction is not None:
+        elif direction is not None and opf.has_directions:
             offsets[device.key] = device.directed(model, opf.flows_for(device), direction)
     return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))

@@ -1,8 +1,9 @@
 """PyPSA's own problem without its voltage law, tied to the grid that it describes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,11 +12,20 @@ from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Program
+from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.ranges import Ranges, finite_ranges
 from pypsa_gets._technologies.base import Flows, SeriesDevice
 from pypsa_gets._technologies.combined import fitted_devices, without_devices
 
-_UNNATURAL = 20.0  # the weight of any imbalance but unserved demand, which explains best
+
+class Recourse(NamedTuple):
+    """What the OPF's columns offer after an outage, by snapshot and branch or listed unit."""
+
+    size: Linear  # the capacity of an extendable branch, and 1 for the others
+    overload: Linear  # MW
+    reserve: Linear  # a unit's largest move
+    room_up: Linear
+    room_down: Linear
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,17 @@ class Opf:
     injection: Linear  # snapshots × elements, into their bus
     snapshot_of: Array  # by column; −1 for investments and the like
     constant: Array  # by snapshot: the generators' constant terms
+    after_outage: Recourse | None = None
+    memory: Memory = field(default_factory=Memory)
+
+    @property
+    def is_secure(self) -> bool:
+        return self.grid.contingencies is not None
+
+    @property
+    def recourse(self) -> Recourse:
+        assert self.after_outage is not None
+        return self.after_outage
 
     @property
     def snapshots(self) -> int:
@@ -63,11 +84,24 @@ class Opf:
 
     @property
     def has_directions(self) -> bool:
+        """Under outages such devices are held instead, since they change the factors."""
+        return not self.is_secure and self.has_directed_devices
+
+    @property
+    def has_directed_devices(self) -> bool:
         return any(device.needs_direction for device in self.devices)
 
     @property
+    def has_remedies(self) -> bool:
+        """Whether anything can be done after an outage."""
+        if not self.is_secure or (curative := self.grid.security.curative) is None:
+            return False
+        can_move = curative.devices and bool(self.devices or (self.shift >= 0).any())
+        return curative.can_switch or can_move or curative.redispatch is not None
+
+    @property
     def has_decisions(self) -> bool:
-        return self.grid.can_switch or bool(self.devices)
+        return self.grid.can_switch or bool(self.devices) or self.has_remedies
 
     @cached_property
     def ranges(self) -> Ranges:
@@ -85,6 +119,15 @@ class Opf:
     def big_m_is_proven(self) -> bool:
         """Whether every range that a binary switches on and off is sure to be wide enough."""
         grid, ranges = self.grid, self.ranges
+        if (
+            self.is_secure
+            and ranges.is_guess
+            and (
+                self.grid.security.overload_cost is not None
+                or np.isinf(self.grid.security.limits).any()
+            )
+        ):
+            return False
         return not (
             (ranges.guessed_flow & (self.directed | grid.may_open)).any()
             or (ranges.guessed_injection & grid.may_move).any()
@@ -144,6 +187,13 @@ class Opf:
     def without_switching(self) -> "Opf":
         return replace(self, grid=self.grid.without_switching())
 
+    def preventive(self) -> "Opf":
+        return replace(self, grid=self.grid.preventive()) if self.is_secure else self
+
+    def intact(self) -> "Opf":
+        """Without its outages."""
+        return replace(self, grid=replace(self.grid, contingencies=None))
+
     def with_integers_at(self, values: Array) -> "Opf":
         if not self.program.integer.any():
             return self
@@ -163,17 +213,27 @@ class Opf:
     def without_ratings(self, absent: Mapping[str, Array | bool]) -> "Opf":
         """`absent` marks, by rating technology, the branches that do without it."""
         keys, program = max(self.derated, key=len, default=frozenset()), self.program
-        for off, other in self.derated.items():
+
+        def lacking(off: frozenset[str]) -> Array:
             chosen = np.ones(self.grid.branch_count, dtype=bool)
             for key in keys:
                 chosen &= absent.get(key, False) == (key in off)
-            if chosen.all():
+            return chosen
+
+        for off, other in self.derated.items():
+            if (chosen := lacking(off)).all():
                 program = other
             elif chosen.any():
                 columns = np.isin(np.arange(len(other.cost)), self.flow[:, chosen])
                 columns |= np.isin(np.arange(len(other.cost)), self.loss[:, chosen])
                 program = program.blended(other, columns, lookup(chosen, self.branch_of_rows) > 0)
-        return replace(self, program=program, derated={})
+        grid = self.grid
+        if self.is_secure:
+            limits = grid.security.limits
+            for off, own in grid.security.derated.items():
+                limits = np.where(lacking(off), own, limits)
+            grid = replace(grid, contingencies=replace(grid.security, limits=limits, derated={}))
+        return replace(self, grid=grid, program=program, derated={})
 
     @cached_property
     def branch_of_rows(self) -> Array:
@@ -220,8 +280,13 @@ class Opf:
                 offset=float(self.constant[snapshots].sum()),
             )
 
-        injection = self.injection.during(snapshots)
-        kept = column_at[injection.columns] >= 0
+        def within(whole: Linear) -> Linear:
+            own = whole.during(snapshots)
+            kept = column_at[own.columns] >= 0
+            return Linear(
+                own.cells[kept], column_at[own.columns[kept]], own.weights[kept], own.value(outside)
+            )
+
         grid = self.grid.during(snapshots)
         return Opf(
             grid=replace(grid, rules=grid.rules.between_snapshots_free()),
@@ -231,48 +296,15 @@ class Opf:
             loss=column_at[self.loss[snapshots]],
             shift=column_at[self.shift[snapshots]],
             balance=row_at[self.balance[snapshots]],
-            injection=Linear(
-                injection.cells[kept],
-                column_at[injection.columns[kept]],
-                injection.weights[kept],
-                injection.value(outside),
-            ),
+            injection=within(self.injection),
             snapshot_of=self.snapshot_of[columns] - snapshots.start,
             constant=self.constant[snapshots],
-        )
-
-    def elastic(self) -> "Opf":
-        """The problem of least imbalance: each bus may lack or spill power, and only that costs.
-
-        The new columns come last: what each balance row lacks, then what it spills.
-        """
-        snapshot, _ = np.nonzero(self.balance >= 0)
-        rows = self.balance[self.balance >= 0]
-        added = 2 * len(rows)
-        slack = sparse.csr_array(
-            (np.repeat([1.0, -1.0], len(rows)), (np.tile(rows, 2), np.arange(added))),
-            shape=(self.program.matrix.shape[0], added),
-        )
-        old = self.program
-        lacking = np.where(old.row_lower[rows] > 0, 1.0, _UNNATURAL)
-        program = replace(
-            old,
-            matrix=sparse.hstack([old.matrix, slack], format="csr"),
-            lower=np.pad(old.lower, (0, added)),
-            upper=np.pad(old.upper, (0, added), constant_values=np.inf),
-            cost=np.concatenate([np.zeros(len(old.cost)), lacking, np.full(len(rows), _UNNATURAL)]),
-            quadratic=np.zeros(len(old.cost) + added),
-            integer=np.pad(old.integer, (0, added)),
-            offset=0.0,
-        )
-        return replace(
-            self,
-            grid=replace(self.grid, rules=replace(self.grid.rules, switching_cost=0.0)),
-            program=program,
-            derated={},
-            snapshot_of=np.concatenate([self.snapshot_of, snapshot, snapshot]),
-            constant=np.zeros(self.snapshots),
+            after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
         )
 
     def flow_values(self, values: Array) -> Array:
         return lookup(values, self.flow)
+
+    def limits(self, values: Array) -> Array:
+        """Snapshots × stages × branches: the MW that each may carry after an outage."""
+        return np.asarray(self.grid.security.limits * self.recourse.size.value(values)[:, None])

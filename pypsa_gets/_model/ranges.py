@@ -25,6 +25,7 @@ class Ranges:
     injection: tuple[Array, Array]
     guessed_flow: Array  # where the range is generous, and not proven
     guessed_injection: Array
+    is_guess: bool  # whether the largest transfer is one
 
 
 def finite_ranges(
@@ -44,6 +45,7 @@ def finite_ranges(
 
     flows = lookup(lower, flow), lookup(upper, flow)
     return Ranges(
+        is_guess=bool(is_guess.any()),
         flow=capped(*flows),
         loss=np.minimum(lookup(upper, loss), largest),
         shift=shift,

@@ -11,8 +11,7 @@ from pypsa_gets._grid.actions import Action, Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._tables import schema
 from pypsa_gets._technologies.combined import Settings, store_settings, stored_settings
-
-ACTION_COLUMNS = ["snapshot", "action", "component", "name", "busbar_1", "busbar_2", "description"]
+from pypsa_gets._technologies.words import ACTION_COLUMNS, action_row, changes_between
 
 
 def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, settings: Settings) -> None:
@@ -50,40 +49,15 @@ def read_decisions(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Settings]:
 
 def action_table(grid: Grid, schedule: Schedule) -> pd.DataFrame:
     """A row for each site and snapshot that differs from the starting topology."""
-    leaders = grid.elements.ports.query("leads").sort_values("element")
-    elements = list(zip(leaders.component, leaders.name, strict=True))
 
     @cache
-    def describe(action: Action, undone: bool) -> tuple[object, ...]:
-        place = grid.describe(action.site)
-        if not action.members:
-            verb = "close" if undone else "open"
-            return (verb, *grid.branches[action.site], (), (), f"{verb.capitalize()} {place}")
-        bus = grid.sites.bus(action.site)
-        moved = () if undone else action.members
-        first = tuple(elements[e] for e in grid.elements.at(bus) if e not in moved)
-        second = tuple(elements[e] for e in moved)
-        if undone:
-            return ("join", "Bus", grid.buses[bus], first, second, f"Join the busbars of {place}")
-        text = f"Split {place}: {_in_words(second)} apart from {_in_words(first)}"
-        return ("split", "Bus", grid.buses[bus], first, second, text)
+    def described(action: Action, undone: bool) -> tuple[object, ...]:
+        *row, text = action_row(grid, action, undone).values()
+        return (*row, text[0].upper() + text[1:])
 
-    start = grid.rules.start
-    rows = []
-    for snapshot, topology in zip(grid.snapshots, schedule, strict=True):
-        changed = {action.site: (action, True) for action in start - topology}
-        changed |= {action.site: (action, False) for action in topology - start}
-        rows += [(snapshot, *describe(*changed[site])) for site in sorted(changed)]
+    rows = [
+        (snapshot, *described(*change))
+        for snapshot, topology in zip(grid.snapshots, schedule, strict=True)
+        for change in changes_between(grid.rules.start, topology)
+    ]
     return pd.DataFrame(rows, columns=ACTION_COLUMNS)
-
-
-def _in_words(elements: tuple[tuple[str, str], ...]) -> str:
-    kinds: dict[str, list[str]] = {}
-    for component, name in elements:
-        kinds.setdefault(component, []).append(f"'{name}'")
-    spelled = {"StorageUnit": "storage unit", "ShuntImpedance": "shunt"}
-    groups = []
-    for kind, names in kinds.items():
-        plural = ("es" if kind == "Process" else "s") * (len(names) > 1)
-        groups.append(f"{spelled.get(kind, kind.lower())}{plural} {', '.join(names)}")
-    return "; ".join(groups)

@@ -1,7 +1,7 @@
 """A solved network, read back as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._bridge.contingencies import gather_contingencies
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._grid.contingencies import Contingencies
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.power_flow import PowerFlow
 from pypsa_gets._results.decisions import read_decisions
+from pypsa_gets._security.check import Checker, State
 from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies.base import Effect
 from pypsa_gets._technologies.combined import Settings, effect_of
@@ -117,15 +120,49 @@ class Operation:
         )
         return np.where(grid.schedule_flags(self.schedule)[1], second, first)
 
-    def flow_without_actions(self, snapshot: int) -> Array:
-        """By branch: the same dispatch on the starting topology, with every device idle."""
-        grid, moment = self.grid, self.grid.snapshots[snapshot : snapshot + 1]
-        power_flow = PowerFlow(grid, snapshot, grid.rules.start, np.ones(grid.branch_count))
-        flow = np.append(self.flow[snapshot], 0.0)[grid.elements.branch] * grid.elements.sign
-        wiring = power_flow.wiring
-        power = np.bincount(wiring.node, self.injection[snapshot] - flow, wiring.nodes)
-        shift = grid.shift[snapshot].copy()
-        chosen = schema.table(self.n, "Transformer", "phase_shift_opt", moment).to_numpy()[0]
-        own = shift[len(self.n.lines) :]
-        own[:] = np.where(own == 0, chosen, own)
-        return power_flow.solve(power.astype(float), shift)[1]
+    @cached_property
+    def phase_shift(self) -> Array:
+        """The transformers' own, fixed or optimised."""
+        shift = self.grid.shift
+        return np.where(shift == 0, self.by_branch("phase_shift_opt"), shift)
+
+    def state(self, snapshot: int) -> State:
+        shift = self.phase_shift[snapshot] + self.effect.shift[snapshot]
+        return State(
+            self.schedule[snapshot],
+            self.effect.susceptance[snapshot],
+            shift,
+            self.flow[snapshot],
+            self.injection[snapshot],
+        )
+
+    def untouched(self, snapshot: int, flow: Array | None = None) -> State:
+        """The same dispatch on the starting topology, with every device idle.
+
+        Given the `flow` of another dispatch, the state serves only for outages of single branches.
+        """
+        grid, elements, nominal = self.grid, self.grid.elements, np.ones(self.grid.branch_count)
+        own = (
+            self.injection[snapshot] - lookup(self.flow[snapshot], elements.branch) * elements.sign
+        )
+        if flow is None:
+            power_flow = PowerFlow(grid, snapshot, grid.rules.start, nominal)
+            power = np.bincount(power_flow.wiring.node, own, power_flow.wiring.nodes)
+            flow = power_flow.solve(power.astype(float), self.phase_shift[snapshot])[1]
+        injection = own + lookup(flow, elements.branch) * elements.sign
+        return State(grid.rules.start, nominal, self.phase_shift[snapshot], flow, injection)
+
+    @cached_property
+    def security(self) -> Contingencies:
+        """The declared outages, or else those of every branch. Limits are in MW."""
+        found = self.grid.contingencies or gather_contingencies(
+            self.n, self.grid, every_branch=True
+        )
+        statics = [self.n.components[component].static for component in schema.BRANCH_COMPONENTS]
+        size = np.concatenate(
+            [static.s_nom_opt.where(static.s_nom_extendable, 1.0) for static in statics]
+        )
+        return replace(found, limits=found.limits * size.astype(float))
+
+    def checker(self, snapshot: int, state: State) -> Checker:
+        return Checker(replace(self.grid, contingencies=self.security), snapshot, state)

@@ -1,5 +1,6 @@
 """One snapshot of a solved network, as a plain network with the decisions applied."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
     *(column for technology in TECHNOLOGIES for column in technology.columns),
     schema.STARTS_OPEN,
+    schema.OUTAGE,
     schema.STARTS_ON_BUSBAR_2,
 )
 _SHIFTER_SHARE = 1e-4  # of a line's reactance, which its phase shifter takes over
@@ -25,8 +27,17 @@ _SHIFTER_RATING = 1e6  # MW
 _Tables = dict[str, pd.DataFrame]
 
 
-def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -> pypsa.Network:
-    """The plain network of one snapshot. `check` refuses results that do not fit the decisions."""
+def reconfigure(
+    n: pypsa.Network,
+    snapshot: Any = None,
+    *,
+    check: bool = True,
+    lost: Sequence[tuple[str, str, float]] = (),
+) -> pypsa.Network:
+    """The plain network of one snapshot. `check` refuses results that do not fit the decisions.
+
+    `lost` are branches with the share of them that has failed.
+    """
     network.refuse_scenarios(n)
     moment = network.snapshot_index(n, snapshot)
     if len(moment) != 1:
@@ -54,8 +65,10 @@ def reconfigure(n: pypsa.Network, snapshot: Any = None, *, check: bool = True) -
         _set_branches(n, moment, plain, component, effect)
     for component in _CONNECTED:
         _fix_capacities(plain, component)
+    for component, name, share in lost:
+        _lose(plain, component, name, share)
     plain.calculate_dependent_values()
-    switching = ("limits", "has_starting_topology")
+    switching = ("limits", "has_starting_topology", "groups", "curative", "playbooks")
     plain.meta = {
         **n.meta,
         schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},
@@ -114,7 +127,11 @@ def _set_dispatch(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
 
     def draw(component: str, port: str, power: pd.Series, label: str) -> None:
         static = tables[component]
-        needed = static.active & (power.abs() > 1e-9) & (static[port] != "")
+        needed = (
+            (static.active | (component in schema.BRANCH_COMPONENTS))
+            & (power.abs() > 1e-9)
+            & (static[port] != "")
+        )
         loads = pd.DataFrame({"bus": static[port], "p_set": power})[needed]
         extra_loads.append(
             loads.set_axis([f"{component} {name} {label} {port}" for name in loads.index])
@@ -192,6 +209,18 @@ def _fix_capacities(plain: pypsa.Network, component: str) -> None:
             is_extendable = static[f"{capacity}_extendable"]
             static[capacity] = static[f"{capacity}_opt"].where(is_extendable, static[capacity])
             static[f"{capacity}_extendable"] = False
+
+
+def _lose(plain: pypsa.Network, component: str, name: str, share: float) -> None:
+    static = plain.components[component].static
+    if share == 1:
+        static.loc[name, "active"] = False
+        return
+    static.loc[name, "type"] = ""
+    static.loc[name, ["s_nom", "s_nom_opt", "num_parallel"]] *= 1 - share
+    if component == "Line":  # a transformer's are per unit of `s_nom`
+        static.loc[name, ["r", "x"]] /= 1 - share
+        static.loc[name, ["g", "b"]] *= 1 - share
 
 
 def _check_balance(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:

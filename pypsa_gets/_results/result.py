@@ -9,8 +9,16 @@ import pandas as pd
 
 from pypsa_gets._results import display
 from pypsa_gets._solve.gate import relative_gap
+from pypsa_gets._technologies.words import ACTION_COLUMNS
 
 _ACTIONS_SHOWN = 12
+_OUTAGE = ["snapshot", "outage_component", "outage"]
+_LIMIT = [*_OUTAGE, "component", "name", "rating", "flow", "limit"]
+TABLES = {
+    "binding": [*_LIMIT, "price"],
+    "overloads": [*_LIMIT, "overload", "cost"],
+    "curative": [*_OUTAGE, *ACTION_COLUMNS[1:], "value", "loading_before", "loading_after"],
+}
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -46,6 +54,13 @@ class Result:
         Seconds that the call took.
     notes
         What a reader of the figures should know.
+    binding
+        The limits after outages that cost something, with their `price` per MW and hour.
+    overloads
+        Each branch's worst overload after an outage, with the `cost` paid for it.
+    curative
+        A row for each curative action, with the worst loading before and after the outage's
+        actions, as shares of the long-term ratings.
     details
         Figures and tables that only some methods give.
     """
@@ -64,6 +79,11 @@ class Result:
     elapsed: float = 0.0
     notes: tuple[str, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
+    binding: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TABLES["binding"]))
+    overloads: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=TABLES["overloads"])
+    )
+    curative: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TABLES["curative"]))
 
     @property
     def gap(self) -> float | None:
@@ -125,21 +145,39 @@ class Result:
             figures.append(("Gap", f"{self.gap:.3%} ({self.status}): {bound}"))
         if self.load_shed > 1e-6:
             figures.append(("Load shed", f"{self.load_shed:,.2f} MWh"))
+        if outages := self.details.get("outages"):
+            figures.append(
+                (
+                    "Secure against",
+                    f"{display.counted(outages, 'outage')}, of which {len(self.binding[_OUTAGE[1:]].drop_duplicates()):,} bind",
+                )
+            )
+        if len(self.overloads):
+            figures.append(
+                (
+                    "Overloads",
+                    f"up to {self.overloads.overload.max():,.2f} MW after an outage, at a cost of {self.overloads.cost.sum():,.2f}",
+                )
+            )
         count = f"{len(self.actions)}" if len(self.actions) else "none"
         if len(self.actions) and len(self.costs) > 1:
             count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"
+        if len(self.curative):
+            count += f", and {len(self.curative):,} after outages"
         return [*figures, ("Actions", count)]
 
     def _actions_shown(self) -> list[str]:
-        sentences = self._action_sentences()
-        hidden = len(sentences) - _ACTIONS_SHOWN
-        return sentences[:_ACTIONS_SHOWN] + [f"… and {hidden} more"] * (hidden > 0)
+        shown = []
+        for sentences in map(self._action_sentences, (self.actions, self.curative)):
+            hidden = len(sentences) - _ACTIONS_SHOWN
+            shown += sentences[:_ACTIONS_SHOWN] + [f"… and {hidden} more"] * (hidden > 0)
+        return shown
 
-    def _action_sentences(self) -> list[str]:
+    def _action_sentences(self, actions: pd.DataFrame) -> list[str]:
         """Each distinct action in words, the most frequent first."""
-        if self.actions.empty:
+        if actions.empty:
             return []
-        counts = self.actions.description.value_counts(sort=False)
+        counts = actions.description.value_counts(sort=False)
         if len(self.costs) <= 1:
             return list(counts.index)
         counts = counts.sort_values(ascending=False, kind="stable")

@@ -1,18 +1,24 @@
-"""The warning that a result carries when its actions made N-1 security worse."""
+"""What a result says about outages: those left out, or that its actions made security worse."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Schedule, Topology
+from pypsa_gets._dispatch import notes
+from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._grid.contingencies import LONG, SHORT
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.display import counted, moment, percent
 from pypsa_gets._results.operation import Operation
-from pypsa_gets._results.outages import SAME_LOADING, Exposure, outages
+from pypsa_gets._security.check import SAME_LOADING, Exposure
+from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.combined import without_ratings
 
-SEE_MORE = "`n_minus_1` (--n-1) has the details."
+SEE_MORE = "`n_minus_1` (--n-1) has the details, and `add_contingencies` (--secure) prevents it."
 MOST_SNAPSHOTS = 24
 MOST_ENTRIES = 2_000_000  # snapshots × outages × branches, for each of the two grids
 _FEWEST_OUTAGES = 20
@@ -22,29 +28,37 @@ def security_notes(
     n: pypsa.Network, grid: Grid, schedule: Schedule, baseline_flows: Sequence[Array | None]
 ) -> list[str]:
     """`n` holds the answer, and `baseline_flows` the untouched grid's flows by snapshot."""
-    acting = [t for t, topology in enumerate(schedule) if topology != grid.rules.start]
+    if grid.contingencies:
+        return _declared_notes(n, grid)
+    operation = Operation(n, grid)
+    effect = operation.effect
+    is_steered = ((effect.susceptance != 1) | (effect.shift != 0)).any(axis=1)
+    acting = [
+        t for t, topology in enumerate(schedule) if topology != grid.rules.start or is_steered[t]
+    ]
     if not acting:
         return []
     branches = grid.branch_count
     count = min(len(acting), MOST_SNAPSHOTS, max(MOST_ENTRIES // branches**2, 3))
     sample = [acting[k] for k in ((np.arange(count) + 0.5) * len(acting) / count).astype(int)]
     lost = min(max(MOST_ENTRIES // (count * branches), _FEWEST_OUTAGES), branches)
-    operation = Operation(n, grid).at(sample)
-
-    def exposure(
-        k: int, topology: Topology, susceptance: Array, flow: Array, among: Array
-    ) -> Exposure:
-        limit = operation.rating[k]
-        return outages(operation.grid, k, topology, susceptance, flow, limit, among).exposure
+    operation = operation.at(sample)
+    outages, limits = operation.security.outages, operation.security.limits
+    every, lost_branch = np.arange(len(outages)), [outage.branches[0][0] for outage in outages]
 
     worse = []
     for k, t in enumerate(sample):
         flow, own = operation.flow[k], baseline_flows[t]
         try:
-            untouched = operation.flow_without_actions(k) if own is None else own.astype(float)
-            among = np.argsort(-np.maximum(np.abs(flow), np.abs(untouched)), kind="stable")[:lost]
-            before = exposure(k, grid.rules.start, np.ones(branches), untouched, among)
-            after = exposure(k, schedule[t], operation.effect.susceptance[k], flow, among)
+            untouched = operation.untouched(k, None if own is None else own.astype(float))
+            size = np.maximum(np.abs(flow), np.abs(untouched.flow))[lost_branch]
+            among = np.argsort(-size, kind="stable")[:lost]
+            before, after = (
+                operation.checker(k, state)
+                .findings(outages, every, limits[k], {}, screened=among)
+                .exposure
+                for state in (untouched, operation.state(k))
+            )
         except RuntimeError:  # negative reactances cancel, so there are no flows to compare with
             continue
         if after.is_worse_than(before):
@@ -68,6 +82,50 @@ def security_notes(
     if any(baseline_flows[t] is None for t in sample):
         text += " The untouched grid was given the same dispatch."
     return [f"{text} {SEE_MORE}"]
+
+
+def outage_details(grid: Grid) -> dict[str, Any]:
+    """How many `outages` the answer survives, and those `left_out`."""
+    if grid.contingencies is None:
+        return {}
+    layouts = np.unique(grid.layout_of)
+    applies = grid.security.applies[layouts]
+    left_out = [
+        outage[:2]
+        for outage, own in zip(grid.security.outages, applies.T, strict=True)
+        if any(
+            outage.units or any(grid.layouts[k].active[b] for b, _ in outage.branches)
+            for k in layouts[~own]
+        )
+    ]
+    return {
+        "outages": int(applies.any(axis=0).sum()),
+        "left_out": pd.DataFrame(left_out, columns=["outage_component", "outage"]),
+    }
+
+
+def margin_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
+    own = without_ratings(n, snapshots, RATINGS)[:, n.lines.active.to_numpy(bool)]
+    if not (own < 1 - 1e-9).any():
+        return []
+    return [
+        f"`s_max_pu` is below 1 on {counted(int((own < 1 - 1e-9).any(axis=0).sum()), 'line')}, and the limits after an outage are "
+        "multiples of that. If it is a margin that stands for N-1, it counts twice: set it to 1."
+    ]
+
+
+def _declared_notes(n: pypsa.Network, grid: Grid) -> list[str]:
+    security, left_out = grid.security, outage_details(grid)["left_out"]
+    found = margin_notes(n, grid.snapshots)
+    if len(left_out):
+        names = [f"{component.lower()} '{name}'" for component, name in left_out.to_numpy()[:5]]
+        found.append(
+            f"Left out, since nothing can make up for them on the untouched grid: {counted(len(left_out), 'outage')}, "
+            f"of {', '.join(names)}{' and more' * (len(left_out) > 5)}. `details['left_out']` lists them."
+        )
+    if security.curative and (security.limits[:, SHORT] <= security.limits[:, LONG]).all():
+        found.append(notes.NO_SHORT_TERM)
+    return found
 
 
 def _changes(before: Exposure, after: Exposure) -> str:

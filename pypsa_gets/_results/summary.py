@@ -15,8 +15,9 @@ from pypsa_gets._bridge import model
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.decisions import action_table
-from pypsa_gets._results.result import Result
-from pypsa_gets._results.security_note import security_notes
+from pypsa_gets._results.playbook import store_playbooks
+from pypsa_gets._results.result import TABLES, Result
+from pypsa_gets._results.security_note import outage_details, security_notes
 from pypsa_gets._solve.gate import Outcome, judge
 from pypsa_gets._tables import network, schema
 
@@ -135,6 +136,16 @@ def summarise(
     details = _joined_details(tallies, len(snapshots))
     notes = [*notes, *_counted_notes(details.pop("notes", []), len(snapshots)), *verdict.notes]
     notes += security_notes(n, grid, schedule, _joined_flows(tallies))
+    store_playbooks(n, snapshots, details.get("curative", []))
+
+    def table(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
+        return pd.DataFrame(
+            [{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows], columns=columns
+        )
+
+    binding, overloads, curative = (
+        table(details.pop(name, []), columns) for name, columns in TABLES.items()
+    )
     ended = time.time()
     bound = -math.inf if verdict.lower_bound is None else verdict.lower_bound
     return Result(
@@ -153,10 +164,10 @@ def summarise(
         infeasible=infeasible,
         elapsed=ended - began,
         notes=tuple(notes),
-        details={
-            name: pd.DataFrame([{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows])
-            for name, rows in details.items()
-        },
+        details={name: table(rows) for name, rows in details.items()} | outage_details(grid),
+        binding=binding,
+        overloads=overloads,
+        curative=curative,
     )
 
 

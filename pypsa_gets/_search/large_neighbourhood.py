@@ -91,5 +91,5 @@ class LargeNeighbourhoodSearch:
             solver = replace(solver, options={**_HIGHS_OPTIONS, **solver.options})
         found = solver.solve(program, Limits(problem.options.gap, effort, None, start))
         if found.values is not None:
-            problem.offer(point_of(problem, milp.schedule(found.values), found.values))
+            problem.offer(point_of(problem, milp, found.values))
         return found.status != "stopped"

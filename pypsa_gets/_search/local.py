@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Collection
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs, settle
 from pypsa_gets._dispatch.switched import SwitchedLP
 from pypsa_gets._grid.actions import Move, Schedule, applied, changed_sites, state_at
+from pypsa_gets._grid.contingencies import with_remedy
 from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._search.outage_ranking import OutageRanking
+from pypsa_gets._search.playbook import binding_outages, improve_playbooks
 from pypsa_gets._search.ranking import Ranking
 
 _RANKING_TRIALS = 10  # a ranking takes as long as this many trial LPs
@@ -23,6 +27,7 @@ _BLUR = 0.3
 _KICK_ATTEMPTS = 5
 _FORCING_SHARE, _LARGE_SHARE, _LOCAL_SHARE = 0.4, 0.15, 0.5  # of the kicks
 _FURTHER_SPANS = 2
+_PLAYBOOK_SHARE = 0.3
 _STUCK_ROUNDS = 25
 _DEVICES_KEPT = 0.3
 
@@ -33,12 +38,13 @@ class LocalSearch:
     def __init__(self, problem: Problem, lp: SwitchedLP, seed: int = 0) -> None:
         self.problem, self.lp, self.grid = problem, lp, lp.grid
         self.rng = np.random.default_rng(seed)
-        self.moves = Ranking(lp.opf, self.rng)
+        self.moves = (OutageRanking if lp.outages else Ranking)(lp.opf, self.rng)
         self.best_cost, self.best = lp.cost, lp.decisions
         self._at_least: dict[int, float] = {}  # costs, by the hash of a schedule
         self._failures: Counter[Move] = Counter()
         self._everything = range(lp.opf.snapshots)
         self._descended = False
+        self._has_playbooks = lp.opf.is_secure and self.grid.security.can_switch
         self._valley, self._stuck = math.inf, 0  # the lowest cost since a restart, and rounds since
         self.stale = 0  # rounds since the last new best
 
@@ -97,9 +103,12 @@ class LocalSearch:
         """Offer the best to the problem. The search goes on from there, unless it is to `stay`."""
         lp = self.lp
         here = lp.decisions
-        if lp.schedule != self.best.schedule or lp.direction is not self.best.direction:
+        is_there = lp.direction is self.best.direction and lp.playbooks == self.best.playbooks
+        if lp.schedule != self.best.schedule or not is_there:
             lp.move_to(self.best)
         self.problem.adopt(lp)
+        if not lp.is_thorough:  # the full screening may have raised the cost
+            self.best_cost, self.best, self._at_least = lp.cost, lp.decisions, {}
         if stay and here.schedule != lp.schedule:
             lp.move_to(here)
 
@@ -124,8 +133,12 @@ class LocalSearch:
         if self.lp.cost >= self.best_cost - noise(self.best_cost):
             return False
         self.best_cost, self.best = self.lp.cost, self.lp.decisions
-        self.problem.reach(self.best_cost)
+        self._reach()
         return True
+
+    def _reach(self) -> None:
+        if self.lp.is_thorough:
+            self.problem.reach(self.lp.cost)
 
     def _release_devices(self) -> None:
         """A free VID holds its flow's sign, which blocks actions. Keep those that earn most."""
@@ -193,14 +206,35 @@ class LocalSearch:
         self._failures.clear()
         while not (effort.spent or self.problem.is_close(self.lp.cost)):
             self.problem.was_searched = True
-            moves = [move for move in self._ranked(span, blur) if move not in tabu]
-            effort.spend(_RANKING_TRIALS)
-            if self._step(span, moves, effort):
-                self.problem.reach(self.lp.cost)
+            if self._switch(span, effort, tabu, blur) or self._cure(span, effort, blur):
+                self._reach()
             elif tabu and not keep_tabu:
                 tabu = ()
             else:
                 return
+
+    def _switch(self, span: range, effort: Effort, tabu: Collection[Move], blur: float) -> bool:
+        if not self.grid.can_switch:
+            return False
+        moves = [move for move in self._ranked(span, blur) if move not in tabu]
+        effort.spend(_RANKING_TRIALS)
+        return self._step(span, moves, effort)
+
+    def _cure(self, span: range, effort: Effort, blur: float) -> bool:
+        if not (self._has_playbooks and isinstance(self.moves, OutageRanking)):
+            return False
+        return improve_playbooks(self.lp, self.moves, span, effort, blur)
+
+    def _forget_remedies(self, snapshot: int, effort: Effort) -> None:
+        """Those of a few binding outages, and of some others."""
+        lp, playbooks = self.lp, self.lp.playbooks
+        binding = {outage for _, outage in binding_outages(lp, range(snapshot, snapshot + 1))}
+        share = self.rng.random() ** 2
+        for outage, remedy in playbooks[snapshot].items():
+            if self.rng.random() < (0.5 if outage in binding else share):
+                playbooks = with_remedy(playbooks, snapshot, outage, remedy.with_moves([]))
+        effort.spend()
+        lp.move_to(replace(lp.decisions, playbooks=playbooks))
 
     def _step(self, span: range, moves: list[Move], effort: Effort) -> bool:
         """Try moves in order, and take those that pay until several in a row do not.
@@ -222,7 +256,11 @@ class LocalSearch:
             if effort.spent or is_enough:
                 break
             schedule = applied(lp.schedule, span, move)
-            key = hash(schedule)
+            key = hash(
+                (schedule, *(frozenset(p.items()) for p in lp.playbooks))
+                if self._has_playbooks
+                else schedule
+            )
             is_known = self._at_least.get(key, -math.inf) >= cutoff or schedule == lp.schedule
             if is_known or move.site in changed or not rules.allow(schedule):
                 continue
@@ -251,6 +289,11 @@ class LocalSearch:
         """Undo some actions, or force one that does not pay by itself. Returns the ways back."""
         lp, rules = self.lp, self.grid.rules
         snapshot = int(self.rng.choice(span))
+        if self._has_playbooks and (
+            not self.grid.can_switch or self.rng.random() < _PLAYBOOK_SHARE
+        ):
+            self._forget_remedies(snapshot, effort)
+            return set()
         present = lp.schedule[snapshot]
         sites = sorted(changed_sites(rules.start, present))
         ranked: list[Move] = []

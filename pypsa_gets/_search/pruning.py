@@ -1,7 +1,10 @@
 """Among equally cheap schedules, the one that does least."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from itertools import groupby
+
+import numpy as np
 
 from pypsa_gets._dispatch.point import noise
 from pypsa_gets._dispatch.problem import Problem
@@ -16,7 +19,9 @@ from pypsa_gets._grid.actions import (
     state_at,
     with_topology,
 )
+from pypsa_gets._grid.contingencies import NO_REMEDY, Remedy, with_remedy
 from pypsa_gets._grid.rules import Rules
+from pypsa_gets._model.memory import Memory
 
 
 def operations(rules: Rules, schedule: Sequence[Topology]) -> int:
@@ -59,8 +64,12 @@ def smooth(
 
 def prune(problem: Problem) -> None:
     """Drop the actions that save nothing, and switch no more often than the cost needs."""
-    rules = problem.opf.grid.rules
-    if problem.best is None or problem.best.schedule == problem.start or not (lp := problem.warm()):
+    best, rules = problem.best, problem.opf.grid.rules
+    if (
+        best is None
+        or (best.schedule == problem.start and not any(best.playbooks))
+        or not (lp := problem.warm())
+    ):
         return
     flip_signs(lp)
     ceiling = lp.cost + noise(lp.cost)
@@ -68,11 +77,30 @@ def prune(problem: Problem) -> None:
     def adopt(span: range, topology: Topology) -> bool:
         return take_if_free(lp, with_topology(lp.schedule, span, topology), ceiling)
 
-    while _drop_actions(lp, rules, ceiling):
+    while _drop_actions(lp, rules, ceiling) | _drop_remedies(lp, ceiling):
         ceiling = min(ceiling, lp.cost + noise(lp.cost))
     smooth(rules, lp.schedule, adopt)
     if not lp.is_at(problem.point):
         replace_best(problem, lp)
+
+
+def least_amounts(problem: Problem) -> None:
+    """With the intact grid's operation held, move the curative controls no further than needed."""
+    best, opf = problem.best, problem.opf
+    if best is None or not any(r.amounts for playbook in best.playbooks for r in playbook.values()):
+        return
+    held = np.setdiff1d(np.arange(len(best.values)), opf.flow)
+    nothing = np.zeros(len(best.values))
+    program = replace(opf.program.fixing(held, best.values[held]), cost=nothing, quadratic=nothing)
+    settings = {
+        d.key: best.settings.get(d.key, np.full(opf.flow.shape, d.idle)) for d in opf.devices
+    }
+    decisions = replace(best.decisions(opf), held=settings)
+    fixed = replace(opf, program=program, memory=Memory())
+    vars(fixed)["ranges"] = opf.ranges  # the controls keep their whole range
+    lp = SwitchedLP(fixed, problem.options, decisions, lever_price=1.0)
+    if lp.move_to(decisions) and (point := lp.point()):
+        problem.best = replace(best, playbooks=point.playbooks)
 
 
 def replace_best(problem: Problem, lp: SwitchedLP) -> None:
@@ -112,3 +140,20 @@ def _drop_actions(lp: SwitchedLP, rules: Rules, ceiling: float) -> bool:
                 ):
                     take_if_free(lp, trial, ceiling)
     return lp.schedule != before
+
+
+def _drop_remedies(lp: SwitchedLP, ceiling: float) -> bool:
+    before = lp.playbooks
+
+    def take(snapshot: int, outage: int, remedy: Remedy) -> bool:
+        playbooks = with_remedy(lp.playbooks, snapshot, outage, remedy)
+        return lp.move_to(replace(lp.decisions, playbooks=playbooks), ceiling)
+
+    for snapshot, playbook in enumerate(before):
+        for outage, remedy in playbook.items():
+            parts = [*remedy.moves, *remedy.susceptances]
+            for part in parts * (not take(snapshot, outage, NO_REMEDY) and len(parts) > 1):
+                now = lp.playbooks[snapshot].get(outage, NO_REMEDY)
+                moves, settings = (tuple(p for p in own if p != part) for own in now[:2])
+                take(snapshot, outage, Remedy(moves, settings))  # type: ignore[arg-type]
+    return lp.playbooks != before

@@ -1,12 +1,13 @@
 """Which changes to a topology are worth an LP, the most promising first."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.switched import SwitchedLP
-from pypsa_gets._grid.actions import UNTOUCHED, Move
+from pypsa_gets._grid.actions import UNTOUCHED, Move, Topology
 from pypsa_gets._grid.catalogue import Candidates, Catalogue
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._search.forecast import Forecast
@@ -21,8 +22,8 @@ _CAUTION, _BOLD_CAUTION, _BOLD_SHARE = (1.0, 6.0), (0.15, 1.0), 0.2
 
 class Ranking:
     def __init__(self, opf: Opf, rng: np.random.Generator) -> None:
-        self.grid, self.rng = opf.grid, rng
-        self._catalogue = Catalogue(opf.grid, opf.carries_power)
+        self.grid, self.rng = replace(opf.grid, controllable=opf.grid.ever_controllable), rng
+        self._catalogue = Catalogue(self.grid, opf.carries_power)
         reactance = np.abs(self.grid.reactance)
         # Roughly the MW that one degree of offset moves.
         self._stiffness = 1 / (reactance + 2 * np.median(reactance))
@@ -47,7 +48,12 @@ class Ranking:
         """
         topology = lp.schedule[snapshot]
         undoing = self._undoing(lp, snapshot, blur)
-        candidates = self._catalogue.at(self._sites(lp, snapshot, new_actions), topology)
+        worth, most = (
+            lp.offset_values(snapshot) * lp.flows[snapshot],
+            max(_ENTRIES / lp.lp.row_count, 30),
+        )
+        sites = self._sites(worth, topology, self.grid.controllable & new_actions, most)
+        candidates = self._catalogue.at(sites, topology)
         if not len(candidates):
             return undoing
         members = {action.site: action.members for action in topology}
@@ -83,17 +89,16 @@ class Ranking:
     def _blurred(self, scores: Array, blur: float) -> Array:
         return scores * np.exp(blur * self.rng.standard_normal(scores.shape)) if blur else scores
 
-    def _sites(self, lp: SwitchedLP, snapshot: int, new_actions: bool) -> Array:
-        """As many sites as one forecast can hold, by how much congestion runs through them."""
-        grid, topology = self.grid, lp.schedule[snapshot]
-        strain = np.abs(lp.offset_values(snapshot) * lp.flows[snapshot]) / self._stiffness
+    def _sites(self, worth: Array, topology: Topology, allowed: Array, most: float) -> Array:
+        """Sites with at `most` so many branches, by the `worth` of the congestion through those."""
+        grid = self.grid
+        strain = np.abs(worth) / self._stiffness
         by_bus = np.bincount(grid.ends.ravel(), np.repeat(strain, 2), len(grid.buses))
-        promise = grid.sites.join(strain, by_bus / 2) * grid.controllable * new_actions
+        promise = grid.sites.join(strain, by_bus / 2) * allowed
         for action in topology:
             bus = grid.sites.bus(action.site)
             promise[action.site] = by_bus[bus] + 1e-6 if action.members else 0.0
         sites = np.flatnonzero(promise > 1e-9)
-        most = max(_ENTRIES / lp.lp.row_count, 30)
         if min(self._branches_at[sites].sum(), grid.branch_count) <= most:
             return sites
         chance = self._blurred(promise[sites], 1.0) / 2 ** self._looks[sites]

@@ -14,7 +14,7 @@ from pypsa_gets._solve.gate import cost_parts
 
 def start_from_baseline(problem: Problem, effort: Effort) -> Array:
     """Offer the baseline to the problem. Returns its costs, and those at static ratings."""
-    opf = problem.opf.without_devices()
+    opf = problem.opf.without_devices().preventive()
 
     def solved(untouched: Opf) -> tuple[Point | None, Array]:
         point = dispatch(untouched, Decisions(problem.start), problem.options, effort.part(0.25))
@@ -27,10 +27,10 @@ def start_from_baseline(problem: Problem, effort: Effort) -> Array:
             problem.remark(notes.UNPROVEN_BASELINE)
         return point, cost_parts(untouched, point)
 
+    static_costs = solved(opf.at_static_ratings())[1] if opf.derated else None
     baseline, costs = solved(opf)
-    static_costs = solved(opf.at_static_ratings())[1] if opf.derated else costs
     problem.offer(baseline)
     if baseline:
         problem.baseline_flows = opf.flow_values(baseline.values).astype(np.float32)
     problem.log("Solved the baseline")
-    return np.stack([costs, static_costs])
+    return np.stack([costs, costs if static_costs is None else static_costs])

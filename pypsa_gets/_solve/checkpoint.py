@@ -18,12 +18,13 @@ import numpy as np
 from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.actions import Action
+from pypsa_gets._grid.actions import Action, Move
+from pypsa_gets._grid.contingencies import Remedy
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.gate import Outcome
 
 _FORMAT = 2  # of the files, and of the layout of an OPF's columns
-_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Outcome, Point, Action)}
+_RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Outcome, Point, Action, Move, Remedy)}
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (dict, list, tuple, frozenset)}
 
 
@@ -38,6 +39,14 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
         arrays += [*grid.devices.values(), grid.controllable, grid.is_dc]
         arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
+        if security := grid.contingencies:
+            digest.update(repr((security.outages, security.overload_cost)).encode())
+            arrays += [security.limits, *security.derated.values(), security.shares]
+            arrays += [own.constant for own in opf.recourse]
+            if curative := security.curative:
+                arrays += [curative.sites, np.array([curative.max_actions, curative.devices])]
+            if units := security.redispatch:
+                arrays += [units.up, units.down, units.elements]
         for program in (opf.program, *opf.derated.values()):
             arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
             arrays += [program.row_lower, program.row_upper, program.lower, program.upper]

@@ -6,6 +6,7 @@ solves the whole again under the new topologies.
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from pypsa_gets._dispatch.point import Decisions, Options
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._runtime.workers import Workers
@@ -38,14 +40,14 @@ def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
 
 def is_light(opf: Opf) -> bool:
     """Whether starting processes would take longer than the work."""
-    return opf.size <= (3_000 if opf.grid.can_switch else 200_000)
+    return opf.size <= (3_000 if opf.grid.can_switch or opf.is_secure else 200_000)
 
 
 def improve_coupled(
     workers: Workers, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()
 ) -> None:
     opf, grid = problem.opf, problem.opf.grid
-    by_snapshot = opf.snapshots > 1 and grid.can_switch and not grid.rules.couple_snapshots
+    by_snapshot = opf.snapshots > 1 and grid.can_ever_switch and not grid.rules.couple_snapshots
     if not by_snapshot or problem.options.topology_method == "milp":
         improve(problem, effort, hints)
         return
@@ -66,7 +68,8 @@ def improve_coupled(
             workers, problem, Effort.lasting(seconds if effort.timed else None, effort.stop), number
         )
         began = time.monotonic()
-        if found.schedule != problem.point.schedule and not _resolve(problem, found, effort):
+        is_new = found.schedule != problem.point.schedule or opf.is_secure
+        if is_new and not _resolve(problem, found, effort):
             _resolve_in_turn(problem, found, rounds)
         whole_seconds = time.monotonic() - began
         problem.log(f"Ended round {number + 1}")
@@ -96,7 +99,7 @@ def _resolve_in_turn(problem: Problem, decisions: Decisions, effort: Effort) -> 
         if topology != lp.schedule[t] and effort.seconds > 0:
             parts = lp.decisions.by_snapshot()
             parts[t] = decisions.by_snapshot()[t]
-            lp.move_to(Decisions.joined(parts), lp.cost)
+            lp.move_to(replace(Decisions.joined(parts), held=lp.held), lp.cost)
     problem.adopt(lp)
 
 
@@ -137,6 +140,8 @@ def _search_held(
     stop: Stop,
 ) -> list[_Searched]:
     effort = Effort.lasting(seconds, stop)
+    memory = Memory()
+    parts = [replace(part, memory=memory) for part in parts]
     problems = [
         Problem(part, options, dispatch(part, start, options))
         for part, start in zip(parts, starts, strict=True)

@@ -10,7 +10,9 @@ from pypsa_gets._bounds.relaxation import relax
 from pypsa_gets._dispatch.point import Decisions
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import listing
+from pypsa_gets._model.elastic import elastic
 from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._solve.security import security_tables
 from pypsa_gets._solve.strategy import improve
 
 _LARGEST_MILP = 1000  # binaries, without a time limit
@@ -20,12 +22,12 @@ def make_feasible(problem: Problem, effort: Effort) -> str:
     """Give the problem an operating point. Returns why there is none, or ""."""
     opf, options = problem.opf, problem.options
     relax(problem, effort)
-    elastic = Problem(opf.elastic(), replace(options, topology_method="search"))
-    elastic.dispatch(Decisions(problem.start))
-    if elastic.best and not problem.proven:
-        elastic.prove(0.0)
-        improve(elastic, effort.part(0.7))
-        problem.dispatch(elastic.point.decisions(opf))
+    least = Problem(elastic(opf), replace(options, topology_method="search"))
+    least.dispatch(Decisions(problem.start))
+    if least.best and not problem.proven:
+        least.prove(0.0)
+        improve(least, effort.part(0.7))
+        problem.dispatch(least.point.decisions(opf))
     is_unbounded = effort.timed or options.topology_method == "milp"
     is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)
     if is_affordable and not (problem.best or problem.proven):
@@ -37,17 +39,19 @@ def make_feasible(problem: Problem, effort: Effort) -> str:
         if problem.proven
         else "No operating point was found within the effort allowed"
     )
-    return f"{verdict}. {_explanation(elastic)}"
+    return f"{verdict}. {_explanation(least)}"
 
 
-def _explanation(elastic: Problem) -> str:
-    if elastic.best is None:
+def _explanation(least: Problem) -> str:
+    if least.best is None:
         return (
             "Shedding load would not help: limits contradict each other. Look at minimum against "
             "maximum outputs, storage levels, ramps, phase shifts, angle limits and added "
             "constraints."
         )
-    opf, grid, point = elastic.opf, elastic.opf.grid, elastic.point
+    opf, grid, point = least.opf, least.opf.grid, least.point
+    if opf.is_secure and (overloads := _overloads(least)):
+        return overloads
     has_row = opf.balance >= 0
     imbalance = np.zeros((2, *has_row.shape))
     imbalance[:, has_row] = point.values[-2 * has_row.sum() :].reshape(2, -1)
@@ -69,6 +73,28 @@ def _explanation(elastic: Problem) -> str:
         remedy += " A surplus needs lower minimum outputs, or somewhere to go."
     finding = " and ".join(findings) or "the balance fails narrowly"
     return f"In snapshot '{grid.snapshots[worst]}', {finding}.{cause} {remedy}"
+
+
+def _overloads(least: Problem) -> str:
+    """Where outages are the only trouble: those that overload most."""
+    opf, point = least.opf, least.point
+    if point.values[-2 * (opf.balance >= 0).sum() :].sum() > 1e-6:
+        return ""
+    rows = sorted(security_tables(opf, point)[1]["overloads"], key=lambda row: -row["overload"])
+    if not rows:
+        return ""
+    worst = [row for row in rows if row["snapshot"] == rows[0]["snapshot"]]
+    findings = "; ".join(
+        f"the loss of {row['outage_component'].lower()} '{row['outage']}' overloads "
+        f"{row['component'].lower()} '{row['name']}' by {row['overload']:,.6g} MW"
+        for row in worst[:5]
+    )
+    more = f"; and {len(worst) - 5} more" * (len(worst) > 5)
+    return (
+        f"The grid cannot be made secure in snapshot '{opf.grid.snapshots[rows[0]['snapshot']]}'. At "
+        f"best, {findings}{more}. `overload_cost` in `set_emergency_ratings` (--overload-cost) allows "
+        "that at a price, and `add_load_shedding` (--voll) lets demand go unserved."
+    )
 
 
 def _largest(amounts: Array) -> Array:

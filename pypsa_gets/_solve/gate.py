@@ -1,8 +1,8 @@
 """The gate through which every answer leaves.
 
 It believes nothing that a solver or the search says. The cost is recomputed from the answer, each
-limit and rule is checked, an independent power flow must give the same flows, and a bound must lie
-below the cost.
+limit and rule is checked, an independent power flow must give the same flows, before and
+after every outage, and a bound must lie below the cost.
 """
 
 import logging
@@ -20,6 +20,7 @@ from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.actions import UNTOUCHED
 from pypsa_gets._grid.power_flow import PowerFlow
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._solve.security import security_tables
 from pypsa_gets._technologies import SERIES_DEVICES
 
 _log = logging.getLogger(__name__)
@@ -65,6 +66,10 @@ def judge(cost: float, bound: float | None, gap: float) -> Verdict:
 
 def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
     opf, point = problem.opf, problem.best
+    if point and opf.is_secure:
+        values, tables = security_tables(opf, point)
+        point = replace(point, values=values)
+        problem.details.update(tables)
     costs = cost_parts(opf, point)
     angles, bound = np.full((2, *opf.balance.shape), np.nan), math.nan
     if point:
@@ -92,6 +97,8 @@ def verified_cost(opf: Opf, point: Point | None) -> float:
     if point is None:
         return math.inf
     verified_angles(opf, point)
+    if opf.is_secure:
+        point = replace(point, values=security_tables(opf, point)[0])
     return float(cost_parts(opf, point).sum())
 
 

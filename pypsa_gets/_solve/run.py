@@ -13,19 +13,23 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._dispatch.problem import Problem, Watcher
+from pypsa_gets._errors import UnsupportedError
+from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._runtime.workers import Workers
+from pypsa_gets._search.pruning import least_amounts
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.checkpoint import Checkpoint
 from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate import Outcome, conclude, cost_parts, verified_angles
+from pypsa_gets._solve.gate import Outcome, conclude
 from pypsa_gets._solve.sweep import default_trials, prune_all, smooth_between, sweep
 from pypsa_gets._technologies.combined import stacked
 from pypsa_gets._technologies.vid import VID
 
 _log = logging.getLogger(__name__)
+NO_APPROXIMATION = "The published VID models know no outages. Use vid_method='exact'."
 
 
 @dataclass(frozen=True)
@@ -43,10 +47,12 @@ class Run:
 
 def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> list[Outcome]:
     """An outcome for each snapshot if they are independent, else one for all."""
+    if opf.is_secure and _is_approximated(opf, run.options):
+        raise UnsupportedError(NO_APPROXIMATION)
     if not opf.grid.can_switch:
         opf = opf.without_switching()
     is_apart = opf.snapshots > 1 and opf.is_separable
-    if is_apart and not opf.has_decisions and run.checkpoint is None:
+    if is_apart and not (opf.has_decisions or opf.is_secure) and run.checkpoint is None:
         whole = _solve([opf], run.options, 1, None, effort.stop, log_level=logging.INFO)
         if whole[0].point:  # else each snapshot has to say for itself
             run.finished(whole)
@@ -131,6 +137,8 @@ def _solve(
 ) -> list[Outcome]:
     effort = Effort.lasting(seconds, stop)
     trials = default_trials(opfs[0], run_length)
+    memory = Memory()
+    opfs = [replace(opf, memory=memory) for opf in opfs]
     problems = [Problem(opf, options, watcher=watcher, log_level=log_level) for opf in opfs]
     baselines = [
         start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
@@ -148,6 +156,7 @@ def _solve(
         optimise(problems, effort)
     for problem in problems:
         _remark_on_time(problem, effort)
+        least_amounts(problem)
     return list(map(conclude, problems, baselines, failures))
 
 
@@ -155,9 +164,9 @@ def _remark_on_time(problem: Problem, effort: Effort) -> None:
     opf = problem.opf
     if not (effort.timed and problem.best) or problem.proven or effort.stop.requested:
         return
-    if opf.grid.can_switch and not problem.was_searched:
+    if opf.grid.can_ever_switch and not problem.was_searched:
         problem.remark(notes.NO_TIME_TO_SEARCH)
-    elif opf.grid.can_switch or problem.options.topology_method != "search" or effort.spent:
+    elif opf.grid.can_ever_switch or problem.options.topology_method != "search" or effort.spent:
         problem.remark(notes.TIME_LIMIT)
 
 
@@ -197,13 +206,10 @@ def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: 
     for snapshot, problem in problems.items():
         old = outcomes[snapshot]
         if problem.best is not old.point:
-            costs = np.vstack([cost_parts(problem.opf, problem.point), old.costs[1:]])
-            outcomes[snapshot] = replace(
-                old,
-                point=problem.point,
-                costs=costs,
-                angles=verified_angles(problem.opf, problem.point),
-            )
+            least_amounts(problem)
+            problem.bound, problem.details = old.bound, dict(old.details)
+            new = conclude(problem, old.costs[1:])
+            outcomes[snapshot] = replace(new, steps=old.steps, baseline_flows=old.baseline_flows)
 
 
 def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:

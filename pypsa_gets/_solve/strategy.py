@@ -1,20 +1,24 @@
 """Which methods a problem gets, and in what order."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 from pypsa_gets._bounds.branch_and_bound import branch_and_bound, site_sets
 from pypsa_gets._bounds.milp import count_binaries, solve_milp
-from pypsa_gets._bounds.relaxation import relax
+from pypsa_gets._bounds.relaxation import relax, relax_with_copies
 from pypsa_gets._dispatch.point import Decisions
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs, settle
+from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._dispatch.tuning import tune
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.large_neighbourhood import LargeNeighbourhoodSearch
 from pypsa_gets._search.local import LocalSearch
 from pypsa_gets._search.team import Method, team_for
 
+_TRIALS_FOR_COPIES, _SECONDS_FOR_COPIES = 500, 2.0  # what a problem must be allowed for that bound
 _FEW_DIRECTIONS = 60  # binaries; beyond, the MILP takes many times as long as the sign flips
 _SETS_PER_SECOND = 1e5  # ways to place the actions that branch and bound settles
 _BINARIES_IN_A_SECOND = 50  # what HiGHS may bound usefully; it grows with the root of the time
@@ -32,23 +36,31 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
     relax(problem, effort)
     if problem.proven or effort.stop.requested or not opf.has_decisions:
         return
-    if opf.devices:
-        _set_devices(problem)
+    if opf.devices or opf.has_remedies:
+        _set_devices(problem, effort.part(0.15 if grid.can_ever_switch else 0.7))
     if method == "milp":
         _solve_exactly(problem, effort)
         return
     has_integers = bool(opf.program.integer.any())
-    if grid.can_switch and not problem.proven:
-        _search(problem, effort.part(0.4) if has_integers else effort, hints)
-        problem.log("Searched")
+    is_tuned = opf.is_secure and opf.has_directed_devices
+    if opf.is_secure and allowance >= _TRIALS_FOR_COPIES and effort.seconds > _SECONDS_FOR_COPIES:
+        relax_with_copies(problem, effort.part(0.15))
+    searching = effort.part(0.4) if has_integers else effort
+    # The search holds tuned devices, so the two take turns.
+    for share in (0.45, 0.8) if is_tuned else (1.0,):
+        if grid.can_ever_switch and not problem.proven:
+            _search(problem, searching.part(share) if is_tuned else searching, hints)
+            problem.log("Searched")
+            if is_tuned:
+                tune(problem, searching.part(0.3 if share < 0.5 else 1.0))
     _recommit(problem, effort)
     binaries = count_binaries(opf)
     is_small = binaries * _TRIALS_PER_BINARY <= allowance and (
-        grid.can_switch or binaries <= _FEW_DIRECTIONS
+        grid.can_ever_switch or binaries <= _FEW_DIRECTIONS
     )
-    if method == "auto" and effort.timed:
+    if method == "auto" and effort.timed and (not opf.is_secure or _prover(problem, effort)):
         _solve_exactly(problem, effort)
-    elif method == "auto" and is_small:
+    elif method == "auto" and is_small and not effort.timed:
         _solve_exactly(problem, effort, nodes=max(int(3e8 / max(binaries, 1) ** 3), 20))
 
 
@@ -58,13 +70,20 @@ def _solve_exactly(problem: Problem, effort: Effort, nodes: int | None = None) -
         problem.log("Solved the MILP")
 
 
-def _set_devices(problem: Problem) -> None:
+def _set_devices(problem: Problem, effort: Effort) -> None:
     """Sign flips from the best point, and from the flows of the relaxation."""
     if not (lp := problem.warm()):
         return
     flip_signs(lp)
     problem.adopt(lp)
-    if not (problem.proven or problem.opf.grid.can_switch) and settle(
+    if problem.opf.is_secure:
+        if problem.opf.has_directed_devices:
+            tune(problem, effort)
+        elif not problem.opf.grid.can_ever_switch:  # the rest is linear
+            point = dispatch(problem.opf, Decisions(problem.start), problem.options, effort)
+            problem.offer(point)
+            problem.prove(point.bound if point else -math.inf)
+    elif not (problem.proven or problem.opf.grid.can_switch) and settle(
         lp, lp.schedule, problem.relaxed_direction
     ):
         problem.adopt(lp)
@@ -82,13 +101,13 @@ def _recommit(problem: Problem, effort: Effort) -> None:
         replace(problem.options, topology_method="search"),
         problem.best,
     )
-    free.dispatch(Decisions(problem.point.schedule))
+    free.dispatch(replace(problem.point.decisions(opf), direction=None))
     improve(free, effort.part(0.3) if effort.timed else effort.with_trials(300))
     for point in (problem.point, free.point):
         if effort.seconds > 0:
             problem.dispatch(point.decisions(opf), effort.part(0.3))
     if opf.devices:
-        _set_devices(problem)
+        _set_devices(problem, effort)
 
 
 def _search(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
@@ -128,7 +147,11 @@ def _race(search: LocalSearch, effort: Effort, patience: int) -> None:
     neighbourhoods = LargeNeighbourhoodSearch(problem)
 
     def is_stalled() -> bool:
-        is_allowed = problem.options.topology_method == "auto" and effort.seconds > 1.0
+        is_allowed = (
+            problem.options.topology_method == "auto"
+            and effort.seconds > 1.0
+            and not problem.opf.is_secure
+        )
         return is_allowed and search.stale >= _STALE_ROUNDS and neighbourhoods.is_due
 
     with team_for(problem, helped=not alone) as team:

@@ -2,6 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from pypsa_gets._bounds.relaxation import relax
 from pypsa_gets._dispatch.point import Decisions, noise
@@ -38,13 +41,13 @@ def sweep(
     if not problems:
         return
     for problem in problems:
-        relax(problem, effort)
+        relax(problem, effort.part(1 / len(problems)))
     hints: list[list[Schedule]] = [[] for _ in problems]
     grid = problems[0].opf.grid
     if (
         each_alone
         and grid.can_switch
-        and problems[0].opf.has_directions
+        and problems[0].opf.has_directed_devices
         and problems[0].options.topology_method != "milp"
     ):
         _each_alone(problems, effort, trials, method, hints)
@@ -83,14 +86,16 @@ def _each_alone(
 ) -> None:
     """Solve for devices alone and topology alone, so that both cost no more than either."""
     found = []
-    for restrict, share in ((Opf.without_switching, 0.1), (Opf.without_devices, 0.5)):
+    for restrict, share in ((_without_any_switching, 0.1), (Opf.without_devices, 0.5)):
         alone = [problem.restricted_to(restrict(problem.opf)) for problem in problems]
         # Where the baseline is infeasible, the start may use either technology.
         for problem in alone:
             point = problem.point
-            if point.settings and not problem.opf.devices:
+            if not problem.opf.devices and point.settings:
                 problem.best = dispatch(problem.opf, Decisions(point.schedule), problem.options)
-            elif point.schedule != problem.start and not problem.opf.grid.can_switch:
+            elif (
+                point.schedule != problem.start or any(point.playbooks)
+            ) and not problem.opf.grid.can_switch:
                 problem.best = None
         sweep([problem for problem in alone if problem.best], effort.part(share), trials, method)
         found.append([problem.best for problem in alone])
@@ -134,3 +139,12 @@ def prune_all(problems: list[Problem]) -> None:
             (problem.best.schedule if problem.best else problem.start)[0] for problem in problems
         )
         smooth_between(problems[0].opf.grid.rules, schedule, problems.__getitem__)
+
+
+def _without_any_switching(opf: Opf) -> Opf:
+    grid = opf.grid.without_switching()
+    nowhere = np.zeros(len(grid.sites), dtype=bool)
+    return replace(
+        opf,
+        grid=replace(grid, contingencies=grid.contingencies and grid.security.with_sites(nowhere)),
+    )

@@ -10,20 +10,25 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._api.arguments import checked_time_limit
-from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Decisions, Options, cheapest
+from pypsa_gets._dispatch.point import Decisions, Options, Point, cheapest
+from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.sign_flips import flip_signs
 from pypsa_gets._dispatch.switched import SwitchedLP, dispatch
+from pypsa_gets._dispatch.tuning import tune
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.actions import Schedule, changed_sites, with_state
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results import display
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.operation import Operation
+from pypsa_gets._results.playbook import stored_playbook
 from pypsa_gets._runtime.effort import Effort, Stop
+from pypsa_gets._search.outage_ranking import OutageRanking
+from pypsa_gets._search.playbook import improve_playbooks
 from pypsa_gets._solve.gate import verified_cost
 from pypsa_gets._studies.options import independent_opfs, solver_options
 from pypsa_gets._tables import network
+from pypsa_gets._technologies.vid import VID
 
 MEANING = (
     "An action's saving is what the cost would rise by without it, ∞ if the grid could not be "
@@ -106,7 +111,10 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
             if effort.spent:
                 break
             if any(topology != grid.rules.start for topology in operation.schedule[span]):
-                costs = _Costs(opf, solver_options(options), direction[span], effort)
+                stored = Decisions(operation.schedule[span], direction[span])
+                if opf.is_secure:
+                    stored = _with_remedies(operation, span, stored)
+                costs = _Costs(opf, solver_options(options), stored, effort)
                 savings += costs.savings(operation.schedule[span])
     savings += [(math.nan, math.nan)] * (len(table) - len(savings))
     table[["saving", "saving_alone"]] = np.reshape(savings, (-1, 2))
@@ -116,13 +124,25 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
     return Explanation(table=table, notes=(late,) * bool(table.saving.isna().any()))
 
 
+def _with_remedies(operation: Operation, span: slice, decisions: Decisions) -> Decisions:
+    playbooks = tuple(
+        {
+            k: remedy._replace(amounts=())
+            for k, remedy in stored_playbook(operation, t, operation.security.outages).items()
+        }
+        for t in range(span.start, span.stop)
+    )
+    held = {key: own[span] for key, own in operation.settings.items() if key == VID.key}
+    return replace(decisions, held=held, playbooks=playbooks)
+
+
 @dataclass
 class _Costs:
     """The cheapest operation of an OPF under one schedule after another."""
 
     opf: Opf
     options: Options
-    direction: Array
+    stored: Decisions
     effort: Effort
     known: dict[Schedule, float] = field(default_factory=dict)
 
@@ -130,7 +150,7 @@ class _Costs:
         """In the order of `action_table`."""
         start = self.opf.grid.rules.start
         idle = (start,) * len(schedule)
-        point = dispatch(self.opf, Decisions(schedule, self.direction), self.options)
+        point = dispatch(self.opf, self.stored, self.options)
         if point is None:
             raise InputError(
                 f"The stored decisions cannot be operated from snapshot "
@@ -165,13 +185,31 @@ class _Costs:
 
     def _cheapest(self, lp: SwitchedLP, schedule: Schedule) -> float:
         """Devices start from the answer's directions of flow, and again from idle."""
-        points = []
-        for direction in (self.direction, 0 * self.direction)[: 1 + self.opf.has_directions]:
-            if lp.move_to(Decisions(schedule, direction)):
+        points, stored = [], replace(self.stored, schedule=schedule)
+        idle = replace(stored, direction=np.zeros(self.opf.flow.shape, dtype=int))
+        for decisions in (stored, idle)[: 1 + self.opf.has_directions]:
+            if lp.move_to(decisions):
                 flip_signs(lp)
                 points.append(lp.point())
         best = cheapest(points)
         if self.opf.program.integer.any():  # the warm LP holds the commitment
-            decisions = best.decisions(self.opf) if best else Decisions(schedule, self.direction)
+            decisions = best.decisions(self.opf) if best else stored
             best = cheapest([best, dispatch(self.opf, decisions, self.options)])
+        if (
+            best
+            and self.opf.is_secure
+            and (self.opf.has_directed_devices or self.opf.grid.security.can_switch)
+        ):
+            best = self._adapted(best)
         return verified_cost(self.opf, best)
+
+    def _adapted(self, point: Point) -> Point:
+        """With the VIDs and the curative actions chosen again for its topology."""
+        problem = Problem(self.opf, self.options, point)
+        if self.opf.grid.security.can_switch and (lp := problem.warm()):
+            ranking = OutageRanking(self.opf, np.random.default_rng(0))
+            improve_playbooks(lp, ranking, range(self.opf.snapshots), self.effort)
+            problem.adopt(lp)
+        if self.opf.has_directed_devices:
+            tune(problem, self.effort)
+        return problem.point

@@ -12,11 +12,14 @@ import pypsa
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError
+from pypsa_gets._grid.contingencies import SHORT, Outage, Playbook
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results import display
 from pypsa_gets._results.display import counted, number, percent
 from pypsa_gets._results.operation import Operation
-from pypsa_gets._results.outages import Exposure, Outages, outages
+from pypsa_gets._results.playbook import stored_playbook
+from pypsa_gets._results.security_note import margin_notes
+from pypsa_gets._security.check import Exposure, Findings, State
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import with_only
 from pypsa_gets._tables import schema
@@ -89,7 +92,9 @@ class Security(display.Printable):
 def n_minus_1(
     n: pypsa.Network, snapshots: Any = None, *, emergency_rating: float = 1.0, **options: Any
 ) -> Security:
-    """Lose each line and transformer of a solved network in turn. `n` stays as it is.
+    """Check a solved network against its outages. `n` stays as it is.
+
+    Those are the declared ones with their curative actions, or else one circuit of each branch.
 
     Dispatch and device settings are held. The untouched grid has the same ratings, the starting
     topology, no device, and its own cheapest dispatch.
@@ -99,7 +104,8 @@ def n_minus_1(
     snapshots
         The snapshots to check. By default, all that are solved.
     emergency_rating
-        What a branch may carry after an outage, as a multiple of `s_nom` × `s_max_pu`.
+        What a branch may carry after an outage, as a multiple of `s_nom` × `s_max_pu`. At 1,
+        the ratings of `set_emergency_ratings` hold, if it was called.
     **options
         Those that `optimize` was given, for solving the untouched grid.
     """
@@ -113,6 +119,7 @@ def n_minus_1(
 def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
     """The same snapshots with no action and no device, or None where that is infeasible."""
     copy = with_only(after.n, [rating.group for rating in RATINGS])
+    schema.update_settings(copy, curative=None)
     # Storage and the like tie the snapshots asked for to all that were solved with them.
     solved = Operation.of(after.n).grid.snapshots
     by_period = {"multi_investment_periods": after.n.has_investment_periods}
@@ -124,53 +131,65 @@ def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
 
 
 def security(after: Operation, before: Operation | None, emergency_rating: float) -> Security:
-    grid = after.grid
-    nominal = np.ones(grid.branch_count)
+    grid, outages = after.grid, after.security.outages
     exposures, overloads, islands = [], [], []
     for t, snapshot in enumerate(grid.snapshots):
-        flow = before.flow[t] if before else after.flow_without_actions(t)
-        states = (
-            (after.schedule[t], after.effect.susceptance[t], after.flow[t], after.rating[t]),
-            (grid.rules.start, nominal, flow, (before or after).rating[t]),
+        cases: tuple[tuple[Operation, State, Playbook], ...] = (
+            (after, after.state(t), stored_playbook(after, t, outages)),
+            (before or after, before.state(t) if before else after.untouched(t), {}),
+        )
+        active = grid.layout(t).active
+        is_possible = after.security.applies[grid.layout_of[t]]
+        chosen = np.array(
+            [
+                k
+                for k, outage in enumerate(outages)
+                if is_possible[k] or any(active[b] for b, _ in outage.branches)
+            ],
+            dtype=int,
         )
         pair = []
-        for label, (topology, susceptance, flow, rating) in zip(GRIDS, states, strict=True):
-            limit = rating * emergency_rating
-            found = outages(grid, t, topology, susceptance, flow, limit)
+        for label, (operation, state, playbook) in zip(GRIDS, cases, strict=True):
+            limits = operation.security.limits[t]
+            if emergency_rating != 1:
+                long = operation.rating[t] * emergency_rating
+                limits = np.stack([np.maximum(limits[SHORT], long), long])
+            found = operation.checker(t, state).findings(outages, chosen, limits, playbook)
             pair.append(found.exposure)
-            overloads.append(_overloads(found, limit, t, label))
-            islands += [(snapshot, label, *row) for row in _islands(grid, found, flow)]
+            columns = {
+                "lost": found.outage,
+                "branch": found.branch,
+                "flow": found.flow,
+                "limit": found.limit,
+            }
+            overloads.append(pd.DataFrame(columns).assign(snapshot=t, grid=GRIDS.index(label)))
+            islands += [
+                (snapshot, label, *row) for row in _islands(grid, outages, found, state.flow)
+            ]
         exposures.append((*pair[0], *pair[1], pair[0].is_worse_than(pair[1])))
-
-    columns = [*Exposure._fields, *(f"{name}_untouched" for name in Exposure._fields), "worse"]
+    names = [*Exposure._fields, *(f"{name}_untouched" for name in Exposure._fields), "worse"]
     same_dispatch = (
         "The untouched grid cannot be operated within its limits, so it is shown with the "
         "reconfigured grid's dispatch."
     )
     return Security(
-        table=pd.DataFrame(exposures, grid.snapshots, columns),
-        overloads=_named(grid, pd.concat(overloads, ignore_index=True)),
+        table=pd.DataFrame(exposures, grid.snapshots, names),
+        overloads=_named(grid, outages, pd.concat(overloads, ignore_index=True)),
         islands=pd.DataFrame(
             islands, columns=["snapshot", "grid", "outage_component", "outage", "buses", "power"]
         ),
-        notes=() if before else (same_dispatch,),
+        notes=(*[same_dispatch] * (not before), *margin_notes(after.n, grid.snapshots)),
     )
 
 
-def _overloads(found: Outages, limit: Array, snapshot: int, label: str) -> pd.DataFrame:
-    columns = {"lost": found.lost, "branch": found.overloaded, "flow": found.flow}
-    return pd.DataFrame(columns).assign(
-        limit=limit[found.overloaded], snapshot=snapshot, grid=GRIDS.index(label)
-    )
-
-
-def _named(grid: Grid, overloads: pd.DataFrame) -> pd.DataFrame:
+def _named(grid: Grid, outages: Sequence[Outage], overloads: pd.DataFrame) -> pd.DataFrame:
     components, names = (grid.branches.get_level_values(level).to_numpy() for level in (0, 1))
+    lost = np.array([outage[:2] for outage in outages], dtype=object).reshape(-1, 2)[overloads.lost]
     columns = {
         "snapshot": grid.snapshots.to_numpy()[overloads.snapshot],
         "grid": np.array(GRIDS, dtype=object)[overloads.grid],
-        "outage_component": components[overloads.lost],
-        "outage": names[overloads.lost],
+        "outage_component": lost[:, 0],
+        "outage": lost[:, 1],
         "component": components[overloads.branch],
         "name": names[overloads.branch],
         "flow": overloads.flow,
@@ -180,11 +199,16 @@ def _named(grid: Grid, overloads: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _islands(grid: Grid, found: Outages, flow: Array) -> list[tuple[Any, ...]]:
+def _islands(
+    grid: Grid, outages: Sequence[Outage], found: Findings, flow: Array
+) -> list[tuple[Any, ...]]:
     second = [bus + schema.BUSBAR_2_SUFFIX for bus in grid.buses[found.wiring.split_buses]]
     nodes = np.array([*grid.buses, *second], dtype=object)
-    branches = grid.branches.to_numpy()
     return [
-        (*branches[lost], tuple(nodes[np.sort(cut_off)]), abs(flow[lost]))
-        for lost, cut_off in found.islands.items()
+        (
+            *outages[k][:2],
+            tuple(nodes[np.sort(cut_off[cut_off < len(nodes)])]),
+            sum(abs(flow[b]) for b, _ in outages[k].branches),
+        )
+        for k, cut_off in found.islands.items()
     ]

@@ -43,7 +43,8 @@ def declared_devices(n: pypsa.Network) -> list[Device]:
 def declared_groups(n: pypsa.Network) -> dict[str, Technology]:
     """What `compare` switches on and off, each with one of its technologies."""
     kinds = [BY_KEY[key] for key in dict.fromkeys(d.technology for d in declared_devices(n))]
-    can_switch = declared_rules(n).max_actions != 0
+    curative = schema.settings(n).get("curative") or {}
+    can_switch = declared_rules(n).max_actions != 0 or curative.get("max_actions")
     return {kind.group: kind for kind in kinds if can_switch or kind.group != TOPOLOGY}
 
 
@@ -63,7 +64,12 @@ def with_only(n: pypsa.Network, groups: Collection[str]) -> pypsa.Network:
     remove_technologies(copy, (t for t in TECHNOLOGIES if t.group not in (*groups, TOPOLOGY)))
     if TOPOLOGY not in groups:
         limits = schema.settings(n).get("limits", {})
-        schema.update_settings(copy, limits={**limits, "max_actions": 0})
+        curative = schema.settings(n).get("curative")
+        schema.update_settings(
+            copy,
+            limits={**limits, "max_actions": 0},
+            curative=curative and {**curative, "max_actions": 0},
+        )
     return copy
 
 
@@ -75,4 +81,5 @@ def redeclare(copy: pypsa.Network, n: pypsa.Network) -> None:
                 schema.set_column(
                     copy, component, column, schema.column(n, component, column, idle)
                 )
-    schema.update_settings(copy, limits=schema.settings(n).get("limits", {}))
+    stored = schema.settings(n)
+    schema.update_settings(copy, limits=stored.get("limits", {}), curative=stored.get("curative"))

@@ -43,7 +43,7 @@ class DeviceCandidates:
 
         def is_candidate(device: Device) -> bool:
             site = site_of[device.component, device.name]
-            can_act = grid.can_switch and grid.controllable[site] and site not in at_start
+            can_act = grid.can_ever_switch and grid.controllable[site] and site not in at_start
             return BY_KEY[device.technology].group != TOPOLOGY or bool(can_act)
 
         self.devices = list(filter(is_candidate, devices))
@@ -83,7 +83,8 @@ class Part:
         for device in SERIES_DEVICES:
             grid = device.without(grid, absent(device))
         controllable = grid.controllable & ~self.candidates.absent(chosen, *_SWITCHGEAR)
-        opf = replace(opf, grid=replace(grid, controllable=controllable))
+        security = opf.grid.contingencies and opf.grid.security.with_sites(controllable)
+        opf = replace(opf, grid=replace(grid, controllable=controllable, contingencies=security))
         return opf if opf.grid.can_switch else opf.without_switching()
 
     def bare(self) -> Point:
@@ -119,6 +120,8 @@ class Part:
     def _has_same_ratings(self, opf: Opf, point: Point) -> bool:
         """As far as the point can tell: it keeps the OPF's limits, and each priced one binds."""
         program = opf.program
+        if opf.is_secure and self.opf.derated:
+            return False
         sides = (
             (point.values, point.column_duals, program.lower, program.upper),
             (program.matrix @ point.values, point.row_duals, program.row_lower, program.row_upper),
@@ -142,10 +145,9 @@ class Part:
             if not (own := candidates.kind == technology.key).any():
                 continue
             if isinstance(technology, SeriesDevice):
-                flow = opf.flow_values(point.values)
-                by_branch = technology.worth(self.opf.grid, flow, point.offset_values).sum(axis=0)
+                by_branch = worth.device_savings(opf, self.opf.grid, technology, point)
             else:
-                rated = self.fitted(chosen.union(np.flatnonzero(own).tolist())).program
+                rated = self.fitted(chosen.union(np.flatnonzero(own).tolist()))
                 by_branch = worth.rating_savings(opf, rated, point)
             savings[own] = by_branch[candidates.site[own]]
         savings[list(chosen)] = 0.0
@@ -204,7 +206,9 @@ class Trials:
     def deepen(self, chosen: Chosen) -> None:
         """Search the topologies of a set that has been tried, with nearly a full solve's effort."""
         for position, part in enumerate(self.parts):
-            if (point := self.points[chosen][position]) and part.fitted(chosen).grid.can_switch:
+            if (point := self.points[chosen][position]) and part.fitted(
+                chosen
+            ).grid.can_ever_switch:
                 trials = default_trials(part.opf, _RUNS_SHARING_EFFORT * len(self.parts))
                 if (better := part.solved(chosen, point, trials)) and better.cost < point.cost:
                     self.points[chosen][position] = better
@@ -223,7 +227,7 @@ def solved_from(part: Part, chosen: Chosen, near: Point | None) -> Point | None:
     """Where the voltage law costs nothing, no device and no action can save anything."""
     is_settled = (
         near is not None
-        and not part.opf.derated
+        and not (part.opf.derated or len(near.binding))
         and not part.opf.program.integer.any()
         and not any(near.schedule)
         and np.abs(near.offset_values).max(initial=0) < 1e-9

@@ -17,7 +17,7 @@ from pypsa_gets._errors import InputError, listing
 if TYPE_CHECKING:
     import pypsa
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 META_KEY = "gets"
 BRANCH_COMPONENTS = ("Line", "Transformer")
 
@@ -28,6 +28,16 @@ SUSCEPTANCE_MAX = "gets_susceptance_max"
 ANGLE_MIN = "gets_angle_min"  # degrees, θ0 − θ1, where `v_ang_max` cannot say it
 ANGLE_MAX = "gets_angle_max"
 STARTS_OPEN = "gets_starts_open"
+LONG_TERM = "gets_long_term"  # multiples of the hour's rating, after an outage
+SHORT_TERM = "gets_short_term"  # 0: as the long-term one
+SERIES = "_series"  # + one of those two: per snapshot, and 0 where the static value holds
+
+# Static, on branches, links and generators.
+OUTAGE = "gets_outage"  # 1 if it may fail; 2 if with all its circuits
+PICKUP_SHARE = "gets_pickup_share"  # generators; −1: `p_nom`
+CURATIVE_UP = "gets_curative_up"  # generators and links, in MW
+CURATIVE_DOWN = "gets_curative_down"
+CURATIVE_COST = "gets_curative_cost"
 
 # Static, on buses.
 SPLITTABLE = "gets_splittable"
@@ -48,10 +58,13 @@ SEGMENT_INFIX = " segment "
 # Per snapshot, on lines with a dynamic rating: s_max_pu = static s_max_pu × factor.
 DLR_FACTOR = "gets_dlr_factor"
 STATIC_S_MAX_PU = "gets_static_s_max_pu"
+DLR_EMERGENCY = "gets_dlr_emergency_factor"  # the same after an outage; 0 where not given
 
 # Per snapshot, the decisions. A missing column means closed, whole, busbar 1, nominal.
 OPEN = "gets_open"  # lines, transformers
 SUSCEPTANCE = "gets_susceptance"  # lines, transformers; multiples of nominal
+OVERLOAD = "gets_overload"  # lines, transformers; MW after the worst outage
+RESERVE = "gets_reserve"  # generators, links; the largest curative move in MW
 SPLIT = "gets_split"  # buses
 ON_BUSBAR_2 = "gets_on_busbar2"  # + "_bus", "_bus0", "_bus1", …: one table for each port
 PRICE_BUSBAR_2 = "gets_marginal_price_busbar2"  # buses, where split
@@ -74,6 +87,8 @@ _DEFAULTS = {
     SUSCEPTANCE_MAX: 1.0,
     SUSCEPTANCE: 1.0,
     DLR_FACTOR: 1.0,
+    LONG_TERM: 1.0,
+    PICKUP_SHARE: -1.0,
     ANGLE_MIN: -np.inf,
     ANGLE_MAX: np.inf,
     Q_MIN: -np.inf,

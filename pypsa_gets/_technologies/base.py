@@ -86,6 +86,10 @@ class Rating(Technology, ABC):
     def factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
         """Snapshots × lines."""
 
+    def emergency_factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
+        """What stands for `factor` × `long_term` after an outage; 0 where nothing does."""
+        return np.zeros((len(snapshots), len(n.components["Line"].static)))
+
     def undone(self, n: pypsa.Network, snapshots: pd.Index, s_max_pu: Array) -> Array:
         """Snapshots × lines: `s_max_pu` without this factor."""
         return np.asarray(s_max_pu / self.factor(n, snapshots))
@@ -195,8 +199,3 @@ class SeriesDevice(Technology, ABC):
         """The grid with the device taken off some branches."""
         own = {c: np.where(where, idle, grid.devices[c]) for c, idle in self.columns.items()}
         return replace(grid, devices={**grid.devices, **own})
-
-    def worth(self, grid: Grid, flow: Array, offset_values: Array) -> Array:
-        """What each device would save to first order, given what a degree of offset saves."""
-        ends = (self.effect(end).offset(grid.reactance, flow) for end in self.extremes(grid))
-        return np.asarray(np.maximum(*(offset_values * angle for angle in ends)))

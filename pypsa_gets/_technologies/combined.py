@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._tables import schema
+from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies import RATINGS, SERIES_DEVICES
-from pypsa_gets._technologies.base import Effect, SeriesDevice, Technology
+from pypsa_gets._technologies.base import Effect, Rating, SeriesDevice, Technology
 
 if TYPE_CHECKING:
     import pypsa
@@ -113,3 +113,22 @@ def stored_effects(n: pypsa.Network, moment: pd.Index) -> dict[str, Effect]:
         "Line": Effect(*(pd.Series(part[0, : len(lines)], lines) for part in whole)),
         "Transformer": Effect(*(pd.Series(part[0, len(lines) :], transformers) for part in whole)),
     }
+
+
+def ratings_in_use(n: pypsa.Network, snapshots: pd.Index) -> list[Rating]:
+    return [
+        rating
+        for rating in RATINGS
+        if len(rating.declared(n, "Line"))
+        and (
+            (rating.factor(n, snapshots) != 1).any() or rating.emergency_factor(n, snapshots).any()
+        )
+    ]
+
+
+def without_ratings(n: pypsa.Network, snapshots: pd.Index, ratings: Collection[Rating]) -> Array:
+    """Snapshots × lines: `s_max_pu` without some of its factors."""
+    s_max_pu = network.dense(n, "Line", "s_max_pu", snapshots)
+    for rating in (each for each in RATINGS if each in ratings):
+        s_max_pu = rating.undone(n, snapshots, s_max_pu)
+    return s_max_pu

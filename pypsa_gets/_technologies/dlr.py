@@ -10,10 +10,12 @@ import pandas as pd
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import listing, warn
 from pypsa_gets._tables.schema import (
+    DLR_EMERGENCY,
     DLR_FACTOR,
     STATIC_S_MAX_PU,
     column,
     set_column,
+    set_table,
     table,
     update_settings,
 )
@@ -40,6 +42,9 @@ class DynamicRating(Rating):
     def factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
         return table(n, "Line", DLR_FACTOR, snapshots).to_numpy()
 
+    def emergency_factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
+        return table(n, "Line", DLR_EMERGENCY, snapshots).to_numpy()
+
     def undone(self, n: pypsa.Network, snapshots: pd.Index, s_max_pu: Array) -> Array:
         factor, stored = self.factor(n, snapshots), table(n, "Line", STATIC_S_MAX_PU, snapshots)
         return np.divide(s_max_pu, factor, out=stored.to_numpy(copy=True), where=factor > 0)
@@ -56,7 +61,9 @@ def rated_lines(n: pypsa.Network) -> pd.Index:
     return lines.static.index.intersection(lines.dynamic[DLR_FACTOR].columns, sort=False)
 
 
-def store_factors(n: pypsa.Network, lines: pd.Index, factors: np.ndarray) -> None:
+def store_factors(
+    n: pypsa.Network, lines: pd.Index, factors: np.ndarray, emergency: np.ndarray | None = None
+) -> None:
     """Set s_max_pu = the line's own s_max_pu × factors, in place of any earlier factors."""
     own, varies = _own_ratings(n, lines)
     static = n.components["Line"].static.loc[lines]
@@ -71,6 +78,7 @@ def store_factors(n: pypsa.Network, lines: pd.Index, factors: np.ndarray) -> Non
     set_column(n, "Line", OWN_SERIES, pd.Series(varies, index=lines))
     for name, values in {"s_max_pu": ratings, DLR_FACTOR: factors, STATIC_S_MAX_PU: own}.items():
         _replace(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
+    _set_emergency(n, lines, emergency)
 
 
 def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
@@ -78,6 +86,7 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
     own, varies = _own_ratings(n, lines)
     _replace(n, "s_max_pu", lines, pd.DataFrame(own[:, varies], n.snapshots, lines[varies]))
     set_column(n, "Line", OWN_SERIES, pd.Series(0.0, index=lines))
+    _set_emergency(n, lines, None)
     component = n.components["Line"]
     for name in (DLR_FACTOR, STATIC_S_MAX_PU):
         _replace(n, name, lines, pd.DataFrame(index=n.snapshots))
@@ -85,6 +94,13 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
             del component.dynamic[name]
     if DLR_FACTOR not in component.dynamic:
         del component.static[OWN_SERIES]
+
+
+def _set_emergency(n: pypsa.Network, lines: pd.Index, factors: np.ndarray | None) -> None:
+    if factors is not None or DLR_EMERGENCY in n.components["Line"].dynamic:
+        values = table(n, "Line", DLR_EMERGENCY, n.snapshots)
+        values.loc[:, lines] = 0.0 if factors is None else factors
+        set_table(n, "Line", DLR_EMERGENCY, values)
 
 
 def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndarray]:

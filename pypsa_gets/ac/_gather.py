@@ -13,6 +13,7 @@ from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies import RATINGS
+from pypsa_gets._technologies.combined import without_ratings
 from pypsa_gets._technologies.vid import VID
 from pypsa_gets.ac._circuit import Branches, Circuit, Controls, Shunts
 from pypsa_gets.ac._options import AcOptions, Steps
@@ -97,9 +98,8 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
             )
         )
     own = np.hstack([network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS])
-    s_max_pu, lines = own.copy(), slice(len(n.lines))
-    for rating in RATINGS:
-        own[:, lines] = rating.undone(n, snapshots, own[:, lines])
+    s_max_pu = own.copy()
+    own[:, : len(n.lines)] = without_ratings(n, snapshots, RATINGS)
     static = np.where(own == s_max_pu, ratings, scaled(own, _capacity(n)) / base)
     return Study(
         grid=grid,

@@ -128,7 +128,7 @@ def _after(operation: Operation) -> _State:
 
 def _untouched(operation: Operation) -> _State:
     grid, rating = operation.grid, _static_rating(operation)
-    flow = np.abs(operation.flow_without_actions(0))
+    flow = np.abs(operation.untouched(0).flow)
     loading = np.divide(flow, rating, out=np.zeros(len(flow)), where=rating > 0)
     return _State(grid, grid.wiring(0, grid.rules.start), loading, {})
 
