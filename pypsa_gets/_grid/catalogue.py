@@ -47,6 +47,27 @@ class Candidates:
         )
 
 
+class Cuts:
+    """Candidates as dense rows of signs on the branches that any of them cuts.
+
+    `pairs` has, for each two ends of one candidate: the candidate, their places and their sign.
+    """
+
+    def __init__(self, candidates: Candidates, elements: Elements) -> None:
+        self.candidates = candidates
+        self.branches, signs = candidates.offsets(elements)
+        self.signs, counts = signs.toarray(), np.diff(signs.indptr)
+        row = np.repeat(np.arange(len(counts)), counts)
+        first = np.repeat(np.arange(len(row)), counts[row])
+        second = ranges(signs.indptr[row], counts[row])
+        self.pairs = (
+            row[first],
+            signs.indices[first],
+            signs.indices[second],
+            signs.data[first] * signs.data[second],
+        )
+
+
 def splits(grid: Grid, bus: int, element: int, companions: Iterable[int]) -> Iterator[Topology]:
     """The splits that leave an element with so many others on its busbar."""
     rest = [other for other in grid.elements.at(bus) if other != element]

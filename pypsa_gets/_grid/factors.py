@@ -16,14 +16,15 @@ entry on the diagonal of AᵀR·A. So its line outage distribution factor (LODF)
     R′_lk / (D − R′_kk)                 D = 0 if it is lost whole
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_gets._arrays import Array, ranges
+from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Action, Topology
+from pypsa_gets._grid.catalogue import Cuts
 from pypsa_gets._grid.grid import Elements, Grid, Layout
 
 SINGULAR = 1e-8  # of a stiffness before any action: what is left of it once it is a bridge
@@ -158,36 +159,26 @@ class Factors:
         taken = np.einsum("ak,ak->k", self.pushed[:, branches], self.relief[:, branches])
         return np.asarray(self.response.diagonal_of(branches) - taken)
 
-    def stiffness(self, cut: Array, signs: sparse.csr_array, rows: Array | None = None) -> Array:
-        """aᵀR′a for each row a of signs on the branches `cut`; NaN where it would make an island.
+    def stiffness(self, cuts: Cuts, rows: Array) -> Array:
+        """aᵀR′a for each candidate a; NaN where it would make an island. `rows` are R′ of the cut.
 
-        A breaker that carries p opens to the angle −p / stiffness. `rows` are those of `cut`.
+        A breaker that carries p opens to the angle −p / stiffness.
         """
-        among, counts = (self.rows(cut) if rows is None else rows)[:, cut], np.diff(signs.indptr)
-        row = np.repeat(np.arange(len(counts)), counts)
-        first, second = (
-            np.repeat(np.arange(len(row)), counts[row]),
-            ranges(signs.indptr[row], counts[row]),
+        whose, first, second, signs = cuts.pairs
+        stiffness = np.bincount(whose, rows[first, cuts.branches[second]] * signs, len(cuts.signs))
+        before = np.bincount(
+            whose, np.abs(self.response.diagonal[cuts.branches])[first], len(stiffness)
         )
-        terms = (
-            among[signs.indices[first], signs.indices[second]]
-            * signs.data[first]
-            * signs.data[second]
-        )
-        stiffness = np.bincount(row[first], terms, len(counts))
-        before = abs(signs) @ np.abs(self.response.diagonal[cut])
         return np.where(np.abs(stiffness) > SINGULAR * before, stiffness, np.nan)
 
 
-def signs_of(elements: Elements, actions: Iterable[Action]) -> tuple[Array, Array]:
-    """The branches that actions cut, and Aᵀ on those."""
-    moved = [elements.moved_by(action) for action in actions]
-    action = np.repeat(np.arange(len(moved)), [*map(len, moved)]).astype(int)
-    element = np.array([each for own in moved for each in own], dtype=int)
-    branch = elements.branch[element]
-    cut, column = np.unique(branch[branch >= 0], return_inverse=True)
-    signs = np.zeros((len(moved), len(cut)))
-    np.add.at(signs, (action[branch >= 0], column), elements.sign[element[branch >= 0]])
+def signs_of(elements: Elements, actions: Sequence[Action]) -> tuple[Array, Array]:
+    """The branches that actions cut, and Aᵀ on those. A branch may stand more than once."""
+    own = [elements.cut_by(action) for action in actions]
+    cut = np.array([branch for branches, _ in own for branch in branches], dtype=int)
+    signs = np.zeros((len(own), len(cut)))
+    action = np.repeat(np.arange(len(own)), [len(branches) for branches, _ in own])
+    signs[action, np.arange(len(cut))] = [sign for _, each in own for sign in each]
     return cut, signs
 
 

@@ -42,7 +42,7 @@ class EditableLP:
         self.base = base
         self.row_count, self.column_count = base.matrix.shape
         self._columns: dict[int, Entries] = {}
-        self._rows: dict[int, Entries] = {}
+        self._rows: dict[int, dict[int, float]] = {}
         self._costs: dict[int, float] = {}
         self._column_bounds: dict[int, tuple[float, float]] = {}
         self._row_bounds: dict[int, tuple[float, float]] = {}
@@ -77,7 +77,7 @@ class EditableLP:
             self.set_row(row, entries)
         rest = rows[len(reused) :]
         new = range(self.row_count, self.row_count + len(rest))
-        self._rows.update(zip(new, rest, strict=True))
+        self._rows.update(zip(new, map(dict, rest), strict=True))
         self.row_count, self._is_at_saved = new.stop, False
         if self._highs and rest:
             free, (starts, columns, weights) = np.full(len(rest), np.inf), _compressed(rest)
@@ -88,7 +88,18 @@ class EditableLP:
         if self._highs:
             for column, weight in _changes(self._rows[row], entries):
                 self._highs.changeCoeff(row, column, weight)
-        self._rows[row], self._is_at_saved = entries, False
+        self._rows[row], self._is_at_saved = dict(entries), False
+
+    def set_entries(
+        self, rows: Sequence[int], columns: Sequence[int], weights: Sequence[float]
+    ) -> None:
+        """Of added rows, one by one."""
+        change, own = self._highs and self._highs.changeCoeff, self._rows
+        for row, column, weight in zip(rows, columns, weights, strict=True):
+            own[row][column] = weight
+            if change:
+                change(row, column, weight)
+        self._is_at_saved = False
 
     def bound_column(self, column: int, lower: float, upper: float) -> None:
         self._column_bounds[column] = lower, upper

@@ -112,8 +112,10 @@ def add_copies(
         angle * (1 / left) + shift + model.variables("lost_angle", grid.branch_count, where=is_lost)
     )
     if switches is None:
-        reach = np.where(grid.reach(grid.controllable) > 0, np.inf, 0.0)
-        angle += model.variables("offset", grid.branch_count, -reach, reach, where=reach > 0)
+        reach = np.where(
+            cases[:, 2:] == LONG, grid.reach(grid.controllable), grid.reach(opf.grid.controllable)
+        )
+        angle += model.variables("offset", grid.branch_count, where=reach > 0)
     elif grid.controllable.any():
         switches = _switches(model, grid, switches, cases)
         angle += line_switching(model, after, switches.is_open, []) + busbar_splitting(

@@ -8,17 +8,18 @@ so the LODF are those after the action. Many good actions change nothing else.
 """
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.catalogue import Candidates
+from pypsa_gets._grid.catalogue import Cuts
 from pypsa_gets._grid.contingencies import LONG, SHORT
-from pypsa_gets._grid.factors import SINGULAR
 from pypsa_gets._security.aftermath import Aftermath
 from pypsa_gets._security.rows import OutageRows
 
 _OUTAGES_PER_BRANCH = 3
+_BRIDGE = 1e-5  # of a stiffness: what single precision leaves of it on a bridge
 
 
 @dataclass(frozen=True)
@@ -42,51 +43,80 @@ class View:
 
 
 class Effects:
-    """Of some candidates in one view. `is_valid` is false for those that make an island."""
+    """Of some candidates in one view. `is_valid` is false for those that make an island.
 
-    def __init__(self, view: View, candidates: Candidates) -> None:
-        self._view, self._factors = view, view.aftermath.factors
-        self._cut, self._signs = candidates.offsets(view.aftermath.grid.elements)
-        self._rows = self._factors.rows(self._cut)
-        stiffness = self._factors.stiffness(self._cut, self._signs, self._rows)
+    Single precision is enough for a ranking.
+    """
+
+    def __init__(self, view: View, cuts: Cuts) -> None:
+        self._view, self._factors, self._cuts = view, view.aftermath.factors, cuts
+        rows = self._factors.rows(cuts.branches)
+        stiffness = self._factors.stiffness(cuts, rows)
         self.is_valid = ~np.isnan(stiffness)
-        self._inverse = np.nan_to_num(1 / stiffness)
-        self.angle = -(candidates.shifts @ view.injection) * self._inverse
+        inverse = np.where(self.is_valid, 1 / stiffness, 0.0)
+        self.angle = _single(-(cuts.candidates.shifts @ view.injection) * inverse)
+        self._rows, self._inverse, self._flow = map(_single, (rows, inverse, view.flow))
+
+    def flows(self, chosen: Array, branches: Array) -> Array:
+        """Candidates × branches."""
+        own = self._cuts.signs[chosen] @ self._rows[:, branches]
+        return np.asarray(self._flow[branches] + own * self.angle[chosen, None])
+
+    def flows_after(self, chosen: Array, branches: Array, outages: Array) -> Array:
+        """Candidates × pairs of a branch and a position among the screen's outages."""
+        screen, signs, angle = (
+            self._view.aftermath.screen,
+            self._cuts.signs[chosen].T,
+            self.angle[chosen],
+        )
+        outages, place = np.unique(outages, return_inverse=True)
+        lost, (distinct, branch) = screen.lost[outages], np.unique(branches, return_inverse=True)
+        at_lost, own = self._rows[:, lost].T @ signs, (self._rows[:, distinct].T @ signs)[branch]
+        taken = at_lost * self._inverse[chosen]
+        stiffness = (
+            _single(screen.softness[outages] - self._factors.diagonal(lost))[:, None]
+            + at_lost * taken
+        )
+        stiffness[
+            np.abs(stiffness) <= _BRIDGE * _single(np.abs(screen.response.diagonal[lost]))[:, None]
+        ] = np.inf
+        across = (self._flow[lost, None] + at_lost * angle) / stiffness
+        own *= (angle - taken * across)[place]
+        own += _single(self._factors.entries(branches, lost[place]))[:, None] * across[place]
+        own += self._flow[branches, None]
+        return np.asarray(own.T)
 
     def excess(self, chosen: Array, branches: Array) -> Array:
         """Candidates × branches: the most by which each passes its limit, or stays below it."""
-        view, signs, angle = self._view, self._signs[chosen], self.angle[chosen, None]
-        own = signs @ self._rows[:, branches]
-        flow = view.flow[branches] + own * angle
-        excess = np.abs(flow) - view.limit[branches]
+        view = self._view
+        excess = np.abs(self.flows(chosen, branches)) - _single(view.limit[branches])
         if view.further is None or view.further_limit is None or not view.further.size:
             return np.asarray(excess)
-        screen = view.aftermath.screen
-        outages, place = np.unique(view.further[branches], return_inverse=True)
-        lost, place = screen.lost[outages], place.reshape(len(branches), -1)
-        at_lost = signs @ self._rows[:, lost]
-        taken = at_lost * self._inverse[chosen, None]
-        stiffness = screen.softness[outages] - self._factors.diagonal(lost) + at_lost * taken
-        is_stiff = np.abs(stiffness) > SINGULAR * np.abs(screen.response.diagonal[lost])
-        across = np.divide(
-            view.flow[lost] + at_lost * angle, stiffness, out=np.zeros_like(taken), where=is_stiff
+        count = view.further.shape[1]
+        after = np.abs(
+            self.flows_after(chosen, np.tile(branches, count), view.further[branches].T.ravel())
         )
-        for k, limit in zip(place.T, view.further_limit[branches].T, strict=True):
-            between = self._factors.entries(lost[k], branches) - own * taken[:, k]
-            np.maximum(excess, np.abs(flow + between * across[:, k]) - limit, out=excess)
-        return np.asarray(excess)
+        after -= _single(view.further_limit[branches].T.ravel())
+        return np.asarray(reduce(np.maximum, np.hsplit(after, count), excess))
 
     def parts_the_grid(self, chosen: Array) -> Array:
         """By candidate: whether some single outage would then cut something off."""
-        screen, cut = self._view.aftermath.screen, self._cut
-        before = screen.softness - self._factors.diagonal(screen.lost)
-        floor = SINGULAR * np.abs(screen.response.diagonal[screen.lost])
-        signs = self._signs[chosen]
+        screen, signs = self._view.aftermath.screen, self._cuts.signs[chosen]
+        before = _single(screen.softness - self._factors.diagonal(screen.lost))
+        floor = _single(_BRIDGE * np.abs(screen.response.diagonal[screen.lost]))
         after = before + (signs @ self._rows[:, screen.lost]) ** 2 * self._inverse[chosen, None]
         bridges = ((np.abs(after) <= floor) & (np.abs(before) > floor)).sum(axis=1)
         # An opened branch is itself such a one, to no harm.
-        is_listed = np.isin(cut, screen.lost[screen.share == 1]) * 1.0
-        return np.asarray(bridges > (np.diff(signs.indptr) == 1) * (abs(signs) @ is_listed))
+        is_listed = np.zeros(len(self._flow), dtype=np.float32)
+        is_listed[screen.lost[screen.share == 1]] = 1.0
+        ends = np.abs(signs)
+        return np.asarray(
+            bridges > (ends.sum(axis=1) == 1) * (ends @ is_listed[self._cuts.branches])
+        )
+
+
+def _single(values: Array) -> Array:
+    return values.astype(np.float32)
 
 
 def worst_outages(

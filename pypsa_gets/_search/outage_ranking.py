@@ -8,17 +8,17 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._dispatch.switched import SwitchedLP
 from pypsa_gets._grid.actions import UNTOUCHED, Action, Move, Topology
-from pypsa_gets._grid.catalogue import Candidates
+from pypsa_gets._grid.catalogue import Candidates, Cuts
 from pypsa_gets._grid.contingencies import LONG, NO_OUTAGE, NO_REMEDY, Outage, Remedy
 from pypsa_gets._grid.factors import IslandError
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._search.outage_forecast import Effects, View, worst_outages
 from pypsa_gets._search.ranking import Ranking
 from pypsa_gets._security.rows import OutageRows, Solved
@@ -26,10 +26,13 @@ from pypsa_gets._security.rows import OutageRows, Solved
 _CUT_ENTRIES = 600_000  # branches that candidates cut × all branches
 _SHORTLIST = 250  # candidates that are held against all watched branches
 _WATCHED = 250
-_LISTED, _PER_SITE = 40, 3
+_LISTED, _REMEDIES, _PER_SITE = 30, 3, 3
+_RESAMPLED = 0.05  # how often, since large substations offer a sample of their splits
 _ORIGINS = 4  # actions in force that are tried in other states
 _VIEWS = 6  # outages that are followed one by one
 _CAUTION, _RELIEF = (0.05, 2.0), (0.05, 0.6)  # ranges to draw from; the second of a limit
+
+_Scored = tuple[float, int, Callable[[], Move]]  # with the site, and the way to make the move
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,11 @@ class _Prices:
 
 
 class OutageRanking(Ranking):
+    def __init__(self, opf: Opf, rng: np.random.Generator) -> None:
+        super().__init__(opf, rng)
+        self._kept: dict[int, Cuts] = {}  # by site, and −1 for all
+        self._most_cut = max(_CUT_ENTRIES / self.grid.branch_count, 150)
+
     def ranked(
         self,
         lp: SwitchedLP,
@@ -141,7 +149,7 @@ class OutageRanking(Ranking):
         worth = np.abs(worth * origin.flow) + 1e-6 * (self.grid.branch_count <= _WATCHED)
         allowed &= ~self.grid.sites.mask(acting)
         moves = self._moves(
-            views, acting, allowed, worth, self._prices(by_branch, solved), watched, blur
+            views, acting, allowed, worth, self._prices(by_branch, solved), watched, blur, _REMEDIES
         )
         return [present._replace(amounts=()).with_moves([*kept, move]) for move in moves]
 
@@ -168,11 +176,11 @@ class OutageRanking(Ranking):
         prices: _Prices,
         watched: Array,
         blur: float,
+        listed: int = _LISTED,
     ) -> list[Move]:
         """New actions at the `allowed` sites, and other states of some that are `acting`."""
-        most = max(_CUT_ENTRIES / self.grid.branch_count, 150)
         origins: list[tuple[tuple[Move, ...], Array]] = [
-            ((), self._sites(worth, UNTOUCHED, allowed, most))
+            ((), self._sites(worth, UNTOUCHED, allowed, self._most_cut))
         ]
         actions = sorted(acting)
         chance = self._blurred(
@@ -183,16 +191,20 @@ class OutageRanking(Ranking):
             origins.append(
                 ((Move(site, UNTOUCHED),), np.array([site] * bool(actions[k].members), dtype=int))
             )
-        scored: list[tuple[float, Move]] = []
+        scored: list[_Scored] = []
         for undone, sites in origins:
             with suppress(IslandError):
                 scored += self._scored(views(undone), undone, sites, prices, watched, blur)
         moves, taken = [], Counter[int]()
-        for _, move in sorted(scored, key=lambda entry: -entry[0]):
-            taken[move.site] += 1
-            if taken[move.site] <= _PER_SITE and not (move.state and move.state <= acting):
+        for _, site, make in sorted(scored, key=lambda entry: -entry[0]):
+            taken[site] += 1
+            if (
+                taken[site] <= _PER_SITE
+                and len(moves) < listed
+                and not ((move := make()).state and move.state <= acting)
+            ):
                 moves.append(move)
-        return moves[:_LISTED]
+        return moves
 
     def _scored(
         self,
@@ -202,25 +214,17 @@ class OutageRanking(Ranking):
         prices: _Prices,
         watched: Array,
         blur: float,
-    ) -> list[tuple[float, Move]]:
-        candidates = self._catalogue.at(sites, UNTOUCHED)
-        count = len(candidates)
-        if undone:  # a row that moves nothing stands for the undoing itself
-            shifts = candidates.shifts
-            starts = np.append(shifts.indptr, shifts.nnz)
-            candidates = Candidates(
-                np.append(candidates.sites, undone[0].site),
-                sparse.csr_array(
-                    (shifts.data, shifts.indices, starts), shape=(count + 1, shifts.shape[1])
-                ),
-            )
-        if not len(candidates):
+    ) -> list[_Scored]:
+        if not (len(sites) or undone):
             return []
-        effects = [Effects(view, candidates) for view in views]
+        cuts = self._cuts(sites)
+        candidates, count = cuts.candidates, len(cuts.signs) - 1
+        effects = [Effects(view, cuts) for view in views]
         is_valid = np.all([each.is_valid for each in effects], axis=0)
+        is_valid &= np.isin(candidates.sites, sites)
         if views[0].further is not None:
             is_valid &= np.abs(effects[0].angle) < 2 * self.grid.max_breaker_angle[candidates.sites]
-        is_valid[count:] = True
+        is_valid[count] = bool(undone)
         chosen = np.flatnonzero(is_valid)
 
         def scores(branches: Array) -> Array:
@@ -237,12 +241,33 @@ class OutageRanking(Ranking):
         return [
             (
                 final[k],
-                self._catalogue.move(candidates, chosen[k], {}) if chosen[k] < count else undone[0],
+                int(candidates.sites[chosen[k]]),
+                partial(self._catalogue.move, candidates, chosen[k], {}),
             )
+            if chosen[k] < count
+            else (final[k], undone[0].site, lambda: undone[0])
             for k in np.argsort(-final, kind="stable")[
                 : 2 * _LISTED if not undone else _PER_SITE + 1
             ].tolist()
         ]
+
+    def _cuts(self, sites: Array) -> Cuts:
+        """Of those sites at least, and a last row that moves nothing."""
+        is_small = self.grid.branch_count <= self._most_cut
+        key = (
+            int(sites[0]) if len(sites) == 1 else -2 if not len(sites) else -1 if is_small else None
+        )
+        if key in self._kept and self.rng.random() > _RESAMPLED:
+            return self._kept[key]
+        own = self._catalogue.at(
+            np.flatnonzero(self.grid.controllable) if key == -1 else sites, UNTOUCHED
+        )
+        shifts = own.shifts.copy()
+        shifts.resize(len(own) + 1, shifts.shape[1])
+        cuts = Cuts(Candidates(np.append(own.sites, 0), shifts), self.grid.elements)
+        if key is not None:
+            self._kept[key] = cuts
+        return cuts
 
     def _branches_of(self, action: Action) -> Array:
         grid = self.grid

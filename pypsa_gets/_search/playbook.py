@@ -9,7 +9,6 @@ from pypsa_gets._grid.contingencies import LONG, Remedy, with_remedy
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.outage_ranking import OutageRanking
 
-_TRIED = 3  # remedies for an outage at a time
 _RANKING_TRIALS = 3  # a ranking takes as long as this many trial LPs
 
 
@@ -25,7 +24,7 @@ def improve_playbooks(
         case, before = binding[0], lp.cost
         seen[case] += 1
         effort.spend(_RANKING_TRIALS)
-        _try_remedies(lp, case, ranking.remedies(lp, *case, blur)[:_TRIED], effort)
+        _try_remedies(lp, case, ranking.remedies(lp, *case, blur), effort)
         if lp.cost < before - 1e-3 * min(before - lp.floor, abs(before)):
             del seen[case]
     return lp.cost < first - noise(first)

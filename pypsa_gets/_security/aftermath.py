@@ -74,7 +74,9 @@ class Aftermath:
             )
         if self.undone or amounts.amounts:
             offsets, (cut, signs) = shift_change(grid, amounts), self._undone_signs
-            offsets[cut] -= np.array([intact.angle(action) for action in self.undone]) @ signs
+            np.subtract.at(
+                offsets, cut, np.array([intact.angle(action) for action in self.undone]) @ signs
+            )
             flow = flow + self.screen.response.times(offsets)
         whose, members = self._members
         through = factors.signs @ flow[factors.cut] + np.bincount(
@@ -108,7 +110,7 @@ class Aftermath:
     def by_injection(self, branch: int) -> Array:
         """By element: the same for one MW, which the others of its island make room for."""
         factors, weights = self.factors, np.zeros(self.grid.branch_count)
-        weights[factors.cut] = -factors.relief[:, branch] @ factors.signs
+        np.subtract.at(weights, factors.cut, factors.relief[:, branch] @ factors.signs)
         weights[branch] += 1.0
         effect = self.screen.transfers.by_bus(weights)[self.grid.elements.bus]
         whose, members = self._members

@@ -86,9 +86,11 @@ class OutageRows:
         self._fixed_size = opf.recourse.size.constant[snapshot]
         self.rows: dict[Limit, int] = {}
         self._needed: dict[Limit, int] = {}  # when each last bound, or was broken
-        self._clock = 0
+        self._clock, self._most = 0, _SPARE_ROWS
         self._controls: dict[int, Controls] = {}
         self._aftermaths: dict[tuple[int, Remedy], Aftermath] = {}
+        self._plain: dict[Limit, tuple[int, ...]] = {}  # row, branch, outage's place, sign, column
+        self._table: Array | None = None  # of those
         self.topology: Topology | None = None
         self.playbook: Playbook = {}
         self._passed: Array | None = None  # the state last found secure
@@ -110,7 +112,7 @@ class OutageRows:
             if is_first:
                 known = self._opf.memory.limits
                 self._reserve(known.get(self._grid.snapshots[self.snapshot], known.get(None, [])))
-            stale = list(self.rows)
+            stale = self._rescale(playbook)
         self.topology, self.playbook, self._passed = topology, playbook, None
         try:
             self._write(stale)
@@ -218,7 +220,8 @@ class OutageRows:
         binding = self.prices(row_duals)
         self._needed |= dict.fromkeys(binding, self._clock)
         order = sorted(self.rows, key=lambda limit: -self._needed[limit])
-        most, known = 2 * len(binding) + _SPARE_ROWS, self._opf.memory.limits
+        self._most = most = 2 * len(binding) + _SPARE_ROWS
+        known = self._opf.memory.limits
         known[None] = known[self._grid.snapshots[self.snapshot]] = order[:most]
         if basic is not None:
             idle = [
@@ -227,11 +230,12 @@ class OutageRows:
                 if -1 - self.rows[k] in basic or self.rows[k] >= len(row_duals)
             ]
             self._lp.release(rows=[self.rows.pop(limit) for limit in idle])
+            self._forget_plain(idle)
             self._passed = None if idle else self._passed
 
     @property
     def is_crowded(self) -> bool:
-        return len(self.rows) > 3 * len(self.prices(self._lp.row_duals)) + 3 * _SPARE_ROWS
+        return len(self.rows) > self._most + 2 * _SPARE_ROWS
 
     def _reserve(self, limits: Iterable[Limit]) -> list[Limit]:
         applies = self._grid.security.applies[self._grid.layout_of[self.snapshot]]
@@ -258,6 +262,23 @@ class OutageRows:
         self._needed |= dict.fromkeys(new, self._clock)
         return new
 
+    def _rescale(self, playbook: Playbook) -> list[Limit]:
+        """A new topology changes one coefficient in most rows. Returns the other rows."""
+        self._forget_plain(
+            [k for k in self._plain if k.outage in playbook and k.stage == LONG] if playbook else []
+        )
+        if self._table is None:
+            self._table = np.array([*self._plain.values()], dtype=int).reshape(-1, 5).T
+        row, branch, place, sign, column = self._table
+        lodf = self.factors.entries(branch, self.screen.lost[place]) * self.scales[place]
+        self._lp.set_entries(row.tolist(), column.tolist(), (sign * lodf).tolist())
+        return [] if len(row) == len(self.rows) else [k for k in self.rows if k not in self._plain]
+
+    def _forget_plain(self, limits: list[Limit]) -> None:
+        for limit in limits:
+            if self._plain.pop(limit, None):
+                self._table = None
+
     def _write(self, limits: list[Limit]) -> None:
         plain = []
         for limit in limits:
@@ -265,6 +286,7 @@ class OutageRows:
                 limit.outage in self.playbook or limit.outage in self._controls
             )
             if is_tended or self.screen.position[limit.outage] < 0:
+                self._forget_plain([limit])
                 self._write_in_full(limit)
             else:
                 plain.append(limit)
@@ -282,6 +304,16 @@ class OutageRows:
             own = self._flow[limit.branch]
             entries[own] = entries.get(own, 0.0) + 1.0
             self._set(limit, entries, 0.0, share or 1.0)
+            if k != limit.branch:
+                place = int(self.screen.position[limit.outage])
+                self._plain[limit] = (
+                    self.rows[limit],
+                    limit.branch,
+                    place,
+                    limit.sign,
+                    self._flow[k],
+                )
+                self._table = None
 
     def _write_in_full(self, limit: Limit) -> None:
         aftermath = self.aftermath(limit.outage, limit.stage)

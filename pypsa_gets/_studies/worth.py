@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._dispatch.point import Point
 from pypsa_gets._grid.actions import UNTOUCHED
-from pypsa_gets._grid.catalogue import Candidates, Catalogue
+from pypsa_gets._grid.catalogue import Catalogue, Cuts
 from pypsa_gets._grid.contingencies import NO_OUTAGE, NO_REMEDY
 from pypsa_gets._grid.factors import Factors, IslandError, Response
 from pypsa_gets._grid.grid import Grid
@@ -62,12 +62,17 @@ def topology_savings(opf: Opf, point: Point, sites: Array) -> Array:
         by_bus = np.bincount(grid.ends.ravel(), np.repeat(by_branch, 2), len(grid.buses))
         buses = grid.sites.of_bus(_largest(by_bus * grid.may_split))
         candidates = catalogue.at(np.append(_largest(by_branch * grid.may_open), buses), UNTOUCHED)
-        cut, signs = candidates.offsets(grid.elements)
-        angle = -(candidates.shifts @ injections[t]) / factors.stiffness(cut, signs)
+        cuts = Cuts(candidates, grid.elements)
+        angle = -(candidates.shifts @ injections[t]) / factors.stiffness(
+            cuts, factors.rows(cuts.branches)
+        )
         limit = grid.max_breaker_angle[candidates.sites]
-        gain, best = (signs @ worth[t, cut]) * np.clip(angle, -limit, limit), np.zeros(len(sites))
+        gain, best = (
+            (cuts.signs @ worth[t, cuts.branches]) * np.clip(angle, -limit, limit),
+            np.zeros(len(sites)),
+        )
         if opf.is_secure:
-            gain = _secure_gains(opf, point, t, candidates)
+            gain = _secure_gains(opf, point, t, cuts)
         np.fmax.at(best, candidates.sites, gain)
         savings += best
     return savings
@@ -121,9 +126,9 @@ def _binding(
             yield t, View(aftermath, flow, injection, np.abs(flow)), prices * np.sign(flow)
 
 
-def _secure_gains(opf: Opf, point: Point, snapshot: int, candidates: Candidates) -> Array:
+def _secure_gains(opf: Opf, point: Point, snapshot: int, cuts: Cuts) -> Array:
     """What candidates do to each binding limit, in the state in which it binds, times its price."""
-    grid, gains, every = opf.grid, np.zeros(len(candidates)), np.arange(len(candidates))
+    grid, gains, every = opf.grid, np.zeros(len(cuts.signs)), np.arange(len(cuts.signs))
     cases = [(view, np.abs(prices)) for _, view, prices in _binding(opf, point, snapshot)]
     susceptance = point.effect.susceptance[snapshot]
     screen = opf.memory.screen(
@@ -141,7 +146,7 @@ def _secure_gains(opf: Opf, point: Point, snapshot: int, candidates: Candidates)
     )
     cases.append((intact, np.abs(lookup(point.column_duals, opf.flow[snapshot])) * (flow != 0)))
     for view, prices in cases:
-        effects, branches = Effects(view, candidates), np.flatnonzero(prices)
+        effects, branches = Effects(view, cuts), np.flatnonzero(prices)
         gains -= np.where(
             effects.is_valid, effects.excess(every, branches) @ prices[branches], np.nan
         )
