@@ -21,6 +21,7 @@ from ._errors import (
 )
 from ._io.matpower import read_matpower, write_matpower
 from ._io.pandapower import apply_to_pandapower, from_pandapower, pandapower_names
+from ._io.pypsa_files import read_pypsa
 from ._io.weather import read_weather
 from ._rating.ampacity import ampacity
 from ._rating.conductors import CONDUCTORS, Conductor
@@ -74,6 +75,7 @@ __all__ = [
     "plot",
     "rank",
     "read_matpower",
+    "read_pypsa",
     "read_weather",
     "reconfigured_network",
     "remove_dlr",

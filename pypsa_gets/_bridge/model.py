@@ -16,7 +16,7 @@ from pypsa import consistency
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, listing
-from pypsa_gets._tables import network, schema
+from pypsa_gets._tables import network, plausibility, schema
 from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_table
 
 VOLTAGE_LAW = re.compile(r"Kirchhoff-Voltage-Law|(Line|Transformer)-v_ang(-var)?-(lower|upper)")
@@ -64,7 +64,7 @@ def create_model(n: pypsa.Network, snapshots: pd.Index, arguments: dict[str, Any
         arguments["include_objective_constant"] = chosen is None or chosen
     n.snapshots.name = snapshots.name = "snapshot"  # PyPSA 1.2 loses it in copying periods
     _check_consistency(n)
-    network.refuse_gaps(n, snapshots)
+    plausibility.refuse_implausible(n, snapshots)
     try:
         with _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()), _idle_units_hidden(n):
             model = n.optimize.create_model(snapshots, consistency_check=False, **arguments)

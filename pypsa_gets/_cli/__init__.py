@@ -3,11 +3,12 @@
 import argparse
 import logging
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from pypsa_gets._cli import compare, demo, place, solve
+from pypsa_gets._cli import compare, demo, output, place, solve
 from pypsa_gets._errors import GetsError, InfeasibleError
 
 _COMMANDS = {"solve": solve, "compare": compare, "place": place, "demo": demo}
@@ -25,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         )
     arguments = parser.parse_args(argv)
+    flags = {f"--{name.replace('_', '-')}" for name in vars(arguments)}
 
     for library in ("pypsa", "linopy"):
         logging.getLogger(library).setLevel(logging.ERROR)
@@ -34,13 +36,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
-            warnings.showwarning = lambda message, *_, **__: print(
-                f"Warning: {message}", file=sys.stderr
+            warnings.showwarning = lambda message, *_, **__: output.complain(
+                "Warning", message, flags
             )
             _COMMANDS[arguments.command].run(arguments)
     except (GetsError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        output.complain("Error", error, flags)
         return 1 if isinstance(error, InfeasibleError) else 2
     except KeyboardInterrupt:
         return 130
+    except Exception as error:  # Python's own exit code would be 1, which means infeasible
+        if sys.flags.dev_mode:
+            traceback.print_exc()
+        hint = "Set PYTHONDEVMODE=1 to see where it arose."
+        output.complain("Error", f"Unexpected {type(error).__name__}: {error}\n{hint}", flags)
+        return 2
     return 0

@@ -3,13 +3,24 @@
 import argparse
 import json
 import os
+import re
 import sys
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import pypsa_gets as gets
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, listing
+
+_FORMULA = re.compile(r"\s*(?!-?\d+$)[=+@-]")
+# Keyword arguments as messages advise them. Names from the user's files follow a quotation mark.
+_ARGUMENT = re.compile(
+    r"(?<=[ (])(?P<name>columns|units|timezone|dayfirst|decimal|missing_values|sheet|typical_year|"
+    r"snapshot_timezone|max_gap|within_snapshot|time_limit|mip_gap|\w+_method)="
+    r"(?P<value>\{.*?\}|\[.*?\]|'[^']*'|True or False|\w+|\.\.\.)?"
+)
 
 
 def configure(parser: argparse.ArgumentParser, table: str) -> Any:
@@ -30,6 +41,8 @@ def configure(parser: argparse.ArgumentParser, table: str) -> Any:
 
 def check(arguments: argparse.Namespace) -> None:
     """Fail before a long solve, not after it."""
+    from pypsa_gets._io.pypsa_files.write import is_netcdf, refuse_foreign_folder
+
     stored = arguments.output
     if stored and stored.suffix.lower() not in ("", ".nc") and not stored.is_dir():
         raise InputError(f"-o takes a .nc file or a folder, not '{stored}'.")
@@ -39,12 +52,19 @@ def check(arguments: argparse.Namespace) -> None:
             raise InputError(f"'{path}' cannot be written: its folder does not exist.")
         if path.resolve() in taken:
             raise InputError(f"'{path}' is an input or another output. Choose a different name.")
-        is_folder = path is stored and not _is_netcdf(path)
+        is_folder = path is stored and not is_netcdf(path)
         if path.exists() and path.is_dir() != is_folder:
             raise InputError(
                 f"'{path}' cannot be written: it is a {'file' if is_folder else 'folder'}."
             )
         taken.add(path.resolve())
+    if stored and not is_netcdf(stored):
+        for path in (arguments.grid, arguments.weather, getattr(arguments, "checkpoint", None)):
+            if path and path.resolve().is_relative_to(stored.resolve()):
+                raise InputError(
+                    f"The folder '{stored}' would be replaced whole, with '{path}' in it."
+                )
+        refuse_foreign_folder(stored, _tables_and_pages(arguments))
 
 
 def deliver(
@@ -61,11 +81,12 @@ def deliver(
         say(json.dumps(values, indent=2, allow_nan=False))
     else:
         say(answer, *extras.values())
-    if arguments.csv:
-        answer.to_csv(arguments.csv)
-    if arguments.output:
-        export = n.export_to_netcdf if _is_netcdf(arguments.output) else n.export_to_csv_folder
-        export(arguments.output)
+    try:
+        if arguments.output:  # first, since the others may go into its folder
+            _store(n, arguments)
+    finally:
+        if arguments.csv:
+            answer.to_csv(arguments.csv)
     if arguments.report:
         gets.write_report(arguments.report, answer, n, title=_title(arguments, n), **options)
 
@@ -78,8 +99,47 @@ def say(*paragraphs: object) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _is_netcdf(path: Path) -> bool:
-    return path.suffix.lower() == ".nc"
+def complain(kind: str, message: object, flags: Collection[str]) -> None:
+    """Print a warning or an error. Its advice on Python's arguments is put in terms of `flags`."""
+
+    def as_flag(advice: re.Match[str]) -> str:
+        name, value = advice["name"], advice["value"] or ""
+        options = [
+            f"--{prefix}{stem.replace('_', '-')}"
+            for prefix in ("", "weather-")
+            for stem in (name, name.removesuffix("s"))
+        ]
+        flag = next((option for option in options if option in flags), None)
+        if flag is None:
+            return f"`{name}`{f' as {value}' * bool(value)} (in Python; there is no flag for it)"
+        pairs = re.findall(r"'(\w+)': '?([^',}]+)", value)
+        if pairs:
+            return " ".join(f"{flag} {key}={text}" for key, text in pairs)
+        return f"{flag} {value.strip('[]')}".removesuffix(" True").strip()
+
+    text = _ARGUMENT.sub(as_flag, str(message))
+    if "--voll" in flags:
+        text = re.sub(r"`add_load_shedding`(?! \(--)", r"\g<0> (--voll)", text)
+    with suppress(OSError):  # nobody listens, but the exit code must still be right
+        print(f"{kind}: {text}", file=sys.stderr)
+
+
+def _store(n: Any, arguments: argparse.Namespace) -> None:
+    from pypsa_gets._io.pypsa_files.write import is_netcdf, write_pypsa
+
+    write_pypsa(n, arguments.output, _tables_and_pages(arguments))
+    names = (str(name) for c in n.components for name in c.static.index)
+    formulas = [name for name in names if _FORMULA.match(name)]
+    if formulas and not is_netcdf(arguments.output):
+        warnings.warn(
+            f"A spreadsheet would run the name {listing(formulas)} in '{arguments.output}' as a "
+            "formula. PyPSA needs the names as they are, so import these files as text.",
+            stacklevel=1,
+        )
+
+
+def _tables_and_pages(arguments: argparse.Namespace) -> list[Path]:
+    return [path for path in (arguments.csv, arguments.report) if path]
 
 
 def _title(arguments: argparse.Namespace, n: Any) -> str:

@@ -19,7 +19,7 @@ _RANGES = {
     "emissivity": (0, 1, ""),
     "absorptivity": (0, 1, ""),
     "elevation": (-500, 6000, " m"),
-    "min_factor": (0, 100, ""),
+    "min_factor": (0, np.inf, ""),
     "max_factor": (0, np.inf, ""),
 }
 

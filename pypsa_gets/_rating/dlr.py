@@ -23,13 +23,12 @@ from pypsa_gets._rating.factors import Rater
 from pypsa_gets._rating.gridded import grid_factors, with_standard_axes
 from pypsa_gets._rating.tables import as_table, floats, table_factors, tables_by_line
 from pypsa_gets._rating.timing import Timing
+from pypsa_gets._tables.plausibility import LARGEST_FACTOR, looks_like_per_cent
 from pypsa_gets._tables.schema import known_names
 from pypsa_gets._technologies import dlr as storage
 
 ByLine: TypeAlias = float | Mapping[str, float] | pd.Series
 Names: TypeAlias = str | Iterable[str] | None
-
-_LARGEST_FACTOR = 20.0  # beyond this, ready-made factors are amperes, MW or per cent
 
 
 def add_dlr(
@@ -251,6 +250,15 @@ def _chosen(
 
 def _limits(each: PerLine, floor: Any, cap: Any) -> tuple[np.ndarray, np.ndarray]:
     low, high = each.numbers("min_factor", floor, 0.0), each.numbers("max_factor", cap, np.inf)
+    for name, values, wrong in (
+        ("min_factor", low, low > LARGEST_FACTOR),
+        ("max_factor", high, looks_like_per_cent(high)),
+    ):
+        if wrong.any():
+            raise InputError(
+                f"{name} is {values[wrong][0]:g} on line {listing(each.lines[wrong], 3)}. It is a "
+                "multiple of the line's own rating, not per cent: 130 % is 1.3."
+            )
     if (low > high).any():
         raise InputError(f"min_factor is above max_factor on {listing(each.lines[low > high])}.")
     return low, high
@@ -279,11 +287,11 @@ def _factor_series(
 
 def _aligned(series: pd.Series, label: str, timing: Timing) -> np.ndarray:
     values = floats(series, label)
-    wrong = (values < 0) | (values > _LARGEST_FACTOR)
+    wrong = (values < 0) | (values > LARGEST_FACTOR)
     if wrong.any():
         raise InputError(
             f"{label} is {values[wrong][0]:g} at {series.index[wrong][0]}. Factors are multiples "
-            f"of the line's own rating, from 0 to {_LARGEST_FACTOR:g}: divide amperes or MW by "
+            f"of the line's own rating, from 0 to {LARGEST_FACTOR:g}: divide amperes or MW by "
             "the static rating, and use NaN for what is missing."
         )
     match = timing.match(series.index, series.attrs, label)

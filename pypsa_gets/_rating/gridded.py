@@ -1,6 +1,7 @@
 """Rating factors from gridded weather, at the worst cell that each line crosses."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,13 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._io.weather import quantities
-from pypsa_gets._io.weather.clock import HOUR
+from pypsa_gets._io.table.dates import HOUR
+from pypsa_gets._io.weather import clock, quantities
 from pypsa_gets._io.weather.quantities import IRRADIANCE, TEMPERATURE, WIND_DIRECTION, WIND_SPEED
+from pypsa_gets._rating.accumulated import Sums
 from pypsa_gets._rating.factors import Rater
 from pypsa_gets._rating.routes import eastward, is_geographic
 from pypsa_gets._rating.tables import blend_direction
-from pypsa_gets._rating.timing import Blend, Timing
+from pypsa_gets._rating.timing import Blend, Timing, as_times
 
 _LABEL = "The gridded weather"
 _REMEDY = "State the variable's unit in its `units` attribute."
@@ -56,6 +58,9 @@ def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Ti
         raise InputError(f"{_LABEL} has the time {index[index.duplicated()][0]} more than once.")
     match = timing.match(index, dataset.attrs, _LABEL)
     blend = match.blend(_LABEL)
+    summed = (
+        _summed_sunlight(dataset, cells, timing) if sources.get(IRRADIANCE) == ["ssrd"] else None
+    )
 
     result = np.empty((len(match.moments), len(rater.lines)), order="F")
     height = max(_BLOCK // (dataset.sizes["x"] * dataset.sizes["y"]), 1)
@@ -63,9 +68,8 @@ def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Ti
         before, after, weight = (part[top : top + height] for part in blend)
         needed = np.union1d(before, after)
         local = Blend(np.searchsorted(needed, before), np.searchsorted(needed, after), weight)
-        contiguous = needed[-1] - needed[0] == len(needed) - 1
-        part = dataset.isel(time=slice(needed[0], needed[-1] + 1) if contiguous else needed)
-        reader = _Reader(part, cells, (match.step or HOUR) / HOUR)
+        known = {"ssrd": summed(needed)} if summed else {}
+        reader = _Reader(dataset, needed, cells, (match.step or HOUR) / HOUR, known)
         read = {quantity: reader.quantity(quantity, names) for quantity, names in sources.items()}
         weather = {
             quantity: blend_direction(local, values, read.get(WIND_SPEED, 1.0))
@@ -119,11 +123,46 @@ def _sources(dataset: xr.Dataset, rater: Rater, timing: Timing) -> dict[str, lis
     return sources
 
 
-class _Reader:
-    """Reads one slice of time at the cells that the lines cross."""
+def _summed_sunlight(
+    dataset: xr.Dataset, cells: np.ndarray, timing: Timing
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """If `ssrd` is a sum since 00 UTC, what gives the irradiance at some rows."""
+    times = as_times(dataset.get_index("time"))
+    unit = quantities.unit_named(IRRADIANCE, str(dataset.ssrd.attrs.get("units", "J/m²")))
+    if times is None or unit != "J/m²":
+        return None
 
-    def __init__(self, dataset: xr.Dataset, cells: np.ndarray, step_hours: float) -> None:
-        self._dataset, self._cells, self._step_hours = dataset, cells, step_hours
+    def read(rows: np.ndarray) -> np.ndarray:
+        return _Reader(dataset, rows, cells, 1.0, {}).raw("ssrd")
+
+    sums = Sums(clock.seconds(times if times.tz is None else times.tz_convert(None)))
+    accumulate = sums.accumulate(read)
+    if accumulate is None:
+        timing.note(
+            "ssrd",
+            f"{_LABEL}'s 'ssrd' is read as one hour's sunlight, as in ERA5, but has too few hours "
+            "to tell. If it is ERA5-Land's sum since 00 UTC, give it whole days.",
+        )
+    return partial(sums.irradiance, read) if accumulate else None
+
+
+class _Reader:
+    """Reads some rows of time at the cells that the lines cross.
+
+    `known` has those variables that are read already, in their standard unit.
+    """
+
+    def __init__(
+        self,
+        dataset: xr.Dataset,
+        rows: np.ndarray,
+        cells: np.ndarray,
+        step_hours: float,
+        known: dict[str, np.ndarray],
+    ) -> None:
+        contiguous = rows[-1] - rows[0] == len(rows) - 1
+        self._dataset = dataset.isel(time=slice(rows[0], rows[-1] + 1) if contiguous else rows)
+        self._cells, self._step_hours, self._known = cells, step_hours, known
 
     def quantity(self, quantity: str, names: list[str]) -> np.ndarray:
         """Checked values in the standard unit, by time and cell."""
@@ -136,7 +175,7 @@ class _Reader:
         else:
             values = np.degrees(np.arctan2(-parts[0], -parts[1]))
         if quantity == WIND_SPEED and "100" in names[0] and _ROUGHNESS in self._dataset:
-            length = self._raw(_ROUGHNESS).clip(1e-5, 5.0)
+            length = self.raw(_ROUGHNESS).clip(1e-5, 5.0)
             values = values * np.log(10 / length) / np.log(100 / length)
         place = self._place(names[0])
         if np.isnan(values).any():
@@ -147,7 +186,9 @@ class _Reader:
         return quantities.checked(quantity, values, place, _REMEDY)
 
     def _converted(self, quantity: str, name: str) -> np.ndarray:
-        values = self._raw(name)
+        if name in self._known:
+            return self._known[name]
+        values = self.raw(name)
         stated = str(self._dataset[name].attrs.get("units", ""))
         unit = quantities.unit_named(quantity, stated)
         # atlite's wnd_azimuth can carry the unit of the wind that it was computed from.
@@ -163,7 +204,7 @@ class _Reader:
         hours = 1.0 if name == "ssrd" else self._step_hours
         return quantities.to_standard(quantity, values, unit, hours)
 
-    def _raw(self, name: str) -> np.ndarray:
+    def raw(self, name: str) -> np.ndarray:
         variable = self._dataset[name].variable
         extra = {dim: size for dim, size in variable.sizes.items() if dim not in _AXES}
         if any(size > 1 for size in extra.values()):

@@ -9,8 +9,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._io.table.dates import DAY, HOUR
 from pypsa_gets._io.weather import clock
-from pypsa_gets._io.weather.clock import DAY, HOUR
 
 _WITHIN = ("start", "mean", "min")
 _COARSEST = 6 * HOUR  # the longest step that is interpolated without a warning

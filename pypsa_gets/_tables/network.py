@@ -13,16 +13,6 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._tables import schema
 
-_DISPATCHED = ("p_nom", "p_min_pu", "p_max_pu", "marginal_cost")
-_NEEDED = {
-    "Load": ("p_set",),
-    "Line": ("s_nom", "s_max_pu"),
-    "Transformer": ("s_nom", "s_max_pu"),
-    "Generator": _DISPATCHED,
-    "StorageUnit": (*_DISPATCHED, "inflow"),
-    "Link": _DISPATCHED,
-}
-
 
 def refuse_scenarios(n: pypsa.Network) -> None:
     if not isinstance(n, pypsa.Network):
@@ -72,24 +62,6 @@ def dense(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index)
         varying = varying.loc[snapshots, varying.columns.intersection(c.static.index)]
         values[:, c.static.index.get_indexer(varying.columns)] = varying.to_numpy(float)
     return values
-
-
-def refuse_gaps(n: pypsa.Network, snapshots: pd.Index) -> None:
-    """PyPSA would read a missing demand or cost as 0, and a missing limit as none."""
-    for component, attributes in _NEEDED.items():
-        c = n.components[component]
-        for attribute in attributes if len(c.static) else ():
-            is_missing = np.isnan(dense(n, component, attribute, snapshots))
-            if attribute == "p_set":  # a load that was never given a demand has none
-                is_missing &= c.static.index.isin(c.dynamic.p_set.columns)
-            if f"{attribute}_extendable" in c.static:
-                is_missing &= ~c.static[f"{attribute}_extendable"].to_numpy(bool)
-            if is_missing.any():
-                for snapshot, item in np.argwhere(is_missing & activity(n, component, snapshots)):
-                    raise InputError(
-                        f"`{attribute}` of {component} '{c.static.index[item]}' is missing in "
-                        f"snapshot '{snapshots[snapshot]}'."
-                    )
 
 
 def ramped_components(n: pypsa.Network) -> list[str]:

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import pypsa_gets as gets
-from pypsa_gets._io.weather import cells
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -297,7 +296,7 @@ def test_summer_time(read):
         (TEXT.replace("wind_speed", "wind_speed (0.1 m/s)"), "Perhaps it is 'wind_speed"),
         (TEXT.replace("wind_direction", "temp"), "several columns.*'temperature', 'temp'"),
         (HEADER + "\n,°C,Bft,°,W/m²\n" + ROWS, "unit 'Bft'"),
-        ("Wind in knots\n" + TEXT, "mentions 'knots'"),
+        ("Wind and gusts in knots\n" + TEXT, "mentions 'knots'"),
         (TEXT + "Note: wind in km/h", "mentions 'km/h'"),
         (LAYOUTS["spaces"].replace("12.25", "     "), "line 4 has 4 fields.*Spaces separate"),
         (CLEAN.assign(temperature=np.nan).to_csv(), "'temperature' has no values"),
@@ -370,7 +369,7 @@ def test_workbooks(tmp_path):
 
 
 def test_size_limits(read, tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_BYTES", 1000)
+    monkeypatch.setattr("pypsa_gets._io.weather.read.MAX_BYTES", 1000)
     with pytest.raises(gets.InputError, match="larger than the limit"):
         read(TEXT * 10)
     with zipfile.ZipFile(tmp_path / "w.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:

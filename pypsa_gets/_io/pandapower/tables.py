@@ -108,8 +108,8 @@ class Table:
 
     def choice(self, column: str, *allowed: str) -> pd.Series:
         """A column that holds one of some words."""
-        # pandapower's own casts leave these spellings of a missing value behind.
-        words = self.text(column).map(lambda w: "" if w in ("nan", "None", "<NA>") else w)
+        # pandapower's own casts and converters leave these spellings of "none" behind.
+        words = self.text(column).map(lambda w: "" if w in ("nan", "None", "<NA>", "False") else w)
         known = words.isin(allowed)
         if not known[self.in_service].all():
             word = words[~known & self.in_service].iloc[0]

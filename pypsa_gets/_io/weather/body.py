@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._io.table.cells import Sheet
 from pypsa_gets._io.weather import names
-from pypsa_gets._io.weather.cells import Sheet
 from pypsa_gets._io.weather.clock import warn
-from pypsa_gets._io.weather.header import Header, TableLayout
+from pypsa_gets._io.weather.header import Header, TableLayout, as_note
 
 _SUMMARY = re.compile(
     r"(grand |sub)?total|sum|mean|average|avg|min|max|median|count|std|gesamt|mittel|moyenne|media",
@@ -28,7 +28,7 @@ class Body:
     row_word: str
     lines: list[int]
     cells: dict[int, list[str]]
-    notes: list[str] = field(default_factory=list)  # the cells of rows that hold no reading
+    notes: list[str] = field(default_factory=list)  # the rows that hold no reading
 
     def place(self, row: int) -> str:
         return f"{self.where}, {self.row_word} {self.lines[row]}"
@@ -54,7 +54,7 @@ def read_body(
         if fields < needed:
             cells = cells + [""] * (needed - fields)
         if cells[0].startswith("#") and 0 not in measured:
-            body.notes += cells
+            body.notes.append(as_note(cells))
             continue
         if not any(_TIME_START.match(cells[i].strip()) for i in timed):
             trimmed = [cell.strip() for cell in cells]
@@ -63,7 +63,7 @@ def read_body(
                 break
             if _is_no_reading(trimmed, header, measured):
                 if not _repeats_header(trimmed, header, measured):
-                    body.notes += trimmed
+                    body.notes.append(as_note(trimmed))
                 continue
         if sheet.spaced and fields != width:
             raise InputError(

@@ -11,10 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError
-
-HOUR = 3_600  # seconds, the unit of every time axis here
-DAY = 24 * HOUR
-TYPICAL_YEAR = 1990  # the year that a typical year is dated in; any without 29 February would do
+from pypsa_gets._io.table.dates import DAY, TYPICAL_YEAR
 
 # Keys of `DataFrame.attrs`.
 TIMEZONE_ATTR = "timezone"

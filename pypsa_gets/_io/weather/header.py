@@ -3,29 +3,27 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any
 
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._io.table.cells import Row
+from pypsa_gets._io.table.times import DATE_PARTS, DAY_OF_YEAR, TIME
 from pypsa_gets._io.weather import names
-from pypsa_gets._io.weather.cells import Row
 from pypsa_gets._io.weather.clock import warn
-from pypsa_gets._io.weather.names import DATE_PARTS, TIME, Meaning
+from pypsa_gets._io.weather.names import Meaning
 from pypsa_gets._io.weather.quantities import (
     QUANTITIES,
     STANDARD_UNIT,
     TEMPERATURE,
     WIND_SPEED,
-    unit_choices,
     unit_named,
 )
 
 _MOST_HEADER_ROWS = 4
 _NUMERIC = re.compile(r"[(+\-−]?[.,]?\d[\d\s.,:/+\-TZeE)]*|.*\d:\d\d.*")
-_OTHER_UNITS = {
-    TEMPERATURE: re.compile(r"[°º] ?F\b|\bdeg ?F\b|fahrenheit", re.IGNORECASE),
-    WIND_SPEED: re.compile(r"\b(km/?h|kph|mph|knots|kts)\b", re.IGNORECASE),
-}
+_HEIGHT = re.compile(r"(\d+(?:[.,]\d+)?) ?m?")
+_HEIGHT_LABEL = re.compile(r"height|level|h(ö|oe)he|hauteur|altura|^z\b", re.IGNORECASE)
+_NUMBERING_LABEL = re.compile(r"sensor|channel|kanal|serial|column|station|\bid\b", re.IGNORECASE)
 _DATE = re.compile(r"\d+([-/.])\d+\1\d+|\d[ -][^\W\d]{3,}[ -]\d|\d:\d\d")
 
 
@@ -36,7 +34,8 @@ class Header:
     rows: list[list[str]]
     start: int  # the first row of data, as a position in the sheet's head
     above: list[list[str]] = field(default_factory=list)  # may hold units or group names
-    notes: list[str] = field(default_factory=list)  # the cells before it, and just after it
+    notes: list[str] = field(default_factory=list)  # the lines before it, and just after it
+    heights: list[str] = field(default_factory=list)  # a row of them, in m
 
     @property
     def width(self) -> int:
@@ -53,7 +52,11 @@ class Header:
         own = [row[column] for row in self.rows if column < len(row) and row[column]]
         if not own:
             own = self.labels(column)[:1]
-        return next(filter(None, map(names.meaning, own)), None)
+        meant = next(filter(None, map(names.meaning, own)), None)
+        for cell in [*self.heights[column : column + 1], *own[1:]]:
+            if meant and meant.height is None and (height := _HEIGHT.fullmatch(cell)):
+                meant = meant._replace(height=float(height[1].replace(",", ".")))
+        return meant
 
     def all_names(self) -> str:
         return listing((self.name(i) for i in range(self.width) if self.labels(i)), 12)
@@ -72,6 +75,22 @@ def is_data(cells: list[str]) -> bool:
     return sum(bool(_NUMERIC.fullmatch(cell)) for cell in cells) >= 2 or (
         len(cells) > 1 and any(_DATE.search(cell) and cell[0].isdigit() for cell in cells)
     )
+
+
+def as_note(cells: list[str]) -> str:
+    return ", ".join(filter(None, cells))
+
+
+def _numbers_columns(cells: list[str], named: list[str], below: list[str]) -> bool:
+    """Whether a row of numbers is still header: heights, or the numbers of sensors."""
+    label = cells[0]
+    if not re.search(r"\d", below[0]) or any(map(_DATE.search, cells)) or re.search(r"\d", label):
+        return False
+    if label:
+        return bool(_HEIGHT_LABEL.search(label) or _NUMBERING_LABEL.search(label))
+    # Without a label it might be a reading that lacks its time, unless the names need it.
+    filled = [name for name in named if name]
+    return len(set(filled)) < len(filled) and all(map(_HEIGHT.fullmatch, filter(None, cells)))
 
 
 def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | None, int]:
@@ -95,6 +114,12 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
         start = next((j for j in reach if data[j]), len(rows) if len(reach) < 2 else None)
         if start is None:
             continue
+        labels, heights = rows[i:start], list[str]()
+        while start + 1 < len(rows) and _numbers_columns(rows[start], cells, rows[start + 1]):
+            heights = heights if _NUMBERING_LABEL.search(rows[start][0]) else rows[start]
+            start += 1
+            while start + 1 < min(len(rows), reach.stop + 1) and not data[start]:
+                labels, start = [*labels, rows[start]], start + 1
         length = next((j for j in range(start, len(rows)) if not data[j]), len(rows)) - start
         score = (len(roles & set(QUANTITIES)), len(roles), length)
         if score > best_score:
@@ -103,8 +128,8 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
                 if data[j] or sum(map(bool, rows[j])) < 2:
                     break
                 above.append(rows[j])
-            notes = list(chain(*rows[:i], *rows[start : start + 1]))
-            best, best_score = Header(rows[i:start], start, above, notes), score
+            notes = [as_note(row) for row in (*rows[:i], *rows[start : start + 1])]
+            best, best_score = Header(labels, start, above, notes, heights), score
     if best is None and any(data):
         start = data.index(True)
         best = Header([[""] * len(rows[start])], start)
@@ -115,6 +140,9 @@ def choose_columns(
     header: Header, sample: list[list[str]], columns: Mapping[str, Any], where: str
 ) -> TableLayout:
     """Match the header's columns to times and quantities. `sample` has some rows of data."""
+    labels = {label for i in range(header.width) for label in header.labels(i)}
+    if isinstance(joined := columns.get(TIME), str) and set(joined.split(",")) <= labels:
+        columns = {**columns, TIME: joined.split(",")}  # as the command line passes a list
     given = {
         role: [_position(header, name, where) for name in _listed(wanted)]
         for role, wanted in columns.items()
@@ -123,12 +151,14 @@ def choose_columns(
     meanings = {i: header.meaning(i) for i in range(header.width) if i not in taken}
 
     time = {role: given[role] for role in (TIME, *DATE_PARTS) if given.get(role)}
-    if len(time.get(TIME, [])) < 2:
+    if len(time.get(TIME, [])) > 1:
+        time |= _by_part(time.pop(TIME), header)
+    else:
         for role in (TIME, *DATE_PARTS):
             found = [i for i, meant in meanings.items() if meant and meant.role == role]
             if found and role not in given:
                 time[role] = found
-    if TIME not in time and not {"year", "month", "day"} <= time.keys():
+    if TIME not in time and not ("year" in time and time.keys() & {"day", DAY_OF_YEAR}):
         dated = (i for cells in sample for i, cell in enumerate(cells) if _DATE.search(cell))
         if (column := next(dated, None)) is not None:
             time[TIME] = [column]
@@ -160,32 +190,15 @@ def choose_columns(
     return TableLayout(time, chosen, units)
 
 
-def refuse_unclear_unit(quantity: str, header: Header, layout: TableLayout, where: str) -> None:
-    """For a column without a known unit: stop at any sign that it is not the standard one."""
-    column = layout.quantities[quantity]
-    for cell in header.notes:
-        other = _OTHER_UNITS[quantity].search(cell) if quantity in _OTHER_UNITS else None
-        if other:
-            raise InputError(
-                f"{where} mentions '{other[0]}', and column '{header.name(column)}' states no "
-                f"unit. Give it with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
-            )
-    stated = []
-    if names.meaning(header.name(column)) is None:
-        brackets = re.findall(r"[(\[]([^)\]]+)", header.name(column))
-        stated = [text for text in brackets if not re.fullmatch(r"\d+ ?c?m", text)]
-    for row in [*header.rows, *header.above]:
-        cells = {q: row[i] for q, i in layout.quantities.items() if i < len(row)}
-        below_names = any(row is other for other in header.rows[1:])
-        has_units = any(unit_named(*item) for item in cells.items())
-        cell = cells.get(quantity, "")
-        if names.words(cell) and (has_units or (below_names and "/" in cell)):
-            stated += [cell] if cell != header.name(column) else []
-    if stated:
-        raise InputError(
-            f"{where}: the unit '{stated[0]}' of column '{header.name(column)}' is not known. Say "
-            f"which it is with units={{'{quantity}': ...}}: {unit_choices(quantity)}."
+def _by_part(listed: list[int], header: Header) -> dict[str, list[int]]:
+    """The columns of a time by their roles, if one of them holds the year alone."""
+    parts: dict[str, list[int]] = {}
+    for column in listed:
+        meant = header.meaning(column)
+        parts.setdefault(meant.role if meant and meant.role in DATE_PARTS else TIME, []).append(
+            column
         )
+    return parts if "year" in parts else {TIME: listed}
 
 
 def _listed(given: Any) -> list[Any]:
@@ -208,6 +221,8 @@ def _position(header: Header, name: Any, where: str) -> int:
                 f"{where} has {len(found)} columns named {name!r}. Give the position of one, "
                 f"counted from 0, in `columns`: {' or '.join(map(str, found))}."
             )
+    if isinstance(name, str) and name.isdecimal() and int(name) < header.width:
+        return int(name)  # as the command line passes it
     raise InputError(f"{where} has no column {name!r}. It has {header.all_names() or 'no header'}.")
 
 

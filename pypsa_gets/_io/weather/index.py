@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._io.table.dates import HOUR
 from pypsa_gets._io.weather import clock
 from pypsa_gets._io.weather.body import Body
 from pypsa_gets._io.weather.sources import Source
@@ -46,7 +47,7 @@ def indexed(
 def _in_zone(times: pd.DatetimeIndex, zone: tzinfo, body: Body) -> tuple[pd.DatetimeIndex, str]:
     """The times as they are, or in UTC if the clocks change among them."""
     if (fixed := zone.utcoffset(None)) is not None:
-        return times, clock.offset_name(fixed.total_seconds() / clock.HOUR)
+        return times, clock.offset_name(fixed.total_seconds() / HOUR)
     # Of an hour that comes twice, summer time is the earlier one.
     summer = ~times.duplicated(keep="first" if times[0] <= times[-1] else "last")
     aware = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")

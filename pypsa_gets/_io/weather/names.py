@@ -5,6 +5,7 @@ import unicodedata
 from functools import lru_cache
 from typing import NamedTuple
 
+from pypsa_gets._io.table.times import DAY_OF_YEAR, TIME
 from pypsa_gets._io.weather.quantities import (
     IRRADIANCE,
     TEMPERATURE,
@@ -12,9 +13,6 @@ from pypsa_gets._io.weather.quantities import (
     WIND_SPEED,
     unit_named,
 )
-
-TIME = "time"
-DATE_PARTS = ("year", "month", "day", "hour", "minute")
 
 # Names with spaces, accents, units, heights and the words of _FILLERS taken out.
 _TIME_NAMES = {
@@ -24,13 +22,16 @@ _TIME_NAMES = {
     "year": "year yr yyyy jahr annee ano",
     "month": "month mo mon monat mois mes",
     "day": "day dy tag jour dia",
-    "hour": "hour hr he hh stunde heure hora ora",
+    DAY_OF_YEAR: "doy dayofyear dayoftheyear dayofyr yday yearday jday julianday julday "
+    "tagdesjahres",
+    "hour": "hour hr he hh hhmm hrmn hourminute stunde heure hora ora",
     "minute": "minute min",
 }
 _TIME_FILLERS = re.compile(
     r"utc|gmt|z|local|standard|lst|cet|mez|iso|\d+|start|end|ending|beginning|interval|and|"
     r"observation|obs|measurement|valid|yyyy|yy|mm|dd|hh|hhmm|ss|yyyymmdd|unixtime|s|h|de"
 )
+_ZONE = re.compile(r"utc|gmt|lst|cet|mez|[ecmph]st")  # as the whole name of a column of times
 _NAMES = {
     TEMPERATURE: "temperature temp tmp drybulb drybulbtemperature drybulbtemp tdry tair ta tamb "
     "tambient airtemp airtemperature ambienttemperature temperatur lufttemperatur "
@@ -95,7 +96,7 @@ def meaning(label: str) -> Meaning | None:
     for role, names in _TIME_NAMES.items():
         if {kept, "".join(found)} & set(names.split()):
             return Meaning(role)
-    if found in (["utc"], ["gmt"]):
+    if _ZONE.fullmatch(" ".join(found)):
         return Meaning(TIME)
     if "".join(found) in _NAMES_WITH_UNIT:
         return Meaning(*_NAMES_WITH_UNIT["".join(found)])

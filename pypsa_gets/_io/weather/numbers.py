@@ -1,12 +1,12 @@
-"""Cells as numbers, however a spreadsheet or a weather service spells them."""
+"""Cells as readings: numbers with units, compass points and codes for "missing"."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._io.table.numbers import GROUPED, NUMBER, decimal_marks, tidy
 from pypsa_gets._io.weather.quantities import (
     IRRADIANCE,
     TEMPERATURE,
@@ -22,22 +22,10 @@ _VARIABLE = re.compile(r"vrb|var|variable|calm")
 _COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw"
 _POINTS = {name: 22.5 * i for i, name in enumerate(_COMPASS.split())}
 _POINTS |= {"north": 0.0, "east": 90.0, "south": 180.0, "west": 270.0}
-_NUMBER = re.compile(r"([+-]?)([.,]?\d[\d.,]*)(e[+-]?\d+)?(-?)\s*(.*)")
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,050: a fraction, or a thousand and fifty
 _BOTH_MARKS = re.compile(r"\d{1,3}(,\d{3})+\.\d*|\d{1,3}(\.\d{3})+,\d*")
 _NINES = (999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _CODES = (*_NINES, 7777, 8888, 9900, 32767, 32768)
 _SHORT_CODES = (99, 99.9, 99.99)
-
-
-def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that some of the cells use in a way that can only be decimal."""
-    marks = set()
-    for cell in cells:
-        match = _NUMBER.match(_tidy(cell))
-        if match and not _GROUPED.fullmatch(match[2]):
-            marks.update(re.findall(r"[.,]", match[2])[-1:])
-    return marks
 
 
 def parse_numbers(
@@ -52,7 +40,7 @@ def parse_numbers(
     marks: set[str] | None = None
     units = set()
     for cell in distinct:
-        text = _tidy(cell)
+        text = tidy(cell)
         if text in missing or _MISSING.fullmatch(text):
             continue
         if quantity == WIND_DIRECTION and (text in _POINTS or _VARIABLE.fullmatch(text)):
@@ -61,11 +49,11 @@ def parse_numbers(
         if quantity == WIND_SPEED and text == "calm":
             distinct[cell] = 0.0
             continue
-        match = _NUMBER.fullmatch(text)
+        match = NUMBER.fullmatch(text)
         sign, digits, exponent, minus, suffix = match.groups("") if match else [""] * 5
         if _BOTH_MARKS.fullmatch(digits):
             digits = re.sub(r"[.,](?=.*[.,])", "", digits)
-        elif _GROUPED.fullmatch(digits) and (quantity == IRRADIANCE or digits[-3:] == "999"):
+        elif GROUPED.fullmatch(digits) and (quantity == IRRADIANCE or digits[-3:] == "999"):
             if marks is None:
                 marks = decimal_marks(distinct) or file_marks()
             if digits[-4] not in marks and _is_thousands(quantity, digits, marks, distinct):
@@ -99,13 +87,7 @@ def is_code(quantity: str, values: np.ndarray, unit: str) -> np.ndarray:
 
 
 def missing_spellings(values: Iterable[object]) -> set[str]:
-    return {_tidy(str(value)) for value in values}
-
-
-def _tidy(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell.replace("º", "°")).strip().lower().replace("−", "-")
-    text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))|^'", "", text)
-    return re.sub(r"^\((\d[\d.,]*)\)$|^–(?=\d)", r"-\1", text)
+    return {tidy(str(value)) for value in values}
 
 
 def _is_thousands(quantity: str, digits: str, marks: set[str], column: Iterable[str]) -> bool:

@@ -49,12 +49,15 @@ _UNITS: dict[str, dict[str, tuple[float, float, str]]] = {
     IRRADIANCE: {
         "W/m²": (1, 0, "wm2 wsqm wattm2 wattsm2"),
         "kW/m²": (1000, 0, "kwm2"),
-        "Wh/m²": (1, 0, "whm2"),
-        "kWh/m²": (1000, 0, "kwhm2"),
+        "Wh/m²": (1, 0, "whm2 whrm2"),
+        "kWh/m²": (1000, 0, "kwhm2 kwhrm2"),
         "J/m²": (1 / 3600, 0, "jm2"),
         "kJ/m²": (1 / 3.6, 0, "kjm2"),
         "MJ/m²": (1000 / 3.6, 0, "mjm2"),
         "J/cm²": (10 / 3.6, 0, "jcm2"),
+        "MJ/m²/h": (1000 / 3.6, 0, "mjm2h mjm2hr mjm2hour mjhr"),  # the last is NASA POWER's
+        "MJ/m²/day": (1000 / 86.4, 0, "mjm2day mjm2d"),
+        "kWh/m²/day": (1000 / 24, 0, "kwhm2day kwhm2d kwhrm2day"),
     },
 }
 _DEGREES = re.compile(r"°|degrees?|deg|grados|grad")
@@ -97,7 +100,7 @@ def doubts(units: Mapping[str, str | None], values: Mapping[str, np.ndarray]) ->
 def to_standard(quantity: str, values: np.ndarray, unit: str, step_hours: float) -> np.ndarray:
     """Values in the standard unit. An energy is the sum over one step of `step_hours`."""
     scale, offset, _ = _UNITS[quantity][unit]
-    if quantity == IRRADIANCE and "W/" not in unit:
+    if quantity == IRRADIANCE and "W/" not in unit and unit.count("/") == 1:
         scale /= step_hours
     return values if (scale, offset) == (1, 0) else values * scale + offset
 

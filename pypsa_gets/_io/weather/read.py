@@ -12,18 +12,20 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._io.table.cells import Sheet, sheets
+from pypsa_gets._io.table.dates import HOUR
+from pypsa_gets._io.table.numbers import decimal_marks
+from pypsa_gets._io.table.times import DATE_PARTS, TIME, fullest_dates, row_times
 from pypsa_gets._io.weather import clock, numbers, quantities, sources
 from pypsa_gets._io.weather.body import Body, read_body
-from pypsa_gets._io.weather.cells import Sheet, sheets
 from pypsa_gets._io.weather.header import (
     Header,
     TableLayout,
     choose_columns,
     find_header,
-    refuse_unclear_unit,
 )
 from pypsa_gets._io.weather.index import indexed
-from pypsa_gets._io.weather.names import DATE_PARTS, TIME
+from pypsa_gets._io.weather.legend import refuse_unclear_unit, unit_in_legend
 from pypsa_gets._io.weather.quantities import (
     IRRADIANCE,
     QUANTITIES,
@@ -31,8 +33,8 @@ from pypsa_gets._io.weather.quantities import (
     WIND_DIRECTION,
     WIND_SPEED,
 )
-from pypsa_gets._io.weather.times import fullest_dates, row_times
 
+MAX_BYTES = 250_000_000
 _ROLES = (TIME, *DATE_PARTS, *QUANTITIES)
 
 
@@ -118,7 +120,7 @@ def _checked_columns(columns: Any) -> dict[str, Any]:
             raise InputError(f"columns has the key {role!r}. Its keys are {listing(_ROLES, 10)}.")
         if role != TIME and isinstance(name, list | tuple):
             raise InputError(f"columns['{role}'] must be one column, not {name!r}.")
-        checked[role] = name
+        checked[role] = None if name == "None" else name  # as the command line passes it
     if "date" in columns:
         checked[TIME] = [columns["date"], *([checked[TIME]] if TIME in checked else [])]
     return checked
@@ -145,7 +147,7 @@ def _checked_units(units: Any, columns: Mapping[str, Any]) -> dict[str, str]:
 def _find_table(path: Path, columns: Mapping[str, Any], name: str | None) -> tuple[Sheet, Header]:
     """The sheet or the separator, and the header, that name the most quantities."""
     found, seen = [], []
-    for sheet in sheets(path):
+    for sheet in sheets(path, MAX_BYTES):
         seen.append(sheet.name)
         if name is not None and sheet.name != name:
             continue
@@ -194,7 +196,7 @@ def _times(
     spelled = re.search(r"(?i)(?<![a-z/.-])(dd\Wmm|mm\Wdd)\Wyy", labels)
     if dayfirst is None and spelled:
         dayfirst = spelled[1][0] in "dD"
-    return row_times(cells, dayfirst, body.place)
+    return row_times(cells, dayfirst, body.place, clock.warn)
 
 
 def _values(
@@ -210,8 +212,8 @@ def _values(
     missing = numbers.missing_spellings(missing_values)
     codes = pd.to_numeric(pd.Series(missing_values, dtype=object), errors="coerce").dropna()
     columns = {quantity: body.cells[i] for quantity, i in layout.quantities.items()}
-    marks = cache(lambda: numbers.decimal_marks(set().union(*columns.values())))
-    step_hours = (clock.usual_step(stamps) or clock.HOUR) / clock.HOUR
+    marks = cache(lambda: decimal_marks(set().union(*columns.values())))
+    step_hours = (clock.usual_step(stamps) or HOUR) / HOUR
     coded_rows = np.zeros(len(stamps), bool)
     result, stated = {}, {}
     for quantity, cells in columns.items():
@@ -220,6 +222,7 @@ def _values(
             cells = ["" if cell.endswith(("s", "*")) else cell for cell in cells]
         values, in_cells = numbers.parse_numbers(quantity, cells, marks, missing, body.place)
         unit = units.get(quantity) or in_cells or layout.units.get(quantity)
+        unit = unit or unit_in_legend(quantity, header, layout.quantities[quantity], body.where)
         stated[quantity] = unit or source.units.get(quantity)
         if unit is None:
             if quantity not in source.units:

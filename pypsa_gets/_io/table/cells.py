@@ -17,14 +17,14 @@ from typing import Any
 from pypsa_gets._errors import InputError, import_extra
 from pypsa_gets._io.text import decode_text, read_bytes
 
-MAX_BYTES = 250_000_000  # also of a workbook once unpacked
 _HEAD_ROWS = 300  # the header must be among these
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook. Save it as .xlsx or CSV",
-    b"\x89HDF": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
-    b"CDF\x01": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
-    b"CDF\x02": "gridded weather. Pass its path, or the xarray Dataset, to add_dlr",
+    **dict.fromkeys(
+        (b"\x89HDF", b"CDF\x01", b"CDF\x02"),
+        "netCDF, not a table. If it is gridded weather, pass its path to add_dlr",
+    ),
     b"\x1f\x8b": "compressed. Unpack it first",
 }
 
@@ -38,17 +38,25 @@ class Sheet:
     name: str | None  # None in a text file
     head: list[Row]
     rest: Iterator[Row]
-    spaced: bool = False  # split at spaces, so an empty cell leaves no trace
+    separator: str | None = None  # None in a workbook
+
+    @property
+    def spaced(self) -> bool:
+        """Split at spaces, so that an empty cell leaves no trace."""
+        return self.separator == " "
 
 
-def sheets(path: Path) -> Iterator[Sheet]:
-    """Each sheet of a workbook, or a text file split by each likely separator."""
-    data = read_bytes(path, MAX_BYTES)
+def sheets(path: Path, max_bytes: int) -> Iterator[Sheet]:
+    """Each sheet of a workbook, or a text file split by each likely separator.
+
+    `max_bytes` also limits a workbook once it is unpacked.
+    """
+    data = read_bytes(path, max_bytes)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"'{path}' is {what}.")
     if data.startswith(b"PK\x03\x04"):
-        yield from _workbook_sheets(data, path)
+        yield from _workbook_sheets(data, path, max_bytes)
         return
     text = decode_text(data, str(path))
     del data
@@ -57,13 +65,13 @@ def sheets(path: Path) -> Iterator[Sheet]:
     start = text[:200_000]
     for separator in _SEPARATORS:
         if separator in start or separator == ",":
-            yield _sheet(None, _text_rows(text, separator, path), spaced=separator == " ")
+            yield _sheet(None, _text_rows(text, separator, path), separator)
 
 
-def _sheet(name: str | None, rows: Iterator[Row], spaced: bool = False) -> Sheet:
+def _sheet(name: str | None, rows: Iterator[Row], separator: str | None = None) -> Sheet:
     filled = (row for row in rows if any(cell.strip() for cell in row[1]))
     head = [(line, [c.strip() for c in cells]) for line, cells in islice(filled, _HEAD_ROWS)]
-    return Sheet(name, head, filled, spaced)
+    return Sheet(name, head, filled, separator)
 
 
 def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
@@ -87,12 +95,12 @@ def _text_rows(text: str, separator: str, path: Path) -> Iterator[Row]:
         raise InputError(f"'{path}', line {start}: this is not valid CSV ({error}).") from error
 
 
-def _workbook_sheets(data: bytes, path: Path) -> Iterator[Sheet]:
+def _workbook_sheets(data: bytes, path: Path, max_bytes: int) -> Iterator[Sheet]:
     openpyxl = import_extra("openpyxl", "weather")
     with _as_input_error(path):
         unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    if unpacked > MAX_BYTES:
-        raise InputError(f"'{path}' unpacks to more than the limit of {MAX_BYTES / 1e6:g} MB.")
+    if unpacked > max_bytes:
+        raise InputError(f"'{path}' unpacks to more than the limit of {max_bytes / 1e6:g} MB.")
     with _as_input_error(path), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from calendar import isleap
 from collections.abc import Callable
 from datetime import date, datetime
 from typing import NamedTuple
@@ -10,9 +11,13 @@ import numpy as np
 from dateutil import parser
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._io.weather.clock import DAY, HOUR, warn
 
 Place = Callable[[int], str]
+Warn = Callable[[str], None]
+
+HOUR = 3_600  # seconds, the unit of every time axis here
+DAY = 24 * HOUR
+TYPICAL_YEAR = 1990  # the year that a typical year is dated in; any without 29 February would do
 
 _EPOCH = date(1970, 1, 1).toordinal()
 _SERIAL_EPOCH = 25_569  # 1970-01-01 as spreadsheets count days
@@ -84,7 +89,22 @@ def days_since_1970(year: int, month: int, day: int) -> int | None:
         return None
 
 
-def parse_dates(dates: list[str | int], dayfirst: bool | None, place: Place) -> np.ndarray:
+def day_of_year(year: int, day: int) -> int | None:
+    """Days since 1970, where 1 January is the year's day 1."""
+    first = days_since_1970(year, 1, 1)
+    return first + day - 1 if first is not None and 1 <= day <= 365 + isleap(year) else None
+
+
+def is_date(cell: str) -> bool:
+    """Whether the cell holds a date, with or without a time of day, in any order of its parts."""
+    stamp = split_stamp(cell)
+    orders = ("dmy", "mdy", "ymd")
+    return stamp is not None and any(_day(stamp.date, order, False) is not None for order in orders)
+
+
+def parse_dates(
+    dates: list[str | int], dayfirst: bool | None, place: Place, warn: Warn
+) -> np.ndarray:
     """Days since 1970. The whole column decides whether 01/02 is in January or February."""
     distinct = list(dict.fromkeys(dates))
     orders = ["dmy", "mdy", "ymd"] if dayfirst is None else ["dmy" if dayfirst else "mdy"]
@@ -107,7 +127,9 @@ def parse_dates(dates: list[str | int], dayfirst: bool | None, place: Place) -> 
         text = distinct[differing]
         doubt = f"{place(dates.index(text))}: the date '{text}' is ambiguous"
         if len(chosen) != 1:
-            raise InputError(f"{doubt}. Pass dayfirst=True or dayfirst=False.")
+            raise InputError(
+                f"{doubt}. Write dates like 2024-01-31, or pass dayfirst=True or False."
+            )
         warn(
             f"{doubt}, and is read as {date.fromordinal(chosen[0][differing] + _EPOCH)} because "
             "the days then follow one another. Pass dayfirst= to settle it."
@@ -121,6 +143,8 @@ def _day(text: str | int, order: str, forced: bool) -> int | None:
         return text
     if re.fullmatch(r"\d{8}", text):
         return days_since_1970(int(text[:4]), int(text[4:6]), int(text[6:]))
+    if re.fullmatch(r"\d{4}-\d{3}", text):
+        return day_of_year(int(text[:4]), int(text[5:]))
     match = _THREE_NUMBERS.fullmatch(re.sub(r"^[a-z]+\.?,? (?=\d+[-/.]\d)", "", text))
     if not match:
         return _day_in_words(text)

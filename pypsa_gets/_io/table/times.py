@@ -7,9 +7,22 @@ from contextlib import suppress
 import numpy as np
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._io.weather.clock import DAY, HOUR, TYPICAL_YEAR
-from pypsa_gets._io.weather.dates import Place, Stamp, days_since_1970, parse_dates, split_stamp
-from pypsa_gets._io.weather.names import TIME
+from pypsa_gets._io.table.dates import (
+    DAY,
+    HOUR,
+    TYPICAL_YEAR,
+    Place,
+    Stamp,
+    Warn,
+    day_of_year,
+    days_since_1970,
+    parse_dates,
+    split_stamp,
+)
+
+TIME = "time"
+DAY_OF_YEAR = "day_of_year"
+DATE_PARTS = ("year", "month", "day", DAY_OF_YEAR, "hour", "minute")
 
 _PLAIN_ISO = re.compile(r"(19|20)\d\d-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?", re.ASCII)
 _INTERVAL = re.compile(
@@ -18,7 +31,7 @@ _INTERVAL = re.compile(
 
 
 def row_times(
-    columns: Mapping[str, list[list[str]]], dayfirst: bool | None, place: Place
+    columns: Mapping[str, list[list[str]]], dayfirst: bool | None, place: Place, warn: Warn
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Seconds since 1970 on the file's clock, and each row's offset from UTC if it states one."""
     columns = {role: list(map(_starts, group)) for role, group in columns.items()}
@@ -29,20 +42,26 @@ def row_times(
     if not dated and "year" not in columns:
         dated = [cells for cells in columns.get("day", []) if not _is_time_of_day(cells)]
     stamps: list[Stamp] = []
+    within = np.zeros(1)
     if dated:
         cells = dated[0]
         if not clocks and (plain := _plain_iso(cells)) is not None:
             return plain, None
         stamps = _split(_filled_down(cells) if clocks else cells, place)
-        days = parse_dates([stamp.date for stamp in stamps], dayfirst, place)
+        days = parse_dates([stamp.date for stamp in stamps], dayfirst, place, warn)
     elif {"year", "month", "day"} <= columns.keys():
         days = _from_parts({part: columns[part][0] for part in ("year", "month", "day")}, place)
+    elif "year" in columns and (counted := columns.get(DAY_OF_YEAR) or columns.get("day")):
+        days, within = _from_days_of_year(columns["year"][0], counted[0], place)
+        if DAY_OF_YEAR not in columns and max(_numbers(counted[0], "day", place)) < 32:
+            raise InputError(
+                f"{place(0)}: the rows have years and days, but no months. If these are days of "
+                "the year, name their column 'DOY'."
+            )
     else:
-        raise InputError(
-            f"{place(0)}: the rows have hours but no dates. Add a column of dates, or pass add_dlr "
-            "a DataFrame with one row for each snapshot."
-        )
-    seconds = np.array([stamp.seconds for stamp in stamps] or [0.0])
+        lacking = "days of the year but no year" if DAY_OF_YEAR in columns else "hours but no dates"
+        raise InputError(f"{place(0)}: the rows have {lacking}. Add a column of dates.")
+    seconds = np.array([stamp.seconds for stamp in stamps]) if stamps else within * (not clocks)
     if clocks and not seconds.any():
         if any(":" in cell or "h" in cell for cell in clocks[0]):
             stamps = _split(clocks[0], place, dated=False)
@@ -124,6 +143,22 @@ def _from_parts(parts: Mapping[str, list[str]], place: Place) -> np.ndarray:
         if counted[-1] is None:
             raise InputError(f"{place(row)}: year {year}, month {month}, day {day} is no date.")
     return np.array(counted, dtype=np.int64)[inverse.ravel()]
+
+
+def _from_days_of_year(
+    years: list[str], days: list[str], place: Place
+) -> tuple[np.ndarray, np.ndarray]:
+    """Days since 1970, and the seconds that a day's fraction stands for, to the minute."""
+    fractions, whole = np.modf(_numbers(days, "day of the year", place))
+    pairs = list(zip(map(int, _numbers(years, "year", place)), map(int, whole), strict=True))
+    counted = {pair: day_of_year(*pair) for pair in dict.fromkeys(pairs)}
+    for (year, day), found in counted.items():
+        if found is None:
+            raise InputError(
+                f"{place(pairs.index((year, day)))}: year {year} has no day {day}. Years have four "
+                "digits, and 1 January is day 1."
+            )
+    return np.array([counted[pair] for pair in pairs]), 60 * np.rint(fractions * DAY / 60)
 
 
 def _from_hours(hours: np.ndarray, place: Place) -> np.ndarray:
