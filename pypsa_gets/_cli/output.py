@@ -18,7 +18,7 @@ _FORMULA = re.compile(r"\s*(?!-?\d+$)[=+@-]")
 # Keyword arguments as messages advise them. Names from the user's files follow a quotation mark.
 _ARGUMENT = re.compile(
     r"(?<=[ (])(?P<name>columns|units|timezone|dayfirst|decimal|missing_values|sheet|typical_year|"
-    r"snapshot_timezone|max_gap|within_snapshot|time_limit|mip_gap|\w+_method)="
+    r"snapshot_timezone|max_gap|within_snapshot|time_limit|mip_gap|solver_name|\w+_method)="
     r"(?P<value>\{.*?\}|\[.*?\]|'[^']*'|True or False|\w+|\.\.\.)?"
 )
 
@@ -107,21 +107,24 @@ def complain(kind: str, message: object, flags: Collection[str]) -> None:
         options = [
             f"--{prefix}{stem.replace('_', '-')}"
             for prefix in ("", "weather-")
-            for stem in (name, name.removesuffix("s"))
+            for stem in (name, name.removesuffix("s"), name.removesuffix("_name"))
         ]
         flag = next((option for option in options if option in flags), None)
         if flag is None:
             return f"`{name}`{f' as {value}' * bool(value)} (in Python; there is no flag for it)"
-        pairs = re.findall(r"'(\w+)': '?([^',}]+)", value)
-        if pairs:
-            return " ".join(f"{flag} {key}={text}" for key, text in pairs)
-        return f"{flag} {value.strip('[]')}".removesuffix(" True").strip()
+        if pairs := re.findall(r"'(\w+)': (\[.*?\]|[^,}]+)", value):
+            return " ".join(f"{flag} {key}={_bare(text)}" for key, text in pairs)
+        return f"{flag} {_bare(value)}".removesuffix(" True").strip()
 
     text = _ARGUMENT.sub(as_flag, str(message))
     if "--voll" in flags:
         text = re.sub(r"`add_load_shedding`(?! \(--)", r"\g<0> (--voll)", text)
     with suppress(OSError):  # nobody listens, but the exit code must still be right
         print(f"{kind}: {text}", file=sys.stderr)
+
+
+def _bare(value: str) -> str:
+    return re.sub(r"[][']|(?<=,) ", "", value)
 
 
 def _store(n: Any, arguments: argparse.Namespace) -> None:

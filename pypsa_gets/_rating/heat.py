@@ -18,7 +18,8 @@ from pypsa_gets._errors import InputError
 
 IEEE_738 = "ieee738"
 CIGRE_601 = "cigre601"
-_CIGRE_MAX_REYNOLDS = 50_000  # where the brochure's fits for stranded conductors end
+# Where the fits of the brochure's Table 4 end. linerate's own model stops at 4,000: see dlr.md.
+_CIGRE_MAX_REYNOLDS = 50_000
 _AIR_HEAT_CAPACITY = 1005.0  # J/(kg K)
 
 

@@ -75,6 +75,13 @@ def test_power_flow_and_limits():
 
 
 @pytest.mark.filterwarnings("ignore:This net has open branches")
+def test_a_tap_changer_that_is_false_is_none():
+    trafo = {"hv_bus": 0, "lv_bus": 1, "sn_mva": 40, "vn_hv_kv": 100, "vn_lv_kv": 100}
+    trafo |= {"vk_percent": 12, "vkr_percent": 0, "tap_changer_type": False, "tap_side": False}
+    n = read(tables() | {"trafo": {0: trafo}})
+    assert n.transformers[["tap_ratio", "x"]].iloc[0].tolist() == pytest.approx([1, 0.12])
+
+
 def test_optimum_and_the_way_back():
     n = gets.from_pandapower(to_json(tables()))
     assert n.generators.p_set.isna().all()

@@ -1,3 +1,4 @@
+import linerate
 import numpy as np
 import pandas as pd
 import pypsa
@@ -115,3 +116,27 @@ def test_bad_arguments(arguments, cause):
 def test_a_conductor_in_the_wrong_units(sizes, cause):
     with pytest.raises(gets.InputError, match=cause):
         gets.Conductor(*sizes)
+
+
+@pytest.mark.parametrize(("wind", "excess"), [(2.0, 1.0), (5.0, 1.25)])
+def test_cigre_601_against_linerates_own_model(wind, excess):
+    """Equal where the Reynolds number is capped alike. At night, so that no sun model enters."""
+    drake = gets.CONDUCTORS["Drake"]
+    conductor = linerate.Conductor(
+        core_diameter=0.0104, conductor_diameter=drake.diameter,
+        outer_layer_strand_diameter=drake.strand_diameter, emissivity=0.8, solar_absorptivity=0.8,
+        temperature1=25, temperature2=75, resistance_at_temperature1=drake.resistance_25,
+        resistance_at_temperature2=drake.resistance_75, aluminium_cross_section_area=np.nan,
+        constant_magnetic_effect=1, current_density_proportional_magnetic_effect=0,
+        max_magnetic_core_relative_resistance_increase=1,
+    )  # fmt: skip
+    span = linerate.Span(conductor, linerate.Tower(0, 50, 0), linerate.Tower(0, 50.01, 0), 1)
+    weather = linerate.Weather(20, np.pi / 2, wind, ground_albedo=0.1, clearness_ratio=1)
+
+    def theirs(**cap):
+        model = linerate.Cigre601(span, weather, np.datetime64("2024-01-01T00:00"), **cap)
+        return model.compute_steady_state_ampacity(100, tolerance=0.01)
+
+    ours = gets.ampacity(20, wind, 90, 0, standard="cigre601")
+    assert ours == pytest.approx(theirs(max_reynolds_number=50_000), rel=1e-4)
+    assert ours / theirs() == pytest.approx(excess, abs=0.02)

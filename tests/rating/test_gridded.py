@@ -116,3 +116,32 @@ def test_buses_without_coordinates():
     n.buses.loc["c", ["x", "y"]] = 0.0
     with pytest.raises(gets.InputError, match=r"needs coordinates.*'east', 'cross'"):
         rated(field(), n)
+
+
+@pytest.mark.parametrize(("step", "longitude"), [(1, 10), (3, 10), (1, 150)])
+def test_era5_land_sums_sunlight_from_midnight(step, longitude, monkeypatch):
+    """As ECMWF documents it: the value at 00 UTC is the whole of the day before."""
+    monkeypatch.setattr(gridded, "_BLOCK", 500)
+    hours = pd.date_range("2024-01-01 01:00", periods=48, freq="h")
+    sun = 300 * np.cos((hours.hour.to_numpy() + longitude / 15 - 12) * np.pi / 12).clip(0)
+    sums = (3600 * sun).reshape(2, 24).cumsum(axis=1).ravel()[step - 1 :: step]
+    times = hours[step - 1 :: step]
+    plain = field(time=times).assign(irradiance=("time", sun.reshape(-1, step).mean(axis=1)))
+    land = plain.drop_vars("irradiance").assign(ssrd=("time", sums, {"units": "J m**-2"}))
+    n = grid(times)
+    wanted = rated(plain, n).copy()
+    assert_close(rated(land, n), wanted)
+    assert_close(rated(land.isel(time=slice(None, None, -1)), n), wanted)
+
+
+def test_era5_land_that_starts_with_the_sum_of_the_day_before():
+    sums = [2e7, 0, 0, 0, 0, 3600 * 50]
+    dark = field().assign(irradiance=("time", [0, 0, 0, 0, 0, 50.0]))
+    assert_close(rated(dark.drop_vars("irradiance").assign(ssrd=("time", sums))), rated(dark))
+
+
+def test_a_morning_of_sunlight_could_be_either():
+    morning = field().assign(irradiance=("time", np.arange(6) * 100.0))
+    era5 = morning.assign(ssrd=morning.irradiance * 3600).drop_vars("irradiance")
+    with pytest.warns(UserWarning, match="too few hours"):
+        assert_close(rated(era5), rated(morning))

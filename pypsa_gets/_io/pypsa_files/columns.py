@@ -81,7 +81,7 @@ class Columns:
 
     def filled_numbers(self, name: str) -> np.ndarray:
         values = self.numbers(name)
-        self.refuse(name, np.isnan(values), "is empty, and a number is needed")
+        self.refuse(name, np.isnan(values), "gives no number, and one is needed")
         return values
 
     def flags(self, name: str) -> np.ndarray:

@@ -53,6 +53,7 @@ class Folder:
 
     def load(self) -> None:
         self._n._import_from_importer(self, basename=self._path.name)
+        self._reading.refuse_doubtful_marks()
         for kind, series in self._with_gaps:
             names = self._n.components[kind].static.index
             active = network.activity(self._n, kind, self._n.snapshots)
@@ -61,7 +62,7 @@ class Folder:
             )
             if gaps.any():
                 raise InputError(
-                    f"{series.first(gaps)}: the cell is empty, and a number is needed."
+                    f"{series.first(gaps)}: the cell gives no number, and one is needed."
                 )
 
     def get_meta(self) -> dict[str, Any]:
@@ -89,6 +90,10 @@ class Folder:
         for name in filter(None, columns.names):
             if name in ("name", "pypsa_version"):
                 found[name] = columns.text(name)[0]
+            elif name == "srid":
+                code = re.sub(r"[.,]0$|\W", "", columns.text(name)[0])  # also 4,326 and 4326.0
+                columns.refuse(name, np.array([not code.isdecimal()]), "is no EPSG code")
+                found[name] = int(code)
             else:
                 found[name] = (columns.numbers if name in _OBJECTIVES else columns.guessed)(name)[0]
         # A spreadsheet takes 1.2.4 for a date. The version only tells PyPSA what to log.

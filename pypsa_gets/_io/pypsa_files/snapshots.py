@@ -33,12 +33,13 @@ class Snapshots:
         if not periods and (numbers := whole_numbers(cells)) is not None:
             return self._checked(self._numbered(numbers), cells, place)
         own = self.index.get_level_values(-1)
+        if not periods and self.numbers is not None and cells[0] not in own.astype(str):
+            numbered = self.numbers.astype(str).get_indexer(cells)
+            if numbered[0] >= 0:  # numbers with a total or a note among them: name that row
+                return self._checked(numbered, cells, place)
         options = [pd.Index(cells)] if (whole := whole_numbers(cells)) is None else [whole]
         if isinstance(own, pd.DatetimeIndex):
             options = _readings(cells, place, reading)
-        elif whole is None and self.numbers is not None and any(map(_WHOLE.fullmatch, cells)):
-            # Numbers with a total or a note among them, which is then the row to name.
-            return self._checked(self.numbers.astype(str).get_indexer(cells), cells, place)
         if self.index.nlevels > 1 and periods:
             years = [match[1] if (match := _WHOLE.fullmatch(c)) else "0" for c in periods[0]]
             options = [pd.MultiIndex.from_arrays([list(map(int, years)), o]) for o in options]

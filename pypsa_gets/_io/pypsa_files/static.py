@@ -29,6 +29,7 @@ _ESSENTIAL = {
 }
 _FROM_TYPE = {"Line": ("r", "x", "g", "b"), "Transformer": ("r", "x", "g", "b", "s_nom")}
 _PORT = re.compile(r"(bus|efficiency|rate|delay|cyclic_delay)([2-9]|\d\d+)")
+_TOTAL = re.compile(r"(grand )?total|sum|summe|gesamt|average|mean", re.IGNORECASE)
 _KINDS = {"string": "text", "geometry": "text", "boolean": "flag", "int": "whole"}
 
 
@@ -55,6 +56,9 @@ class Static:
         kinds = {name: self._kind(name) for name in columns.names if name not in (index, "")}
         columns.expect_numbers([name for name in kinds if kinds[name] in ("number", "whole")])
         names = pd.Index(columns.labels(index), name="name", dtype=object)
+        if len(names) > 2 and _TOTAL.fullmatch(names[-1]) and component.name == "Bus":
+            # Elsewhere, such a row is refused for having no bus.
+            reading.notes.append(f"{columns.place(index)(-1)}: '{names[-1]}' is read as a bus.")
         # The user's own columns come last, when the decimal mark is surest.
         read = {
             name: self._read(name, kinds[name])
@@ -84,9 +88,7 @@ class Static:
                 matters = is_empty & ~frame.index.isin(varying.get(name, []))
                 matters &= ~self._is_unused(name, buses)
                 if name in _ESSENTIAL.get(self._name, ()):
-                    self._columns.refuse(
-                        name, matters, "is empty. Give it a number, 0 if that is meant"
-                    )
+                    self._columns.refuse(name, matters, "gives no number, and one is needed")
                 if matters.any():
                     filled[f"{name} = {default}"] = int(np.argmax(matters))
             frame[name] = frame[name].fillna(float(default))

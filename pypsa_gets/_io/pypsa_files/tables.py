@@ -25,6 +25,29 @@ class Reading:
     decimal: str | None
     dayfirst: bool | None
     notes: list[str] = field(default_factory=list)
+    _readers: dict[str | None, list[Numbers]] = field(default_factory=dict)
+
+    def numbers(self, separator: str | None) -> Numbers:
+        """Files with one separator were likely saved by one program, with one decimal mark.
+
+        Not so those with commas, among which are the ones that only PyPSA has written.
+        """
+        shown = self._shown(separator) if separator not in (",", None) else set()
+        stated = self.decimal or (shown.pop() if len(shown) == 1 else None)
+        numbers = Numbers(_USUAL_MARK.get(separator), stated)
+        self._readers.setdefault(separator, []).append(numbers)
+        return numbers
+
+    def refuse_doubtful_marks(self) -> None:
+        """The usual mark was assumed for a file, and another like it shows the other mark."""
+        for separator, readers in self._readers.items():
+            for numbers in readers:
+                if numbers.doubt and self._shown(separator) - {numbers.mark}:
+                    raise InputError(numbers.doubt)
+
+    def _shown(self, separator: str | None) -> set[str]:
+        readers = self._readers.get(separator, [])
+        return {numbers.mark for numbers in readers if numbers.mark and not numbers.doubt}
 
 
 class Table:
@@ -45,7 +68,7 @@ class Table:
             if any(cells[1:]) and not cells[0].startswith(_REMARKS):
                 reading.notes.append(f"{self.place(line)} is above the header, and is not read.")
         self._head, self._rest = sheet.head[start + 1 :], sheet.rest
-        self._usual = _USUAL_MARK.get(sheet.separator)
+        self._separator = sheet.separator
 
     def place(self, line: int, column: int | None = None) -> str:
         name = "" if column is None else self.header[column]
@@ -66,7 +89,7 @@ class Table:
 
     def numbers(self, columns: list[int]) -> Numbers:
         """A reader for this file's numbers, which has looked at the start of these columns."""
-        numbers = Numbers(self._usual, self.reading.decimal)
+        numbers = self.reading.numbers(self._separator)
         numbers.learn(cells[i] for _, cells in self._head for i in columns if i < len(cells))
         return numbers
 

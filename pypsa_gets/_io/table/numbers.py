@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -52,31 +53,30 @@ class Numbers:
 
     def __init__(self, usual: str | None, stated: str | None) -> None:
         self._usual, self._stated = usual, stated
-        self._mark: str | None = None
+        self.mark: str | None = None
+        self.doubt = ""  # the error to raise, should the usual mark prove wrong
 
     def learn(self, cells: Iterable[str]) -> None:
         """Take the mark from the first of the cells that shows it."""
-        if self._mark is None:
+        if self.mark is None:
             shown = (decimal_marks([cell]) for cell in cells if "." in cell or "," in cell)
-            self._mark = next((marks.pop() for marks in shown if marks), None)
+            self.mark = next((marks.pop() for marks in shown if marks), None)
 
     def read(self, cells: Sequence[str], place: Callable[[int], str]) -> np.ndarray:
         """The values, with NaN for an empty cell. `place` words a position for an error."""
         joined = "\0".join(cells)
-        foreign = "_" + (_OTHER[self._mark] if self._mark else ".,")
+        foreign = "_" + (_OTHER[self.mark] if self.mark else ".,")
         if cells and not any(character in joined for character in foreign):
             with suppress(ValueError):  # the quick way, for a row of plain numbers
-                plain = joined.replace(",", ".").split("\0")
-                return np.array([cell or "nan" for cell in plain], dtype=float)
-        values = dict.fromkeys(cells, np.nan)
-        for cell in values:
-            try:
-                values[cell] = self._number(cell)
-            except ValueError as error:
-                raise InputError(f"{place(cells.index(cell))}: '{cell}' {error}.") from None
+                plain = joined.replace(",", ".").split("\0") if self.mark == "," else cells
+                return np.array([float(cell or "nan") for cell in plain])
+        values: dict[str, float] = {}
+        for position, cell in enumerate(cells):
+            if cell not in values:
+                values[cell] = self._number(cell, partial(place, position))
         return np.array([values[cell] for cell in cells], dtype=float)
 
-    def _number(self, cell: str) -> float:
+    def _number(self, cell: str, place: Callable[[], str]) -> float:
         if is_empty(cell):
             return np.nan
         text = _CURRENCY.sub(r"\1", tidy(cell))
@@ -84,27 +84,31 @@ class Numbers:
             return float(infinite[1] + "inf")
         match = NUMBER.fullmatch(text)
         if not match or match[5] not in ("", "%"):
-            raise ValueError("is not a number")
+            raise InputError(f"{place()}: '{cell}' is not a number.")
         sign, digits, exponent, minus, per_cent = match.groups("")
         power = int(exponent[1:] or 0) - 2 * bool(per_cent)
-        return float(f"{minus or sign}{self._plain(digits)}e{power}")
+        return float(f"{minus or sign}{self._plain(digits, cell, place)}e{power}")
 
-    def _plain(self, digits: str) -> str:
+    def _plain(self, digits: str, cell: str, place: Callable[[], str]) -> str:
         if digits.isdecimal():
             return digits
-        if self._mark is None and GROUPED.fullmatch(digits):
-            if not self._stated and digits[-4] != self._usual:
-                raise ValueError(
-                    f"may be {digits[:-4]}{digits[-3:]} or about {digits[:-4]}, and no other "
-                    "number in the file tells. Save it without thousands marks and with one more "
-                    f"decimal place, or pass decimal='{digits[-4]}' if that is the decimal mark"
+        if self.mark is None and GROUPED.fullmatch(digits):
+            if not self._stated:
+                self.doubt = (
+                    f"{place()}: '{cell}' may be {digits[:-4]}{digits[-3:]} or a fraction, and no "
+                    "other number in the file tells. Save it without thousands marks and with one "
+                    f"more decimal place, or pass decimal='{digits[-4]}' if it is a fraction."
                 )
-            self._mark = self._stated or self._usual
-        self._mark = self._mark or _decimal_mark(digits)
+                if digits[-4] != self._usual:
+                    raise InputError(self.doubt)
+            self.mark = self._stated or self._usual
+        self.mark = self.mark or _decimal_mark(digits)
         # Alone, 1.234.567 proves nothing: German spreadsheets make it of 1.234567.
-        mark = self._mark or self._stated or "."
+        mark = self.mark or self._stated or "."
         whole, _, fraction = digits.partition(mark)
         grouped = _THOUSANDS.fullmatch(whole)
         if not re.fullmatch(r"\d*", fraction) or not (grouped or re.fullmatch(r"\d*", whole)):
-            raise ValueError(f"is not a number with this file's decimal mark, which is '{mark}'")
+            raise InputError(
+                f"{place()}: '{cell}' is not a number with this file's decimal mark, '{mark}'."
+            )
         return f"{whole.replace(_OTHER[mark], '')}.{fraction}"

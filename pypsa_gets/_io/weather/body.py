@@ -56,7 +56,9 @@ def read_body(
         if cells[0].startswith("#") and 0 not in measured:
             body.notes.append(as_note(cells))
             continue
-        if not any(_TIME_START.match(cells[i].strip()) for i in timed):
+        # A row of totals may have summed the hours too.
+        is_timed = any(_TIME_START.match(cells[i].strip()) for i in timed)
+        if not is_timed or (_SUMMARY.match(cells[0]) and 0 in timed):
             trimmed = [cell.strip() for cell in cells]
             if _starts_another_table(trimmed, header, timed, measured):
                 warn(f"{where}: a second table starts at {body.row_word} {line}, and is not read.")

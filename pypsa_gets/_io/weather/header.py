@@ -81,16 +81,16 @@ def as_note(cells: list[str]) -> str:
     return ", ".join(filter(None, cells))
 
 
-def _numbers_columns(cells: list[str], named: list[str], below: list[str]) -> bool:
+def _numbers_columns(cells: list[str], named: list[str]) -> bool:
     """Whether a row of numbers is still header: heights, or the numbers of sensors."""
-    label = cells[0]
-    if not re.search(r"\d", below[0]) or any(map(_DATE.search, cells)) or re.search(r"\d", label):
+    others = [cell for cell in cells if not _HEIGHT.fullmatch(cell)]
+    label = "".join(others)
+    if not others or sum(map(bool, others)) > 1 or re.search(r"\d", label):
         return False
-    if label:
-        return bool(_HEIGHT_LABEL.search(label) or _NUMBERING_LABEL.search(label))
-    # Without a label it might be a reading that lacks its time, unless the names need it.
+    # Without a known label it might be a reading that lacks its time, unless the names need it.
     filled = [name for name in named if name]
-    return len(set(filled)) < len(filled) and all(map(_HEIGHT.fullmatch, filter(None, cells)))
+    is_known = _HEIGHT_LABEL.search(label) or _NUMBERING_LABEL.search(label)
+    return bool(is_known) or len(set(filled)) < len(filled)
 
 
 def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | None, int]:
@@ -115,8 +115,8 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
         if start is None:
             continue
         labels, heights = rows[i:start], list[str]()
-        while start + 1 < len(rows) and _numbers_columns(rows[start], cells, rows[start + 1]):
-            heights = heights if _NUMBERING_LABEL.search(rows[start][0]) else rows[start]
+        while start + 1 < len(rows) and _numbers_columns(rows[start], cells):
+            heights = rows[start] if any(map(_HEIGHT_LABEL.search, rows[start])) else heights
             start += 1
             while start + 1 < min(len(rows), reach.stop + 1) and not data[start]:
                 labels, start = [*labels, rows[start]], start + 1

@@ -84,7 +84,6 @@ def _entries(name: str, header: Header) -> Iterator[str]:
     """What follows a column's name in each note that starts with it, up to the next name."""
     others = {header.name(i) for i in range(header.width)} - {name}
     end = "|".join([*(rf"[,;|] *{re.escape(other)}(?!\w)" for other in others), "$"])
-    entry = re.compile(
-        rf"(?:^[#\s]*|[,;:|] *){re.escape(name)}(?![\w(])(.+?)(?:{end})", re.IGNORECASE
-    )
+    spelled = "[ _]".join(map(re.escape, re.split(r"[ _]", name)))
+    entry = re.compile(rf"(?:^[#\s]*|[,;:|] *){spelled}(?![\w(])(.+?)(?:{end})", re.IGNORECASE)
     return (match[1].strip(" \t:=,") for match in map(entry.search, header.notes) if match)
