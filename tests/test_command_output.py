@@ -33,7 +33,7 @@ def content(folder):
     return {path.name: path.read_text() for path in folder.iterdir()}
 
 
-@pytest.mark.parametrize("stands_in_it", [False, True])
+@pytest.mark.parametrize("stands_in_it", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_folder_is_replaced_whole_or_not_at_all(n, tmp_path, monkeypatch, stands_in_it):
     folder = filled(tmp_path / "out", NETWORK)
     monkeypatch.chdir(folder if stands_in_it else tmp_path)

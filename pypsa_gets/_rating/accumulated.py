@@ -37,15 +37,16 @@ class Sums:
         self._source[order[stands_in]] = order[stands_in + 1]
 
     def accumulate(self, read: Read) -> bool | None:
-        """Whether the values are sums since 00 UTC. None if they rise wherever they can be told."""
-        lit = False
+        """Whether the values are sums since 00 UTC. None if they could be either."""
+        lit = rises = False
         for top in range(0, len(self._order), _ROWS):
             now, before = self._pairs(read, self._order[top : top + _ROWS])
             if (now < before - _NOISE).any():
                 return False
             # A sum stays level through the night. An hour's sunlight is level only about noon.
             level = (np.abs(now - before) <= _NOISE) & (before > _DAYLIGHT)
-            if (now > _MOST_IN_AN_HOUR).any() or (level[1:] & level[:-1]).any():
+            rises |= bool(((now > before + _NOISE) & (before > _NOISE)).any())
+            if (now > _MOST_IN_AN_HOUR).any() or (rises and (level[1:] & level[:-1]).any()):
                 return True
             lit |= bool((now > _DAYLIGHT).any())
         return None if lit else False

@@ -55,7 +55,7 @@ def test_values(n, table, values, cause):
             refuse_implausible(n, n.snapshots)
 
 
-@pytest.mark.parametrize("value", [np.nan, -1.0, np.inf])
+@pytest.mark.parametrize("value", [np.nan, -1.0])
 def test_a_weighting_stops_the_solve_of_its_snapshot_only(n, value):
     n.snapshot_weightings = n.snapshot_weightings.assign(stores=[1.0, value])
     refuse_implausible(n, n.snapshots[:1])

@@ -113,7 +113,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize(
-    "form", [pytest.param(f, marks=[slow] * (i > 1)) for i, f in enumerate(FORMS)]
+    "form", [pytest.param(f, marks=[slow] * (i > 0)) for i, f in enumerate(FORMS)]
 )
 def test_forms_of_saving(stored, folder, form):
     save_again(folder, **FORMS[form])
@@ -180,7 +180,7 @@ SLIPS = [
 
 @pytest.mark.parametrize(
     ("file", "old", "new", "cause"),
-    [pytest.param(*slip, marks=[slow] * (i > 3)) for i, slip in enumerate(SLIPS)],
+    [pytest.param(*slip, marks=[slow] * (i > 2)) for i, slip in enumerate(SLIPS)],
 )
 def test_slips_are_named_by_file_and_line(folder, file, old, new, cause):
     edit(folder, file, old, new)

@@ -113,6 +113,11 @@ def test_a_first_reading_without_a_time_is_no_header(read):
         read("time,temperature,wind_speed\n,2,10\n2015-03-01 01:00,1,2\n")
 
 
+def test_readings_that_name_their_sensor_are_no_header(read):
+    rows = "".join(f"sensor A,2020,1,5,{hour},3,2\n" for hour in range(3))
+    assert len(read("id,year,month,day,hour,temperature,wind_speed\n" + rows)) == 3
+
+
 def test_a_campbell_logger(read):
     head = '"TOA5","Mast","CR1000","4711"\n"TIMESTAMP","RECORD","AirTC","WS_ms"\n'
     rows = '"TS","RN","Deg C","meters/second"\n"","","Avg","Avg"\n"2020-01-05 00:10:00",0,3.5,2\n'

@@ -120,7 +120,7 @@ def test_buses_without_coordinates():
 
 @pytest.mark.parametrize(("step", "longitude"), [(1, 10), (3, 10), (1, 150)])
 def test_era5_land_sums_sunlight_from_midnight(step, longitude, monkeypatch):
-    """As ECMWF documents it: the value at 00 UTC is the whole of the day before."""
+    """The value at 00 UTC is the whole of the day before."""
     monkeypatch.setattr(gridded, "_BLOCK", 500)
     hours = pd.date_range("2024-01-01 01:00", periods=48, freq="h")
     sun = 300 * np.cos((hours.hour.to_numpy() + longitude / 15 - 12) * np.pi / 12).clip(0)
@@ -140,8 +140,9 @@ def test_era5_land_that_starts_with_the_sum_of_the_day_before():
     assert_close(rated(dark.drop_vars("irradiance").assign(ssrd=("time", sums))), rated(dark))
 
 
-def test_a_morning_of_sunlight_could_be_either():
-    morning = field().assign(irradiance=("time", np.arange(6) * 100.0))
+@pytest.mark.parametrize("sun", [np.arange(6) * 100.0, np.full(6, 500.0)])
+def test_sunlight_that_only_rises_or_only_stays_could_be_either(sun):
+    morning = field().assign(irradiance=("time", sun))
     era5 = morning.assign(ssrd=morning.irradiance * 3600).drop_vars("irradiance")
     with pytest.warns(UserWarning, match="too few hours"):
         assert_close(rated(era5), rated(morning))

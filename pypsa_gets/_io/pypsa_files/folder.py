@@ -86,7 +86,7 @@ class Folder:
         if not columns.lines:
             return None
         columns.expect_numbers(_OBJECTIVES)
-        found = {}
+        found: dict[str, Any] = {}
         for name in filter(None, columns.names):
             if name in ("name", "pypsa_version"):
                 found[name] = columns.text(name)[0]

@@ -81,16 +81,27 @@ def as_note(cells: list[str]) -> str:
     return ", ".join(filter(None, cells))
 
 
-def _numbers_columns(cells: list[str], named: list[str]) -> bool:
+def _numbers_columns(cells: list[str], named: list[str], below: list[str]) -> bool:
     """Whether a row of numbers is still header: heights, or the numbers of sensors."""
     others = [cell for cell in cells if not _HEIGHT.fullmatch(cell)]
-    label = "".join(others)
-    if not others or sum(map(bool, others)) > 1 or re.search(r"\d", label):
+    if any(map(_DATE.search, others)):
         return False
+    # A reading may name its sensor too, but then so does the row below.
+    labels = [
+        cell
+        for cell, under in zip(cells, below, strict=False)
+        if under[:1].isdigit() or not is_data(below)
+    ]
+    if any(map(_is_label, labels)):
+        return True
     # Without a known label it might be a reading that lacks its time, unless the names need it.
     filled = [name for name in named if name]
-    is_known = _HEIGHT_LABEL.search(label) or _NUMBERING_LABEL.search(label)
-    return bool(is_known) or len(set(filled)) < len(filled)
+    is_bare = bool(others) and sum(map(bool, others)) < 2 and not re.search(r"\d", "".join(others))
+    return is_bare and len(set(filled)) < len(filled)
+
+
+def _is_label(cell: str) -> bool:
+    return bool(_HEIGHT_LABEL.search(cell) or _NUMBERING_LABEL.search(cell))
 
 
 def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | None, int]:
@@ -115,7 +126,7 @@ def find_header(head: list[Row], columns: Mapping[str, Any]) -> tuple[Header | N
         if start is None:
             continue
         labels, heights = rows[i:start], list[str]()
-        while start + 1 < len(rows) and _numbers_columns(rows[start], cells):
+        while start + 1 < len(rows) and _numbers_columns(rows[start], cells, rows[start + 1]):
             heights = rows[start] if any(map(_HEIGHT_LABEL.search, rows[start])) else heights
             start += 1
             while start + 1 < min(len(rows), reach.stop + 1) and not data[start]:
