@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._bridge.contingencies import emergency_multiples
 from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._io.matpower.columns import kept
 from pypsa_gets._tables import network, schema
@@ -75,6 +76,20 @@ def set_emergency_ratings(
                 n, column + schema.SERIES, n.snapshots, np.where(varies, values, 0.0)
             )
     schema.update_settings(n, overload_cost=price)
+
+
+def stored_multiples(n: pypsa.Network) -> dict[str, pd.DataFrame]:
+    """The arguments that would set the present ratings again."""
+    labels = pd.MultiIndex.from_tuples(
+        [(c, name) for c in schema.BRANCH_COMPONENTS for name in n.components[c].static.index],
+        names=["component", "name"],
+    )
+    tables = (
+        pd.DataFrame(values, n.snapshots, labels) for values in emergency_multiples(n, n.snapshots)
+    )
+    return {
+        name: table.loc[:, table.all()] for name, table in zip(_FILE_COLUMNS, tables, strict=True)
+    }
 
 
 def _by_branch(n: pypsa.Network, argument: str, given: Any) -> Array:

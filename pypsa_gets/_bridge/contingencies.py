@@ -1,5 +1,6 @@
 """Gather a network's outages, emergency ratings and curative freedoms."""
 
+from collections.abc import Iterator
 from itertools import combinations
 
 import numpy as np
@@ -120,6 +121,13 @@ def _applies(grid: Grid, snapshot: int, outages: list[Outage], shares: Array) ->
     return list(map(applies, outages))
 
 
+def emergency_multiples(n: pypsa.Network, snapshots: pd.Index) -> Iterator[Array]:
+    """Snapshots × branches: for the long term, then for the short term or else 0."""
+    for column in (schema.LONG_TERM, schema.SHORT_TERM):
+        series = schema.branch_table(n, column + schema.SERIES, snapshots)
+        yield np.where(series > 0, series, schema.branch_column(n, column))
+
+
 def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array]:
     """By set of rating technologies left out: snapshots × stages × branches."""
     statics = [n.components[c].static for c in schema.BRANCH_COMPONENTS]
@@ -129,14 +137,7 @@ def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array
     present = np.hstack(
         [network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS]
     )
-    long, short = (
-        np.where(
-            (series := schema.branch_table(n, column + schema.SERIES, snapshots)) > 0,
-            series,
-            schema.branch_column(n, column),
-        )
-        for column in (schema.LONG_TERM, schema.SHORT_TERM)
-    )
+    long, short = emergency_multiples(n, snapshots)
     lines, used, limits = slice(len(n.lines)), ratings_in_use(n, snapshots), {}
 
     def times(a: Array, b: Array) -> Array:

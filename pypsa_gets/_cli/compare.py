@@ -7,6 +7,12 @@ from pypsa_gets._cli import output, study
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--by",
+        choices=("technology", "operation"),
+        default="technology",
+        help="operation: intact, preventive and curative side by side",
+    )
     study.configure(parser)
     output.configure(parser, "combinations")
 
@@ -15,5 +21,5 @@ def run(arguments: argparse.Namespace) -> None:
     output.check(arguments)
     n = study.network(arguments)
     with study.solve_options(arguments, n) as options:
-        compared = gets.compare(n, **options)
+        compared = gets.compare(n, by=arguments.by, **options)
         output.deliver(arguments, compared, compared.network, options)

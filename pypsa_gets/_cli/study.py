@@ -48,6 +48,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     can.add_argument(
         "--voll", type=float, metavar="PRICE", help="let load be shed at this price per MWh"
     )
+    secure = parser.add_argument_group("outages")
+    secure.add_argument("--secure", action="store_true", help="survive the loss of any one circuit")
+    secure.add_argument(
+        "--emergency-rating",
+        type=_multiple,
+        metavar="M",
+        help="what a branch may carry after it, such as 1.2; or 'file' for rate B",
+    )
+    secure.add_argument(
+        "--short-term-rating",
+        type=_multiple,
+        metavar="M",
+        help="the same until curative actions take effect; or 'file' for rate C",
+    )
+    secure.add_argument(
+        "--overload-cost",
+        type=float,
+        metavar="PRICE",
+        help="allow overloads after outages, at this price per MW and hour",
+    )
+    secure.add_argument(
+        "--curative",
+        type=int,
+        metavar="K",
+        help="K switching actions may follow an outage, and devices may move",
+    )
     how = parser.add_argument_group("how to solve")
     how.add_argument("--hours", type=int, metavar="N", help="solve the first N snapshots only")
     how.add_argument("--time-limit", type=float, metavar="S", help="keep improving for S seconds")
@@ -112,7 +138,43 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
         gets.set_switching_limits(n, **{**schema.settings(n).get("limits", {}), **limits})
     if arguments.voll is not None:
         gets.add_load_shedding(n, arguments.voll)
+    _declare_outages(n, arguments)
     return n
+
+
+def _multiple(text: str) -> float | str:
+    try:
+        return text if text == "file" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is no number such as 1.2, nor 'file'") from None
+
+
+def _declare_outages(n: pypsa.Network, arguments: argparse.Namespace) -> None:
+    from pypsa_gets._api.emergency_ratings import stored_multiples
+    from pypsa_gets._bridge.contingencies import has_contingencies
+    from pypsa_gets._tables import schema
+
+    if arguments.secure and not has_contingencies(n):
+        gets.add_contingencies(n)
+    needing = [
+        flag
+        for flag in ("overload_cost", "short_term_rating", "curative")
+        if getattr(arguments, flag) is not None
+    ]
+    if arguments.emergency_rating is not None and not getattr(arguments, "n_1", False):
+        needing.append("emergency_rating")
+    if needing and not has_contingencies(n):
+        raise InputError(f"--{needing[0].replace('_', '-')} needs --secure.")
+    given = {
+        "long_term": arguments.emergency_rating,
+        "short_term": arguments.short_term_rating,
+        "overload_cost": arguments.overload_cost,
+    }
+    if given := {name: value for name, value in given.items() if value is not None}:
+        kept = {**stored_multiples(n), "overload_cost": schema.settings(n).get("overload_cost")}
+        gets.set_emergency_ratings(n, **{**kept, **given})
+    if arguments.curative is not None:
+        gets.allow_curative(n, arguments.curative)
 
 
 def _take_snapshots_from(n: pypsa.Network, times: Any) -> None:
@@ -126,7 +188,7 @@ def _take_snapshots_from(n: pypsa.Network, times: Any) -> None:
             c.dynamic[attribute] = frame.iloc[:, :0]
     n.set_snapshots(times if times.tz is None else times.tz_convert(None))
     if len(times) > 1:
-        n.snapshot_weightings.loc[:] = min(
+        n.snapshot_weightings = 0.0 * n.snapshot_weightings + min(
             times.to_series().diff().median() / pd.Timedelta("1h"), 24.0
         )
         print(

@@ -55,6 +55,7 @@ def add_dlr(
     typical_year: bool | None = None,
     max_gap: str | timedelta = "3h",
     within_snapshot: Literal["start", "mean", "min"] = "start",
+    emergency_temperature: ByLine | None = None,
 ) -> None:
     """Rate lines by the weather: s_max_pu = the line's own s_max_pu × α.
 
@@ -97,6 +98,10 @@ def add_dlr(
     within_snapshot
         For weather finer than the snapshots: α at the snapshot's "start", or the "mean" or the
         "min" of α while the snapshot lasts.
+    emergency_temperature
+        What the conductor may reach after an outage, in °C. The weather's rating at that
+        temperature then stands for the lines' `long_term` rating. The floor and the cap grow with
+        the static ampacity.
     """
     _refuse_scenarios(n)
     timing = Timing(n, snapshot_timezone, typical_year, max_gap, within_snapshot)
@@ -136,14 +141,28 @@ def add_dlr(
             azimuth=np.where(np.isnan(bearing), routes.azimuths(ends), bearing),
             quantities=(TEMPERATURE,) if ambient_only else QUANTITIES,
         )
-        if isinstance(source, xr.Dataset):
-            factors = grid_factors(source, ends, rater, timing)
-        elif by_line is None:
-            factors = table_factors([as_table(source)] * len(names), rater, timing)
-        else:
-            factors = table_factors([by_line[name] for name in names], rater, timing)
+
+        def factors_by(rater: Rater) -> np.ndarray:
+            if isinstance(source, xr.Dataset):
+                factors = grid_factors(source, ends, rater, timing)
+            else:
+                tables = (
+                    [as_table(source)] * len(names)
+                    if by_line is None
+                    else [by_line[k] for k in names]
+                )
+                factors = table_factors(tables, rater, timing)
+            return np.asarray(np.clip(factors, *limits, out=factors))
+
+        factors, emergency = factors_by(rater), None
+        if emergency_temperature is not None:
+            hot = rater.hotter(each.numbers("emergency_temperature", emergency_temperature, None))
+            emergency = factors_by(hot) * hot.static_current / rater.static_current
+            emergency[
+                :, np.isnan(each.numbers("emergency_temperature", emergency_temperature, None))
+            ] = 0.0
     timing.warn()
-    storage.store_factors(n, names, np.clip(factors, *limits, out=factors))
+    storage.store_factors(n, names, factors, emergency)
 
 
 def add_dlr_factors(

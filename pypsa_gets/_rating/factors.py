@@ -1,7 +1,7 @@
 """The rating factor α = I(weather) / I(static) of many lines at many times."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -29,14 +29,27 @@ class Rater:
 
     def __post_init__(self) -> None:
         terms = heat.heat_terms(self.standard, self.span, **self.static)
-        self._static_current = heat.current(self.standard, self.span, terms, self.static_angle)
-        if not self._static_current.all():
+        self.static_current = heat.current(self.standard, self.span, terms, self.static_angle)
+        if not self.static_current.all():
             raise InputError(
-                f"Line {listing(self.lines[self._static_current == 0])} can carry no current in "
+                f"Line {listing(self.lines[self.static_current == 0])} can carry no current in "
                 "the static conditions: the air and the sun alone heat it to max_temperature."
             )
         settings = np.column_stack([*self.span, *self.static.values()])
         self._kind = np.unique(settings, axis=0, return_inverse=True)[1].ravel()
+
+    def hotter(self, temperature: np.ndarray) -> "Rater":
+        """For a higher conductor temperature; the present one where that is NaN."""
+        if (too_low := temperature < self.span.max_temperature).any():
+            raise InputError(
+                f"emergency_temperature lies below max_temperature on {listing(self.lines[too_low])}."
+            )
+        return replace(
+            self,
+            span=self.span._replace(
+                max_temperature=np.fmax(temperature, self.span.max_temperature)
+            ),
+        )
 
     def follows_wind(self, lines: np.ndarray) -> np.ndarray:
         """Whether the wind's direction matters to each of the lines."""
@@ -79,7 +92,7 @@ class Rater:
             shared = heat.Heat(*(term[state] for term in terms))
             amperes = heat.current(self.standard, span, shared, angle)
             worst = np.minimum.reduceat(amperes, starts) if len(starts) < len(lines) else amperes
-            worst = worst / self._static_current[each[starts]]
+            worst = worst / self.static_current[each[starts]]
             # Rounding must not make the static conditions differ from the static rating.
             result[:, top : top + height] = np.where(np.abs(worst - 1) < 1e-12, 1.0, worst)
         return result.T

@@ -8,11 +8,11 @@ import pypsa
 
 from pypsa_gets import plot
 from pypsa_gets._errors import InputError
-from pypsa_gets._report import page, sections
+from pypsa_gets._report import outages, page, sections
 from pypsa_gets._results.display import FilePath, money_decimals, number, percent
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.result import Result
-from pypsa_gets._studies.compare import UNTOUCHED_LABEL, Comparison
+from pypsa_gets._studies.comparison import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.placement import Placement
 from pypsa_gets._tables import network as networks
 from pypsa_gets._technologies import TECHNOLOGIES
@@ -78,7 +78,9 @@ def write_report(
         sections.ratings(n),
         sections.devices(operation),
         sections.congestion(operation),
-        sections.outages(operation, options),
+        outages.limits(result),
+        outages.playbook(result),
+        outages.check(operation, options),
         sections.search(result),
     ]
     name = title or (n.name if n.name != pypsa.Network().name else "") or "Grid study"

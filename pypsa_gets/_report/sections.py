@@ -13,17 +13,13 @@ from pypsa_gets._results.display import SPELLED, counted, moment, money_decimals
 from pypsa_gets._results.operation import AT_LIMIT, Operation
 from pypsa_gets._results.result import Result
 from pypsa_gets._studies.explain import MEANING, explain
-from pypsa_gets._studies.security import GRIDS, security, untouched
 from pypsa_gets._tables import schema
 from pypsa_gets._technologies import SERIES_DEVICES
 from pypsa_gets._technologies.dlr import rated_lines
 from pypsa_gets.plot._time import MOST_SITES
 
 _EXPLAIN_SECONDS = 30.0
-_OUTAGE_ENTRIES = 3e8  # snapshots × branches²
-_MOST_CHECKED = 168  # snapshots
 _SUBSTATIONS_DRAWN = 3
-_PAIRS_SHOWN = 5
 
 
 def subtitle(operation: Operation) -> str:
@@ -181,47 +177,6 @@ def devices(operation: Operation) -> str:
     ]
     cells = pd.DataFrame(rows, columns=["Device", "Branch", "Snapshots in use", "Settings"])
     return page.section("Device settings", page.table(cells, 5)) if rows else ""
-
-
-def outages(operation: Operation, options: Mapping[str, Any]) -> str:
-    grid = operation.grid
-    if not grid.branch_count or schema.settings(operation.n).get("physics", "dc") != "dc":
-        return ""
-    count = len(grid.snapshots)
-    most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
-    sample = operation.at(range(0, count, -(-count // most)))
-    checked = security(sample, untouched(sample, dict(options)), 1.0)
-    text = (
-        f"{checked._verdict()} The optimiser holds the limits of the intact grid only. Here each "
-        "branch is lost in turn, at the normal ratings, and each grid has its own dispatch."
-    )
-    if len(checked.table) < count:
-        text += f" These snapshots are spread evenly over all {count:,}."
-    cells = checked._cells()
-    blocks = [page.paragraph(text), page.notes(checked.notes)]
-    if len(cells) > 1:
-        blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
-    blocks += [page.paragraph("Untouched → reconfigured:", "aside"), page.table(cells, 4)]
-    if len(harmed := _most_harmed(checked.overloads)):
-        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
-        blocks += [heading, page.table(harmed)]
-    return page.section("N-1 security", *blocks)
-
-
-def _most_harmed(overloads: pd.DataFrame) -> pd.DataFrame:
-    pair = ["outage_component", "outage", "component", "name"]
-    worst = overloads.groupby([*pair, "grid"]).loading.max().unstack().reindex(columns=GRIDS)
-    growth = worst.reconfigured - worst.untouched.fillna(1.0)
-    worst = worst.loc[growth[growth > 0.01].nlargest(_PAIRS_SHOWN).index]
-    cells = {
-        "Outage": [" ".join(names[:2]) for names in worst.index],
-        "Overloaded branch": [" ".join(names[2:]) for names in worst.index],
-        "Untouched": [
-            "within limit" if np.isnan(share) else percent(share, 0) for share in worst.untouched
-        ],
-        "Reconfigured": [percent(share, 0) for share in worst.reconfigured],
-    }
-    return pd.DataFrame(cells)
 
 
 def search(result: Result) -> str:

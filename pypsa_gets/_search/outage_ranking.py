@@ -195,7 +195,7 @@ class OutageRanking(Ranking):
         for undone, sites in origins:
             with suppress(IslandError):
                 scored += self._scored(views(undone), undone, sites, prices, watched, blur)
-        moves, taken = [], Counter[int]()
+        moves, taken = list[Move](), Counter[int]()
         for _, site, make in sorted(scored, key=lambda entry: -entry[0]):
             taken[site] += 1
             if (

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
 from typing import Any
@@ -14,91 +14,22 @@ from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.progress import INTERRUPTED
 from pypsa_gets._errors import InfeasibleError, InputError
-from pypsa_gets._results import display
-from pypsa_gets._results.display import number, percent
+from pypsa_gets._results.display import number
 from pypsa_gets._results.result import Result
 from pypsa_gets._solve.gate import judge, relative_gap
-from pypsa_gets._studies.indicators import INDICATORS, indicators
+from pypsa_gets._studies.comparison import UNTOUCHED_LABEL, Comparison, failed, record, table_of
+from pypsa_gets._studies.indicators import indicators
+from pypsa_gets._studies.operations import by_operation
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import DECLARE_FIRST, declared_groups, redeclare, with_only
 from pypsa_gets._tables import network
 from pypsa_gets._technologies.base import Rating, SeriesDevice
 from pypsa_gets._technologies.topology import Switchgear
 
-UNTOUCHED_LABEL = "Untouched"
 _TIME_SHARES = {Rating: 0, SeriesDevice: 2, Switchgear: 8}  # beside 1 for each combination
 _DOUBTFUL = 0.5  # of the largest saving: a gap that puts the comparison in doubt
-_COLUMNS = ["status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS, "note"]
 
 Combination = tuple[str, ...]
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Comparison(display.Printable):
-    """What each combination of technologies costs and saves.
-
-    Attributes
-    ----------
-    table
-        A row for each combination, such as "Untouched", "DLR" or "DLR + VID".
-    shapley
-        The joint saving, split among the technologies. NaN if a combination is infeasible.
-    results
-        The `Result` of each feasible combination.
-    network, result
-        A solved copy of the network and its result: with everything declared, or if that is
-        infeasible, with the cheapest combination.
-    notes
-        What a reader of the figures should know.
-    """
-
-    table: pd.DataFrame
-    shapley: pd.Series
-    results: Mapping[str, Result]
-    network: pypsa.Network
-    result: Result
-    notes: tuple[str, ...] = ()
-
-    def to_dict(self) -> dict[str, Any]:
-        """The figures as JSON values."""
-        results = {label: result.to_dict() for label, result in self.results.items()}
-        figures = {"table": self.table, "shapley": self.shapley, "notes": self.notes}
-        return {**display.plain(figures), "results": results}
-
-    def to_csv(self, path: display.FilePath) -> None:
-        """Write `table`."""
-        display.write_csv(self.table, path)
-
-    def _cells(self) -> pd.DataFrame:
-        table, decimals = self.table, display.money_decimals(self.result.objective)
-        cells = {
-            "Combination": table.index.to_series(),
-            "Cost": table.cost.apply(number, decimals=decimals),
-            "Saving": table.saving.apply(number, decimals=decimals),
-            "%": table.saving_share.apply(percent),
-            "Gap": table.gap.apply(percent, decimals=2),
-            "Shed MWh": table.load_shed.apply(number, decimals=1),
-            "Curtailed MWh": table.curtailment.apply(number),
-            "Rent": table.congestion_rent.apply(number, decimals=decimals),
-            "Price": table.mean_price.apply(number, decimals=2),
-            "Spread": table.price_spread.apply(number, decimals=2),
-            "Congested": table.congested_lines.apply(number),
-        }
-        return pd.DataFrame(cells)
-
-    def _remarks(self) -> list[str]:
-        by_row = [f"{label}: {note}" for label, note in self.table.note.items() if note]
-        return [*by_row, *self.notes]
-
-    def _shares(self) -> list[str]:
-        if len(self.shapley) < 2 or self.shapley.isna().any():
-            return []
-        decimals = display.money_decimals(self.result.objective)
-        shares = (f"{label} {number(value, decimals)}" for label, value in self.shapley.items())
-        return [f"Shares of the joint saving (Shapley): {'; '.join(shares)}"]
-
-    def _parts(self) -> Sequence[str | pd.DataFrame]:
-        return [self._cells(), *self._shares(), *(f"Note: {note}" for note in self._remarks())]
 
 
 @dataclass
@@ -110,7 +41,12 @@ class _Row:
 
 
 def compare(
-    n: pypsa.Network, snapshots: Any = None, *, time_limit: float | None = None, **options: Any
+    n: pypsa.Network,
+    snapshots: Any = None,
+    *,
+    time_limit: float | None = None,
+    by: str = "technology",
+    **options: Any,
 ) -> Comparison:
     """Solve every combination of the declared technologies. `n` stays as it is.
 
@@ -123,6 +59,10 @@ def compare(
         Some of the network's snapshots. By default, all.
     time_limit
         Seconds for all the combinations together.
+    by
+        "operation" keeps every technology, and sets the ways of operating side by side instead:
+        "Untouched" and secure, "Preventive", "Curative" if that is allowed, and with no regard for
+        outages "Intact, untouched" and "Intact". Each saving is against its own untouched grid.
     **options
         As for `optimize`.
     """
@@ -132,6 +72,10 @@ def compare(
     if options.get("skip_infeasible"):
         raise InputError("Costs over different snapshots do not compare: drop `skip_infeasible`.")
     snapshots = network.snapshot_index(n, snapshots)
+    if by == "operation":
+        return by_operation(n, snapshots, checked_time_limit(time_limit), options)
+    if by != "technology":
+        raise InputError(f"`by` must be 'technology' or 'operation', not {by!r}.")
     groups = declared_groups(n)
     if not (declared := tuple(groups)):
         raise InputError(f"The network has no technology to compare. {DECLARE_FIRST}")
@@ -172,7 +116,14 @@ def compare(
             "(--voll) they all are."
         )
     costs = {c: rows[c].result.objective if c in rows else math.nan for c in every}
-    table = _table(rows, failures, costs)
+    table = table_of(
+        {
+            _label(c): record(row.result, costs[()], row.figures, " ".join(row.notes))
+            if (row := rows.get(c))
+            else failed(failures[c])
+            for c in every
+        }
+    )
     open_gaps = table.gap * table.cost.abs()
     if open_gaps.max() > max(_DOUBTFUL * table.saving.max(), 1e-3 * table.cost.abs().min()):
         notes.append(
@@ -254,29 +205,3 @@ def _mark_dearer_ratings(rows: dict[Combination, _Row], ratings: Mapping[str, Ra
                 row.notes.append(
                     f"{text}. That is within the gap, but it can happen where {rating.why_dearer}."
                 )
-
-
-def _table(
-    rows: Mapping[Combination, _Row],
-    failures: Mapping[Combination, str],
-    costs: Mapping[Combination, float],
-) -> pd.DataFrame:
-    records: list[dict[str, Any]] = []
-    for combination, cost in costs.items():
-        if (row := rows.get(combination)) is None:
-            records.append({"status": "infeasible", "note": f"infeasible. {failures[combination]}"})
-            continue
-        records.append(
-            {
-                "status": row.result.status,
-                "cost": cost,
-                "saving": costs[()] - cost,
-                "saving_share": (costs[()] - cost) / (abs(costs[()]) or math.nan),
-                "gap": math.nan if row.result.gap is None else row.result.gap,
-                "load_shed": row.result.load_shed,
-                **row.figures,
-                "note": " ".join(row.notes),
-            }
-        )
-    labels = pd.Index(map(_label, costs), name="combination")
-    return pd.DataFrame(records, labels, _COLUMNS)

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pypsa_gets._results.display import money_decimals, number, percent
-from pypsa_gets._studies.compare import UNTOUCHED_LABEL, Comparison
+from pypsa_gets._studies.comparison import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.placement import Placement
 from pypsa_gets._studies.security import Security
 from pypsa_gets.plot import _style as style

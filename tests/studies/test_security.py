@@ -9,8 +9,8 @@ from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
 from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._grid.bridges import bridges
 from pypsa_gets._results import security_note
-from pypsa_gets._results.outages import outages
 
 
 def by_power_flow(plain, emergency):
@@ -75,8 +75,8 @@ def test_islands_are_the_bridges_of_the_graph(seed):
     n = pypsa.Network()
     n.add("Bus", np.arange(30).astype(str))
     n.add("Line", range(len(ends)), bus0=[a for a, _ in ends], bus1=[b for _, b in ends], x=1.0)
-    ones = np.ones(len(ends))
-    found = outages(gather_grid(n, n.snapshots), 0, frozenset(), ones, 0 * ones, ones).islands
+    grid = gather_grid(n, n.snapshots)
+    found = bridges(grid.wiring(0, frozenset()), grid.layout(0).references)
     graph = nx.MultiGraph(ends)
     assert {frozenset(ends[k]) for k in found} == set(map(frozenset, nx.bridges(graph)))
     for k, nodes in found.items():

@@ -1,0 +1,105 @@
+"""The report's sections on outages."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gets import plot
+from pypsa_gets._report import page
+from pypsa_gets._results.display import number, percent
+from pypsa_gets._results.operation import Operation
+from pypsa_gets._results.result import Result
+from pypsa_gets._studies.security import GRIDS, security, untouched
+from pypsa_gets._tables import schema
+
+_OUTAGE_ENTRIES = 3e8  # snapshots × branches²
+_MOST_CHECKED = 168  # snapshots
+_PAIRS_SHOWN = 5
+
+
+def limits(result: Result) -> str:
+    """The limits after outages that bind, and the overloads that are paid for."""
+    blocks = []
+    for table, column, header, text in (
+        (
+            result.binding,
+            "price",
+            "Summed price",
+            "What one more MW of each limit would save, an hour in each snapshot.",
+        ),
+        (result.overloads, "cost", "Cost", "The overloads that are paid for."),
+    ):
+        if len(table):
+            groups = table.groupby(["outage_component", "outage", "component", "name"])[column]
+            totals = groups.agg(["size", "sum"]).sort_values("sum", ascending=False)
+            cells = {
+                "Outage": [" ".join(names[:2]) for names in totals.index],
+                "Branch": [" ".join(names[2:]) for names in totals.index],
+                "Snapshots": list(map(number, totals["size"])),
+                header: [number(value, 2) for value in totals["sum"]],
+            }
+            blocks += [page.paragraph(text, "aside"), page.table(pd.DataFrame(cells), _PAIRS_SHOWN)]
+    return page.section("What outages cost", *blocks) if blocks else ""
+
+
+def playbook(result: Result) -> str:
+    if result.curative.empty:
+        return ""
+    groups = result.curative.groupby("description", sort=False)
+    worst = groups[["loading_before", "loading_after"]].max().assign(snapshots=groups.size())
+    worst = worst.sort_values(["snapshots", "loading_before"], ascending=False, kind="stable")
+    cells = {
+        "Action": list(worst.index),
+        "Snapshots": list(map(number, worst.snapshots)),
+        "Before": [percent(share, 0) for share in worst.loading_before],
+        "After": [percent(share, 0) for share in worst.loading_after],
+    }
+    text = "The worst loading before and after an outage's actions, as a share of the long-term rating."
+    return page.section(
+        "Curative actions", page.table(pd.DataFrame(cells)), page.paragraph(text, "aside")
+    )
+
+
+def check(operation: Operation, options: Mapping[str, Any]) -> str:
+    grid = operation.grid
+    if not grid.branch_count or schema.settings(operation.n).get("physics", "dc") != "dc":
+        return ""
+    count = len(grid.snapshots)
+    most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
+    sample = operation.at(range(0, count, -(-count // most)))
+    checked = security(sample, untouched(sample, dict(options)), 1.0)
+    scope = (
+        "These are the declared outages and ratings, with any curative actions"
+        if grid.contingencies
+        else "The optimiser held the limits of the intact grid only. Here each branch loses a circuit in turn"
+    )
+    text = f"{checked._verdict()} {scope}, and each grid has its own dispatch."
+    if len(checked.table) < count:
+        text += f" These snapshots are spread evenly over all {count:,}."
+    cells = checked._cells()
+    blocks = [page.paragraph(text), page.notes(checked.notes)]
+    if len(cells) > 1:
+        blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
+    blocks += [page.paragraph("Untouched → reconfigured:", "aside"), page.table(cells, 4)]
+    if len(harmed := _most_harmed(checked.overloads)):
+        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
+        blocks += [heading, page.table(harmed)]
+    return page.section("N-1 security", *blocks)
+
+
+def _most_harmed(overloads: pd.DataFrame) -> pd.DataFrame:
+    pair = ["outage_component", "outage", "component", "name"]
+    worst = overloads.groupby([*pair, "grid"]).loading.max().unstack().reindex(columns=GRIDS)
+    growth = worst.reconfigured - worst.untouched.fillna(1.0)
+    worst = worst.loc[growth[growth > 0.01].nlargest(_PAIRS_SHOWN).index]
+    cells = {
+        "Outage": [" ".join(names[:2]) for names in worst.index],
+        "Overloaded branch": [" ".join(names[2:]) for names in worst.index],
+        "Untouched": [
+            "within limit" if np.isnan(share) else percent(share, 0) for share in worst.untouched
+        ],
+        "Reconfigured": [percent(share, 0) for share in worst.reconfigured],
+    }
+    return pd.DataFrame(cells)
