@@ -13,6 +13,7 @@ from pypsa_gets._dispatch.tuning import tune
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.backends import Limits
+from pypsa_gets._lp.program import Program
 from pypsa_gets._model import formulations
 from pypsa_gets._model.formulations import Milp
 from pypsa_gets._model.opf import Opf
@@ -47,9 +48,10 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
 
     while True:
         milp, best = formulations.exact(opf, connected=connected).secured(outages), problem.best
-        start = milp.binaries(best.schedule, opf.direction(best.values)) if best else None
+        program = milp.program()
+        start = _start(milp, program, best) if best else None
         limits = Limits(0.9 * problem.options.gap, effort, nodes, start, closes_gap)
-        found = problem.options.solver.solve(milp.program(), limits)
+        found = problem.options.solver.solve(program, limits)
         if found.status == "infeasible" and problem.best is None:
             problem.prove_by_milp(math.inf)
         if found.values is not None:
@@ -67,6 +69,15 @@ def solve_milp(problem: Problem, effort: Effort, nodes: int | None = None) -> No
         elif connected or opf.grid.allows(milp.schedule(found.values)):
             return
         connected = True
+
+
+def _start(milp: Milp, program: Program, best: Point) -> tuple[Array, Array] | None:
+    """Only a whole one. HiGHS would complete a part by a MILP, whose bounds it reports as ours."""
+    columns, values = milp.binaries(best.schedule, milp.opf.direction(best.values))
+    own = np.flatnonzero(milp.opf.program.integer)
+    if len(columns) + len(own) < program.integer.sum():
+        return None
+    return np.append(columns, own), np.append(values, np.round(best.values[own]))
 
 
 def _failed_outages(

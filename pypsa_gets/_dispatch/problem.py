@@ -37,6 +37,7 @@ class Problem:
     is_relaxed: bool = False  # whether the relaxation has been solved
     relaxed_direction: Array | None = None  # of its flows
     was_searched: bool = False
+    is_opening: bool = False  # whether it only finds a start for another, and needs no proof
     log_level: int = logging.DEBUG
     baseline_flows: Array | None = None
     steps: list[tuple[float, float, float]] = field(default_factory=list)  # time, cost, bound
@@ -174,13 +175,16 @@ class Problem:
 
     def restricted_to(self, opf: Opf) -> "Problem":
         """The problem of an OPF with fewer freedoms, whose points are all valid here."""
-        return Problem(
+        fewer = Problem(
             opf,
             self.options,
             self.best,
             watcher=lambda cost, _: self.reach(cost),
             details=self.details,
         )
+        if opf.is_secure:  # a bound of its own would take longer than it saves
+            fewer.bound, fewer.is_relaxed, fewer.is_opening = self.bound, True, True
+        return fewer
 
     def _interventions(self, point: Point) -> tuple[int, int, bool, int]:
         rules, schedule = self.opf.grid.rules, point.schedule

@@ -15,6 +15,7 @@ class Memory:
 
     limits: dict[Any, list[Any]] = field(default_factory=dict)  # by snapshot; None: the latest
     cuts: list[Any] = field(default_factory=list)
+    candidates: dict[bytes, Any] = field(default_factory=dict)
     _screens: dict[tuple[int, bytes], Any] = field(default_factory=dict)
 
     def screen(self, layout: int, susceptance: Array, make: Callable[[], Any]) -> Any:

@@ -51,7 +51,8 @@ class _Prices:
 class OutageRanking(Ranking):
     def __init__(self, opf: Opf, rng: np.random.Generator) -> None:
         super().__init__(opf, rng)
-        self._kept: dict[int, Cuts] = {}  # by site, and −1 for all
+        alike = opf.carries_power.tobytes() + self.grid.controllable.tobytes()
+        self._kept: dict[int, Cuts] = opf.memory.candidates.setdefault(alike, {})  # by site
         self._most_cut = max(_CUT_ENTRIES / self.grid.branch_count, 150)
 
     def ranked(

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -135,7 +136,7 @@ def _solve(
     watcher: Watcher | None = None,
     log_level: int = logging.DEBUG,
 ) -> list[Outcome]:
-    effort = Effort.lasting(seconds, stop)
+    effort, began = Effort.lasting(seconds, stop), time.monotonic()
     trials = default_trials(opfs[0], run_length)
     memory = Memory()
     opfs = [replace(opf, memory=memory) for opf in opfs]
@@ -143,6 +144,8 @@ def _solve(
     baselines = [
         start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
     ]
+    if opfs[0].is_secure:  # the last screening and the check take about as long as the baselines
+        effort.deadline -= min(time.monotonic() - began, 0.3 * effort.seconds)
     failures = [
         ""
         if problem.best

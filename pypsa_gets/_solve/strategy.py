@@ -43,7 +43,9 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
         return
     has_integers = bool(opf.program.integer.any())
     is_tuned = opf.is_secure and opf.has_directed_devices
-    if opf.is_secure and allowance >= _TRIALS_FOR_COPIES and effort.seconds > _SECONDS_FOR_COPIES:
+    if problem.is_opening:
+        method = "search"
+    elif opf.is_secure and allowance >= _TRIALS_FOR_COPIES and effort.seconds > _SECONDS_FOR_COPIES:
         relax_with_copies(problem, effort.part(0.15))
     searching = effort.part(0.4) if has_integers else effort
     # The search holds tuned devices, so the two take turns.
@@ -183,6 +185,8 @@ def _search_only(problem: Problem, effort: Effort) -> None:
 
 def _prover(problem: Problem, effort: Effort) -> Method | None:
     """The method that may close the gap in the time left, if there is one."""
+    if problem.is_opening:
+        return None
     if site_sets(problem.opf) <= effort.seconds * _SETS_PER_SECOND:
         return branch_and_bound
     strength = 1 if problem.options.solver.name == "highs" else 10

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gets._bounds.relaxation import relax
-from pypsa_gets._dispatch.point import Decisions, noise
+from pypsa_gets._dispatch.point import Decisions, Point, noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._grid.actions import Schedule, Topology
@@ -20,6 +20,7 @@ from pypsa_gets._solve.strategy import improve
 
 Improver = Callable[[Problem, Effort, Sequence[Schedule]], None]
 
+_SECONDS_ALONE, _TRIALS_ALONE = 2.0, 500  # for each problem under outages
 _FAVOURITES = 2  # topologies of earlier snapshots that are tried beside the last one
 _FIRST_SNAPSHOT = 3  # times the usual trials, since it has no neighbour to start from
 
@@ -44,6 +45,10 @@ def sweep(
         relax(problem, effort.part(1 / len(problems)))
     hints: list[list[Schedule]] = [[] for _ in problems]
     grid = problems[0].opf.grid
+    if grid.contingencies and len(problems) > 1:  # where work is scarce, neighbours start better
+        each_alone &= effort.seconds > _SECONDS_ALONE * len(problems) and (
+            effort.timed or trials > _TRIALS_ALONE
+        )
     if (
         each_alone
         and grid.can_switch
@@ -60,6 +65,8 @@ def sweep(
         share = effort.part(
             weight / (weight + len(problems) - number - 1) * (0.9 if len(problems) > 1 else 1)
         )
+        if number:
+            _take_over(problem, problems[number - 1].point, effort)
         earlier = [problems[number - 1].point.schedule] if number else []
         earlier += [schedule for schedule, _ in seen.most_common(_FAVOURITES)]
         method(
@@ -75,6 +82,19 @@ def sweep(
         ):
             LocalSearch(problem, lp).consider(later.point.schedule)
             problem.adopt(lp)
+
+
+def _take_over(problem: Problem, point: Point, effort: Effort) -> None:
+    """Under outages, a neighbour's settings and curative actions are worth trying too."""
+    opf = problem.opf
+    is_rich = opf.is_secure and (point.is_directed or any(point.playbooks))
+    if is_rich and not problem.proven and effort.seconds > 0 and opf.grid.allows(point.schedule):
+        decisions = point.decisions(opf)
+        applies = set(opf.grid.outages_in(0).tolist())
+        if all(applies.issuperset(playbook) for playbook in decisions.playbooks):
+            problem.offer(
+                dispatch(opf.with_integers_at(problem.point.values), decisions, problem.options)
+            )
 
 
 def _each_alone(

@@ -196,7 +196,7 @@ def _times(
     spelled = re.search(r"(?i)(?<![a-z/.-])(dd\Wmm|mm\Wdd)\Wyy", labels)
     if dayfirst is None and spelled:
         dayfirst = spelled[1][0] in "dD"
-    return row_times(cells, dayfirst, body.place, clock.warn)
+    return row_times(cells, dayfirst, body.place, warn)
 
 
 def _values(
