@@ -26,7 +26,7 @@ _RANGES = {
 
 def in_range(name: str, value: Any) -> np.ndarray:
     """The argument as floats, if all of it is within its range."""
-    low, high, unit = _RANGES[name.removeprefix("static_")]
+    low, high, unit = _RANGES[name.removeprefix("static_").replace("emergency_", "max_")]
     try:
         numbers = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
