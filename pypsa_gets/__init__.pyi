@@ -2,7 +2,8 @@ from . import ac, plot
 from ._api.contingencies import add_contingencies, allow_curative, remove_contingencies
 from ._api.declarations import add_load_shedding, set_starting_topology, set_switching_limits
 from ._api.emergency_ratings import set_emergency_ratings
-from ._api.hook import extra_functionality, finish, reconfigured_network
+from ._api.finish import finish, reconfigured_network
+from ._api.hook import extra_functionality
 from ._api.optimize import optimize
 from ._api.rolling import optimize_with_rolling_horizon
 from ._demo import demo_network, demo_weather

@@ -6,6 +6,8 @@ from numbers import Integral, Real
 from typing import Any
 
 import linopy
+import numpy as np
+import pypsa
 
 from pypsa_gets._bridge.model import MODEL_ARGUMENTS
 from pypsa_gets._dispatch.point import Options
@@ -37,7 +39,7 @@ def checked_options(
     vid_method: str,
     topology_method: str,
     mip_gap: float,
-    solver_name: str,
+    solver_name: str | None,
     solver_options: Mapping[str, Any] | None,
     workers: int | None,
     vid_options: Mapping[str, Any] | None = None,
@@ -48,6 +50,10 @@ def checked_options(
         raise InputError(f"`mip_gap` must lie in 0 ≤ gap < 1, not {mip_gap!r}.")
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise InputError(f"`workers` must be a whole number of at least 1, not {workers!r}.")
+    chosen = pypsa.options.params.optimize
+    solver_name = chosen.solver_name if solver_name is None else solver_name
+    if solver_options is None and solver_name == chosen.solver_name:  # they are that solver's
+        solver_options = chosen.solver_options
     if solver_name == "gurobi":
         import_extra("gurobipy", "gurobi")
     elif solver_name != "highs" and solver_name not in linopy.available_solvers:
@@ -63,7 +69,7 @@ def checked_options(
         vid_options=vid_options,
         topology_method=topology_method,
         gap=float(mip_gap),
-        solver=Solver(solver_name, dict(solver_options or {}), threads),
+        solver=Solver(solver_name, _plain(solver_options or {}), threads),
         threads=threads,
     )
 
@@ -91,6 +97,13 @@ def checked_vid_options(vid_method: str, given: Mapping[str, Any] | None) -> dic
     return options
 
 
+def _plain(value: Any) -> Any:
+    """With Python's numbers for NumPy's, which solvers and PyPSA do not take for numbers."""
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"`{name}` must be one of {listing(choices)}, not {value!r}.")
@@ -115,4 +128,4 @@ def model_arguments(pypsa_kwargs: Mapping[str, Any]) -> dict[str, Any]:
             f"`optimize` has no argument {listing(unknown)}. "
             "A solver's own options go in `solver_options`."
         )
-    return {name: value for name, value in pypsa_kwargs.items() if name in MODEL_ARGUMENTS}
+    return {name: _plain(value) for name, value in pypsa_kwargs.items() if name in MODEL_ARGUMENTS}

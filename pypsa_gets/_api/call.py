@@ -13,6 +13,7 @@ from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_time_limit
 from pypsa_gets._api.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._dispatch.point import Options
+from pypsa_gets._results.pins import naming_pins
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._runtime.pool import one_blas_thread
 from pypsa_gets._runtime.workers import Workers
@@ -57,6 +58,7 @@ def solving(
         with (
             network.rollback(n),
             network.quiet(),
+            naming_pins(n),
             one_blas_thread(),
             closing(Progress(steps or snapshots, progress)) as bar,
         ):

@@ -70,9 +70,7 @@ def add_contingencies(
     members = {str(name): _members(n, name, own) for name, own in (groups or {}).items()}
     is_listed = members or any(map(len, units.values()))
     chosen = chosen_branches(n, [] if is_listed and lines is None else lines, transformers) | units
-    is_part = (schema.column(n, "Generator", schema.SHEDDING) > 0) | (
-        schema.column(n, "Generator", schema.SEGMENT) > 0
-    )
+    is_part = network.sheds(n) | (schema.column(n, "Generator", schema.SEGMENT) > 0)
     named = [
         *chosen["Generator"],
         *(name for own in members.values() for c, name in own if c == "Generator"),

@@ -7,9 +7,9 @@ from typing import Any
 
 import pypsa
 
-from pypsa_gets._api import hook
 from pypsa_gets._api.arguments import checked_options
 from pypsa_gets._api.call import solving
+from pypsa_gets._api.finish import partly_infeasible
 from pypsa_gets._api.windows import Builder, Hook, solve_grid
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._errors import InfeasibleError
@@ -27,7 +27,7 @@ def optimize(
     topology_method: str = "auto",
     time_limit: float | None = None,
     mip_gap: float = 1e-4,
-    solver_name: str = "highs",
+    solver_name: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     extra_functionality: Hook | None = None,
     progress: bool | None = None,
@@ -60,7 +60,7 @@ def optimize(
         Stop once the cost is within this share of the lower bound.
     solver_name, solver_options
         The solver of the baseline, the bounds and the mixed-integer problems. The search itself
-        always runs on HiGHS.
+        always runs on HiGHS. By default, those of `pypsa.options.params.optimize`.
     extra_functionality
         Your own constraints, as for `n.optimize`.
     progress
@@ -105,5 +105,5 @@ def optimize(
             raise InfeasibleError(failures[0])
         result = summarise(n, grid, tallies, schedule, options.gap, call.began, call.notes)
         if failures and not skip_infeasible:
-            raise hook.partly_infeasible(n, result, failures[0])
+            raise partly_infeasible(n, result, failures[0])
     return result

@@ -56,7 +56,7 @@ def optimize_with_rolling_horizon(
     topology_method: str = "auto",
     time_limit: float | None = None,
     mip_gap: float = 1e-4,
-    solver_name: str = "highs",
+    solver_name: str | None = None,
     solver_options: Mapping[str, Any] | None = None,
     extra_functionality: Hook | None = None,
     progress: bool | None = None,

@@ -12,6 +12,7 @@ import pypsa
 
 from pypsa_gets._api.arguments import model_arguments
 from pypsa_gets._bridge import model
+from pypsa_gets._bridge.amend import amend_model
 from pypsa_gets._bridge.extract import Extracted, extract
 from pypsa_gets._bridge.recourse import add_recourse
 from pypsa_gets._grid.actions import Schedule
@@ -41,8 +42,7 @@ class Builder:
         has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
         model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
         add_recourse(n, grid)
-        model.count_shunts(n, grid.snapshots)
-        model.cap_shedding(n, grid.snapshots)
+        amend_model(n, grid.snapshots)
         if self.extra_functionality:
             with model.building_for_fast_path(), as_the_user_chose():
                 self.extra_functionality(n, model.model_snapshots(n))

@@ -163,7 +163,7 @@ def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array
 def _shares(n: pypsa.Network, grid: Grid) -> Array:
     given = schema.column(n, "Generator", schema.PICKUP_SHARE)
     share = given.where(given >= 0, n.generators.p_nom.clip(0, _LARGEST_SHARE))
-    share *= (schema.column(n, "Generator", schema.SHEDDING) == 0) & (n.generators.sign > 0)
+    share *= ~network.sheds(n) & (n.generators.sign > 0)
     ports = grid.elements.ports[grid.elements.ports.component == "Generator"]
     own = n.generators.index.get_indexer(ports.name)
     snapshots = grid.snapshots if n.has_investment_periods else grid.snapshots[:1]

@@ -20,6 +20,7 @@ from pypsa_gets._bridge.model import (
 )
 from pypsa_gets._bridge.ratings import derated_programs
 from pypsa_gets._bridge.recourse import read_recourse
+from pypsa_gets._dispatch.point import Point
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
@@ -36,9 +37,16 @@ class Extracted:
     opf: Opf
     matrices: Matrices
     folding: Folding
+    angle_rows: Array  # lower and upper × snapshots × branches: PyPSA's own limits, or −1
 
-    def by_label(self, values: Array, row_duals: Array, column_duals: Array) -> tuple[Array, Array]:
-        duals = self.folding.row_duals(self.matrices.program, values, row_duals, column_duals)
+    def by_label(self, point: Point) -> tuple[Array, Array]:
+        """The point's values and duals."""
+        program, values = self.matrices.program, point.values
+        duals = self.folding.row_duals(program, values, point.row_duals, point.column_duals)
+        if point.angle_duals is not None:  # ours are per degree, and PyPSA's per MW
+            per_mw = point.angle_duals * self.opf.grid.reactance / point.effect.susceptance
+            for rows, side in zip(self.angle_rows, (np.maximum, np.minimum), strict=True):
+                duals[rows[rows >= 0]] = side(per_mw, 0.0)[rows >= 0]
         primal = lookup(values, self.matrices.column_at[:-1], np.nan)
         return primal, lookup(duals, self.matrices.row_at[:-1], np.nan)
 
@@ -89,7 +97,20 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         after_outage=read_recourse(n, grid, matrices) if grid.contingencies else None,
     )
     _check_balances(opf)
-    return Extracted(opf, matrices, folding)
+    return Extracted(opf, matrices, folding, matrices.row_at[_angle_labels(n)])
+
+
+def _angle_labels(n: pypsa.Network) -> Array:
+    snapshots, parts = model_snapshots(n), []
+    for component in schema.BRANCH_COMPONENTS:
+        names = n.components[component].static.index
+        found = np.full((2, len(snapshots), len(names)), -1)
+        for name, constraint in n.model.constraints.items():
+            if name.startswith(component) and VOLTAGE_LAW.fullmatch(name):
+                side = int(name.endswith("upper"))
+                found[side] = np.maximum(found[side], labels(constraint, snapshots, names))
+        parts.append(found)
+    return np.concatenate(parts, axis=2)
 
 
 def _along(variable: Any, dimension: str, values: Array) -> Array:
@@ -161,6 +182,7 @@ def _check_balances(opf: Opf) -> None:
     """A term of a splittable bus's balance that belongs to no element would have no busbar."""
     grid, program = opf.grid, opf.program
     probe = np.random.default_rng(0).uniform(1, 2, len(program.cost))
+    probe[(program.lower == 0) & (program.upper == 0)] = 0.0  # such as an unbuilt branch's flow
     ours = opf.injection.sum_into(grid.elements.bus, len(grid.buses)).value(probe)
     theirs = lookup(program.matrix @ probe - program.row_lower, opf.balance)
     differs = (opf.balance >= 0) & ~np.isclose(ours, theirs, rtol=1e-9, atol=1e-6)

@@ -30,6 +30,7 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
     """The network's grid over some snapshots. Updates the network's per-unit impedances."""
     network.refuse_scenarios(n)
     _check_connections(n)
+    network.refuse_unknown_types(n)
     n.calculate_dependent_values()
     components = schema.BRANCH_COMPONENTS
 
@@ -135,7 +136,7 @@ def _layout(n: pypsa.Network, ends: Array, active: Array) -> Layout:
 def _elements(n: pypsa.Network, ports: pd.DataFrame, branches: pd.MultiIndex) -> Elements:
     in_service = np.zeros(len(ports), dtype=bool)
     for component, rows in ports.groupby("component"):
-        in_service[rows.index] = n.components[component].static.active[rows.name].to_numpy(bool)
+        in_service[rows.index] = network.in_service(n, component)[rows.name].to_numpy(bool)
     in_service[ports.leader[in_service]] = True
     ports = ports[in_service]
 

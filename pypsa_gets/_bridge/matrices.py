@@ -125,11 +125,20 @@ class Folding:
     def row_duals(
         self, program: Program, values: Array, kept_duals: Array, column_duals: Array
     ) -> Array:
-        """The duals of the unfolded program: a reduced cost goes to the first row that binds."""
+        """The duals of the unfolded program: a reduced cost goes to the first tightest row.
+
+        That row need not be met exactly, since an interior point stays short of its bounds.
+        """
         row, column, weight, low, high = self._bounds(program)
         reduced = lookup(column_duals, column)
-        distance = np.abs(np.where(reduced > 0, low, high) - values[column])
-        binds = distance <= 1e-6 * (1 + np.abs(values[column]))
+        lower, upper = program.lower.copy(), program.upper.copy()
+        np.maximum.at(lower, column, low)
+        np.minimum.at(upper, column, high)
+        tightest = np.where(reduced > 0, lower[column], upper[column])
+        # Decisions hold integers, and flows at 0. What that costs belongs to no row.
+        is_held = (program.integer | (np.abs(values) < 1e-9))[column]
+        reached = np.where(is_held, values[column], tightest)
+        binds = np.isclose(np.where(reduced > 0, low, high), reached, rtol=1e-6, atol=1e-6)
         first = np.flatnonzero(binds)[np.unique(column[binds], return_index=True)[1]]
         duals = np.zeros(program.matrix.shape[0])
         duals[self.kept] = kept_duals

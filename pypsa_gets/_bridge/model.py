@@ -10,7 +10,6 @@ import linopy
 import numpy as np
 import pandas as pd
 import pypsa
-import xarray as xr
 from linopy import constants
 from pypsa import consistency
 
@@ -70,7 +69,11 @@ def create_model(
     _check_consistency(n)
     plausibility.refuse_implausible(n, snapshots)
     try:
-        with _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()), _idle_units_hidden(n):
+        with (
+            _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()),
+            _idle_units_hidden(n),
+            _unbuilt_hidden(n, bool(arguments.get("transmission_losses"))),
+        ):
             model = n.optimize.create_model(snapshots, consistency_check=False, **arguments)
     except ValueError as error:
         if "Objective function could not be created" in str(error):
@@ -114,11 +117,11 @@ def _check_consistency(n: pypsa.Network) -> None:
 
 @contextmanager
 def _idle_units_hidden(n: pypsa.Network) -> Iterator[None]:
-    """PyPSA 1.2 fails on quadratic costs where any component of the same kind is inactive."""
+    """PyPSA before 1.4 fails on quadratic costs where a component of the same kind is inactive."""
     tables = [
         (c, c.static)
         for c in n.components
-        if pypsa.__version__.startswith("1.2.")
+        if pypsa.__version__.startswith(("1.2.", "1.3."))
         and "marginal_cost_quadratic" in c.static
         and not c.static.active.all()
     ]
@@ -129,6 +132,19 @@ def _idle_units_hidden(n: pypsa.Network) -> Iterator[None]:
     finally:
         for c, static in tables:
             c.static = static
+
+
+@contextmanager
+def _unbuilt_hidden(n: pypsa.Network, has_losses: bool) -> Iterator[None]:
+    """An infinite resistance has no loss curve. Otherwise the branch stays, for the user's rows."""
+    before = {c: n.components[c].static.active.copy() for c in schema.BRANCH_COMPONENTS}
+    try:
+        for component in before if has_losses else ():
+            n.components[component].static["active"] = network.in_service(n, component)
+        yield
+    finally:
+        for component, active in before.items():
+            n.components[component].static["active"] = active
 
 
 def _unsupplied(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
@@ -166,34 +182,6 @@ def shunt_demand(n: pypsa.Network, snapshots: pd.Index) -> Array:
     shunts = n.shunt_impedances
     drawn = (-shunts.sign * shunts.g_pu).to_numpy(float)
     return np.asarray(network.activity(n, "ShuntImpedance", snapshots) * drawn)
-
-
-def count_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
-    """Add the shunts' conductance to the bus balances, which PyPSA's optimiser leaves out."""
-    demand = shunt_demand(n, snapshots)
-    if not demand.any():
-        return
-    by_bus = pd.DataFrame(demand.T).groupby(n.shunt_impedances.bus.to_numpy()).sum()
-    for name in filter(BALANCE.fullmatch, list(n.model.constraints)):
-        balance = n.model.constraints[name]
-        added = by_bus.reindex(balance.rhs.indexes["name"], fill_value=0.0).to_numpy()
-        balance.rhs = balance.rhs + xr.DataArray(added, dims=("name", "snapshot"))
-
-
-def cap_shedding(n: pypsa.Network, snapshots: pd.Index) -> None:
-    """Shed no more than the demand, even if that has fallen since `add_load_shedding`."""
-    shedding = n.generators.index[schema.column(n, "Generator", schema.SHEDDING) > 0]
-    if shedding.empty or "Generator-fix-p-upper" not in n.model.constraints:
-        return
-    limit = n.model.constraints["Generator-fix-p-upper"]
-    names = limit.rhs.indexes["name"]
-    load = n.loads.index.get_indexer(names.str.removesuffix(schema.SHEDDING_SUFFIX))
-    demand = np.nan_to_num(network.dense(n, "Load", "p_set", snapshots)) * -n.loads.sign.to_numpy()
-    demand = np.maximum(demand, 0.0) * network.activity(n, "Load", snapshots)
-    demand = np.pad(demand, ((0, 0), (0, 1)))[:, load]  # a removed load has none
-    cap = xr.DataArray(np.where(names.isin(shedding), demand, np.inf), dims=("snapshot", "name"))
-    if (excess := limit.rhs > cap + 1e-9).any():
-        limit.rhs = limit.rhs.where(~excess, cap)
 
 
 def labels(item: Any, snapshots: pd.Index, names: pd.Index) -> Array:
@@ -235,6 +223,20 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
             n.transformers_t[port].loc[snapshots] += half
 
 
+def has_all_duals(n: pypsa.Network) -> bool:
+    """Whether the tables hold duals that PyPSA writes only when asked for all."""
+    return any(
+        name.startswith("mu_") and name not in c.static and not frame.empty
+        for c in n.components
+        for name, frame in c.dynamic.items()
+    )
+
+
+def added_cost(n: pypsa.Network) -> float:
+    """What a driver of PyPSA's, such as the iterative expansion, added to the model's cost."""
+    return 0.0 if n._objective is None else float(n._objective - n.model.objective.value)
+
+
 def fill_results(n: pypsa.Network, snapshots: pd.Index, value: float) -> None:
     """Set dispatch, flows, levels and prices to one value."""
     for component in ("Bus", *schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS):
@@ -264,11 +266,6 @@ def proven_bound(model: linopy.Model) -> float | None:
         return float(model.objective.value) if model.termination_condition == "optimal" else None
     bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
     return float(bound) if bound is not None and np.isfinite(bound) else None
-
-
-def remove_voltage_law(model: linopy.Model) -> None:
-    for name in filter(VOLTAGE_LAW.fullmatch, list(model.constraints)):
-        model.remove_constraints(name)
 
 
 def model_state(n: pypsa.Network) -> dict[str, Any]:

@@ -23,8 +23,9 @@ def add_recourse(n: pypsa.Network, grid: Grid) -> None:
     prices: dict[str, pd.Series] = {}
     if security.overload_cost is not None:
         for component in schema.BRANCH_COMPONENTS:
+            present = network.in_service(n, component)
             prices[f"{component}-{schema.OVERLOAD}"] = pd.Series(
-                security.overload_cost, n.components[component].active_assets
+                security.overload_cost, present.index[present]
             )
     if units := security.redispatch:
         listed = pd.Series(units.cost, pd.MultiIndex.from_tuples(units.labels))

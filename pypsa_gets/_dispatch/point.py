@@ -89,6 +89,7 @@ class Point:
     bound: float = -math.inf  # on the cost under the same decisions
     playbooks: Playbooks = ()
     binding: Array = field(default_factory=lambda: np.zeros((0, 5)))  # as from `Secured.binding`
+    angle_duals: Array | None = None  # snapshots × branches: of the angle limits, per degree
 
     @property
     def effect(self) -> Effect:

@@ -248,6 +248,7 @@ class SwitchedLP:
             busbar_duals,
             np.stack([self.offset_values(t, row_duals) for t in range(opf.snapshots)])
             + lookup(row_duals, self.model.angle_rows),
+            angle_duals=lookup(row_duals, self.model.angle_rows),
         )
         if self.outages is None:
             return point

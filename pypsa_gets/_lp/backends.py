@@ -64,13 +64,16 @@ class Backend:
         if "infeasible" in condition or condition == "unbounded":
             return Solution("unbounded" if condition == "unbounded" else "infeasible")
         is_optimal = condition == "optimal"
-        if model.status != "ok" or not (is_optimal or is_mixed):
+        if model.status != "ok" or not (is_optimal or is_mixed or condition == "suboptimal"):
             return Solution("stopped")
+        status: Status = "optimal" if is_optimal else "stopped"
         values = export.solution_by_label(model)[labels]
         objective = program.objective(values)
         if not is_mixed:
             duals = export.duals_by_label(model)[row_labels].sum(axis=0)
-            return Solution("optimal", values, objective, objective, duals)
+            return Solution(
+                status, values, objective, objective if is_optimal else -math.inf, duals
+            )
         if self.name == "scip":
             bound = model.solver_model.getDualbound()
         else:
@@ -79,7 +82,6 @@ class Backend:
             gap = float(options.get(_OPTION_NAMES.get(self.name, {}).get("gap", ""), _USUAL_GAP))
             own = objective - program.offset
             bound = own - gap * abs(own) if is_optimal else -math.inf
-        status: Status = "optimal" if is_optimal else "stopped"
         return Solution(status, values, objective, bound + program.offset)
 
     def _options(self, limits: Limits, is_mixed: bool) -> dict[str, Any]:
@@ -262,12 +264,13 @@ class Gurobi(Backend):
         if model.Status in (grb.INFEASIBLE, grb.INF_OR_UNBD, grb.UNBOUNDED):
             return Solution("unbounded" if model.Status == grb.UNBOUNDED else "infeasible")
         is_optimal = model.Status == grb.OPTIMAL
-        if not (is_optimal or (is_mixed and model.SolCount)):
+        # A barrier that stalls near the optimum has a point and prices, but proves nothing.
+        if not (is_optimal or ((is_mixed or model.Status == grb.SUBOPTIMAL) and model.SolCount)):
             return Solution("stopped")
         duals = np.zeros(len(low))
         for rows, constraints in () if is_mixed else added:
             duals[rows] += constraints.Pi
-        bound = model.ObjBound if is_mixed else model.ObjVal
+        bound = model.ObjBound if is_mixed else model.ObjVal if is_optimal else -math.inf
         return Solution("optimal" if is_optimal else "stopped", x.X, model.ObjVal, bound, duals)
 
     @staticmethod

@@ -14,12 +14,14 @@ from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
 from pypsa_gets._technologies import TECHNOLOGIES
 from pypsa_gets._technologies.base import Effect
 from pypsa_gets._technologies.combined import stored_effects
+from pypsa_gets._technologies.dlr import RATED
 
 _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
     *(column for technology in TECHNOLOGIES for column in technology.columns),
     schema.STARTS_OPEN,
     schema.OUTAGE,
+    RATED,
     schema.STARTS_ON_BUSBAR_2,
 )
 _SHIFTER_SHARE = 1e-4  # of a line's reactance, which its phase shifter takes over
@@ -39,6 +41,7 @@ def reconfigure(
     `lost` are branches with the share of them that has failed.
     """
     network.refuse_scenarios(n)
+    network.refuse_unknown_types(n)
     moment = network.snapshot_index(n, snapshot)
     if len(moment) != 1:
         raise InputError(f"Name one snapshot, not {len(moment)}.")
@@ -52,11 +55,12 @@ def reconfigure(
     plain.set_snapshots(moment.get_level_values(-1))
     plain.snapshot_weightings = n.snapshot_weightings.loc[moment].set_axis(plain.snapshots)
     with network.quiet():
-        for component in ("Carrier", "LineType", "TransformerType"):
-            standard = plain.components[component].static.index
-            _add(plain, component, n.components[component].static.drop(standard, errors="ignore"))
+        for component in ("Carrier", "LineType", "TransformerType", "Shape"):
+            plain.components[component].static = n.components[component].static.copy()
+        plain._crs = n.crs
+        _add(n, moment, plain, "GlobalConstraint", _global_constraints(n, moment))
         for component, static in tables.items():
-            _add(plain, component, static)
+            _add(n, moment, plain, component, static)
     plain.calculate_dependent_values()
     if schema.settings(n).get("physics") == "ac":
         apply_ac_state(n, moment, plain)
@@ -83,9 +87,31 @@ def _stored(n: pypsa.Network, component: str, table: str, moment: pd.Index) -> p
     return schema.table(n, component, table, moment).iloc[0]
 
 
-def _add(plain: pypsa.Network, component: str, static: pd.DataFrame) -> None:
-    if not static.empty:
-        plain.add(component, static.index, **static)
+def _add(
+    n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, component: str, static: pd.DataFrame
+) -> None:
+    """With the user's own columns and series, and piecewise curves."""
+    if static.empty:
+        return
+    source, c = n.components[component], plain.components[component]
+    is_standard = static.columns.isin(source.defaults.index)
+    plain.add(component, static.index, **static.loc[:, is_standard])
+    # `add` would warn of a column that is standard for another component, even of PyPSA's own.
+    c.static = pd.concat([c.static, static.loc[:, ~is_standard]], axis=1).rename_axis("name")
+    for name, frame in source.dynamic.items():
+        if name not in source.defaults.index and not name.startswith(("gets_", "mu_")):
+            c.dynamic[name] = frame.reindex(moment).set_axis(plain.snapshots)
+    for name, curves in getattr(source, "piecewise", {}).items():
+        c.piecewise[name] = curves.copy()
+
+
+def _global_constraints(n: pypsa.Network, moment: pd.Index) -> pd.DataFrame:
+    """Those that hold in the moment's investment period."""
+    static = n.global_constraints
+    if moment.nlevels == 1:
+        return static
+    period = static.investment_period
+    return static[period.isna() | (period == moment[0][0])].assign(investment_period=np.nan)
 
 
 def _frozen(n: pypsa.Network, component: str, moment: pd.Index) -> pd.DataFrame:
@@ -144,12 +170,15 @@ def _set_dispatch(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
     links = tables["Link"]
     links["p_set"] = _stored(n, "Link", "p0", moment)
     for port in port_columns(n, "Link")[1:]:
-        efficiency = links["efficiency" + ("" if port == "bus1" else port[3:])]
-        delayed = _stored(n, "Link", f"p{port[3:]}", moment) + efficiency * links.p_set
-        draw("Link", port, delayed, "remainder at")
+        name = "efficiency" + ("" if port == "bus1" else port[3:])
+        power = _stored(n, "Link", f"p{port[3:]}", moment)
+        curves = getattr(n.components["Link"], "piecewise", {}).get(name, pd.DataFrame())
+        is_curved = links.index.isin(curves.columns.get_level_values(0)) & (links.p_set != 0)
+        links[name] = links[name].mask(is_curved, -power / links.p_set)
+        draw("Link", port, power + links[name] * links.p_set, "remainder at")
     for port in port_columns(n, "Process"):
         draw("Process", port, _stored(n, "Process", f"p{port[3:]}", moment), "at")
-    tables["Process"] = tables["Process"].iloc[:0]
+    tables["Process"] = tables["Process"].assign(active=False)
     if added := [loads.assign(active=True, sign=-1.0) for loads in extra_loads if len(loads)]:
         tables["Load"] = pd.concat([tables["Load"], *added])
 

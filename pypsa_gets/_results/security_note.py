@@ -15,6 +15,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.display import counted, moment, percent
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._security.check import SAME_LOADING, Exposure
+from pypsa_gets._tables import network
 from pypsa_gets._technologies import RATINGS
 from pypsa_gets._technologies.combined import without_ratings
 
@@ -105,7 +106,7 @@ def outage_details(grid: Grid) -> dict[str, Any]:
 
 
 def margin_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
-    own = without_ratings(n, snapshots, RATINGS)[:, n.lines.active.to_numpy(bool)]
+    own = without_ratings(n, snapshots, RATINGS)[:, network.in_service(n, "Line").to_numpy(bool)]
     if not (own < 1 - 1e-9).any():
         return []
     return [

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,12 @@ from pypsa_gets._bridge import model
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.pins import pin_notes
 from pypsa_gets._results.playbook import store_playbooks
 from pypsa_gets._results.result import TABLES, Result
 from pypsa_gets._results.security_note import outage_details, security_notes
 from pypsa_gets._solve.gate import Outcome, judge
-from pypsa_gets._tables import network, schema
+from pypsa_gets._tables import network
 
 COST_COLUMNS = ["objective", "baseline", "static_baseline"]
 
@@ -64,6 +65,12 @@ class Tally:
         details, flows = _joined_details(tallies, kept), _joined_flows(tallies)[:kept]
         return cls(costs, -math.inf, claimed, np.zeros((0, 3)), "", details, flows)
 
+    def plus(self, cost: float) -> "Tally":
+        """With a cost that belongs to no snapshot, and that no decision changes."""
+        costs = self.costs.copy()
+        costs[:, -1] += cost
+        return replace(self, costs=costs, bound=self.bound + cost, claimed=self.claimed + cost)
+
     @property
     def snapshots(self) -> int:
         return int(self.costs.shape[1]) - 1
@@ -103,9 +110,7 @@ def _counted_notes(rows: list[dict[str, Any]], snapshots: int) -> list[str]:
 
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
     """In MWh."""
-    shedding = n.generators.index[schema.column(n, "Generator", schema.SHEDDING) > 0]
-    power = schema.table(n, "Generator", "p", snapshots, shedding).sum(axis=1)
-    return max(float(power @ n.snapshot_weightings.generators.loc[snapshots]), 0.0)
+    return float(network.shed_power(n, snapshots) @ n.snapshot_weightings.generators.loc[snapshots])
 
 
 def summarise(
@@ -136,6 +141,7 @@ def summarise(
     details = _joined_details(tallies, len(snapshots))
     notes = [*notes, *_counted_notes(details.pop("notes", []), len(snapshots)), *verdict.notes]
     notes += security_notes(n, grid, schedule, _joined_flows(tallies))
+    notes += pin_notes(n, snapshots)
     store_playbooks(n, snapshots, details.get("curative", []))
 
     def table(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:

@@ -18,7 +18,7 @@ def write_point(
     """Dispatch, flows, prices, angles and decisions, for the snapshots of the present model."""
     opf = extracted.opf
     grid, snapshots = opf.grid, opf.grid.snapshots
-    primal, dual = extracted.by_label(point.values, point.row_duals, point.column_duals)
+    primal, dual = extracted.by_label(point)
     is_solved = ~np.isnan(angles[0]).any(axis=1)
     model.assign(n, primal, dual, point.cost - opf.constant[is_solved].sum(), all_duals)
     if len(n.shunt_impedances):

@@ -246,4 +246,8 @@ def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
         spread(opf.snapshot_of, [point.column_duals for point in points]),
         by_snapshot([point.busbar_duals for point in points], opf.balance.shape),
         by_snapshot([point.offset_values for point in points], opf.flow.shape),
+        angle_duals=by_snapshot(
+            [0 * p.offset_values if p.angle_duals is None else p.angle_duals for p in points],
+            opf.flow.shape,
+        ),
     )

@@ -53,7 +53,7 @@ def congest(
     _lift_minimum_outputs(n)
     for component in schema.BRANCH_COMPONENTS:
         static = n.components[component].static
-        names = static.index[static.active]
+        names = static.index[network.in_service(n, component)]
         flows = schema.table(nominal, component, "p0", snapshots, names)
         rating = np.maximum(share * flows.abs().max(), floor)
         if component == "Line":
@@ -76,7 +76,8 @@ def _refuse_changing_ratings(n: pypsa.Network) -> None:
                 f"The rating of {component.lower()} {listing(varying)} varies in time, and "
                 "`congest` sets one for all snapshots. Call it before `add_dlr`."
             )
-        if len(extendable := c.static.index[c.static.s_nom_extendable & c.static.active]):
+        is_extendable = c.static.s_nom_extendable & network.in_service(n, component)
+        if len(extendable := c.static.index[is_extendable]):
             raise UnsupportedError(
                 f"{component} {listing(extendable)} is extendable, so it has no rating to lower."
             )

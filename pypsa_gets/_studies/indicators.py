@@ -36,7 +36,7 @@ def _curtailment(n: pypsa.Network, snapshots: pd.Index) -> float:
     """MWh left unused by the generators whose availability varies in time."""
     generators = n.generators
     varies = generators.index.isin(n.generators_t.p_max_pu.columns)
-    varies &= schema.column(n, "Generator", schema.SHEDDING).to_numpy() == 0
+    varies &= ~network.sheds(n).to_numpy()
     size = generators.p_nom_opt.where(generators.p_nom_extendable, generators.p_nom).to_numpy()
     varies &= np.isfinite(size)
     available = network.dense(n, "Generator", "p_max_pu", snapshots)[:, varies] * size[varies]

@@ -26,7 +26,7 @@ def solver_options(options: Mapping[str, Any]) -> Options:
         vid_method="exact",
         topology_method="search",
         mip_gap=options.get("mip_gap", 1e-4),
-        solver_name=options.get("solver_name", "highs"),
+        solver_name=options.get("solver_name"),
         solver_options=options.get("solver_options"),
         workers=1,
     )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from difflib import get_close_matches
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,9 @@ from pypsa_gets._tables import schema
 
 if TYPE_CHECKING:
     import pypsa
+
+# The carriers of generators that shed load: PyPSA's and PyPSA-Eur's "load", and the usual others.
+_SHEDDING = re.compile(r"load|(load[ _-]?)?shed(ding)?|lost[ _-]?load|unserved.*|voll", re.I)
 
 
 def refuse_scenarios(n: pypsa.Network) -> None:
@@ -52,12 +57,61 @@ def snapshot_index(n: pypsa.Network, snapshots: Any) -> pd.Index:
     return n.snapshots[np.unique(positions)]
 
 
+def refuse_unknown_types(n: pypsa.Network) -> None:
+    for component in schema.BRANCH_COMPONENTS:
+        types, known = n.components[component].static["type"], n.components[f"{component}Type"]
+        if len(wrong := types[(types != "") & ~types.isin(known.static.index)]):
+            kind = wrong.iloc[0]
+            close = get_close_matches(str(kind), list(known.static.index), 1)
+            raise InputError(
+                f"{component} {listing(wrong.index[wrong.isin([kind])])} has the `type` '{kind}', "
+                f"which is not in `n.{known.list_name}`. Add it there, or set `type` to '' and "
+                "give the impedance." + "".join(f" The nearest is '{name}'." for name in close)
+            )
+
+
+def unbuilt(n: pypsa.Network, component: str) -> Array:
+    """By branch: whether it has no circuits or no finite impedance, as planned lines do."""
+    static = n.components[component].static
+    impedance = static.x.to_numpy(float)
+    if np.isinf(resistance := static.r.to_numpy(float)).any():
+        is_dc = (static.bus0.map(n.components["Bus"].static.carrier) == "DC").to_numpy()
+        impedance = np.where(is_dc, resistance, impedance)
+    has_none = static.num_parallel.to_numpy() == 0
+    # Without a type PyPSA ignores `num_parallel`, so a branch that has a rating is there.
+    is_unrated = (static.s_nom.to_numpy() == 0) & ~static.s_nom_extendable.to_numpy(bool)
+    is_typed = (static["type"] != "").to_numpy()
+    return np.where(is_typed, has_none, np.isinf(impedance) | (has_none & is_unrated))
+
+
+def in_service(n: pypsa.Network, component: str) -> pd.Series:
+    """By component: whether it is active and, if a branch, built."""
+    active = n.components[component].static.active.astype(bool)
+    return active & ~unbuilt(n, component) if component in schema.BRANCH_COMPONENTS else active
+
+
+def sheds(n: pypsa.Network) -> pd.Series:
+    """By generator: whether it stands for unserved demand, as ours or as the network's own."""
+    static = n.components["Generator"].static
+    carriers = [name for name in static.carrier.unique() if _SHEDDING.fullmatch(str(name))]
+    is_own = static.carrier.isin(carriers) & (static.sign > 0)
+    return is_own | (schema.column(n, "Generator", schema.SHEDDING) > 0)
+
+
+def shed_power(n: pypsa.Network, snapshots: pd.Index) -> Array:
+    """By snapshot, in MW. PyPSA-Eur's generators shed in kW, which their `sign` tells."""
+    sign = n.generators.sign[sheds(n)]
+    power = schema.table(n, "Generator", "p", snapshots, sign.index).to_numpy() * sign.to_numpy()
+    return np.asarray(np.maximum(power, 0.0).sum(axis=1))
+
+
 def activity(n: pypsa.Network, component: str, snapshots: pd.Index) -> Array:
     """Snapshots × components: whether in service."""
     c = n.components[component]
+    present = in_service(n, component).to_numpy(bool)
     if c.static.empty or not n.has_investment_periods:
-        return np.tile(c.static.active.to_numpy(bool), (len(snapshots), 1))
-    return np.asarray(c.get_activity_mask(snapshots)[c.static.index], dtype=bool)
+        return np.tile(present, (len(snapshots), 1))
+    return np.asarray(c.get_activity_mask(snapshots)[c.static.index].to_numpy(bool) & present)
 
 
 def dense(n: pypsa.Network, component: str, attribute: str, snapshots: pd.Index) -> Array:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._tables.clustering import register_rules
 
 if TYPE_CHECKING:
     import pypsa
@@ -110,6 +111,7 @@ def settings(n: pypsa.Network) -> dict[str, Any]:
 def update_settings(n: pypsa.Network, **values: Any) -> None:
     """Store JSON values in the package's entry in `n.meta`, with the format version."""
     n.meta = {**n.meta, META_KEY: {**settings(n), **values, "format": FORMAT_VERSION}}
+    register_rules(str(name) for c in n.components for name in (*c.static.columns, *c.dynamic))
 
 
 def column(n: pypsa.Network, component: str, name: str, default: float | None = None) -> pd.Series:

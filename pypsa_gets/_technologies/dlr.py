@@ -9,6 +9,7 @@ import pandas as pd
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import listing, warn
+from pypsa_gets._tables.network import dense
 from pypsa_gets._tables.schema import (
     DLR_EMERGENCY,
     DLR_FACTOR,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # Static, on lines with a dynamic rating: 1 if the line's own s_max_pu varies in time.
 OWN_SERIES = "gets_dlr_own_series"
+RATED = "gets_dlr_rated"  # static; outlasts the tables, which clustering and merging lose
 
 
 class DynamicRating(Rating):
@@ -40,6 +42,7 @@ class DynamicRating(Rating):
         remove_factors(n, names)
 
     def factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
+        _restore_tables(n)
         return table(n, "Line", DLR_FACTOR, snapshots).to_numpy()
 
     def emergency_factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
@@ -55,10 +58,41 @@ DLR = DynamicRating()
 
 def rated_lines(n: pypsa.Network) -> pd.Index:
     """The lines that have a dynamic rating."""
+    _restore_tables(n)
     lines = n.components["Line"]
     if DLR_FACTOR not in lines.dynamic:
         return lines.static.index[:0]
     return lines.static.index.intersection(lines.dynamic[DLR_FACTOR].columns, sort=False)
+
+
+def _restore_tables(n: pypsa.Network) -> None:
+    """Find the factors of lines that PyPSA has clustered or merged in, from their ratings."""
+    component = n.components["Line"]
+    factors = component.dynamic.get(DLR_FACTOR, pd.DataFrame())
+    if factors.empty and RATED not in component.static:
+        return
+    blank = factors.columns[factors.iloc[:1].isna().all()]
+    blank = blank[factors[blank].isna().all()]
+    names = component.static.index
+    is_marked = column(n, "Line", RATED).to_numpy() > 0
+    lost = names[names.isin(blank) | (is_marked & ~names.isin(factors.columns))]
+    if lost.empty:
+        return
+    stored = component.dynamic.get(STATIC_S_MAX_PU, pd.DataFrame())
+    stored = stored.reindex(index=n.snapshots, columns=lost).astype(float)
+    lines = lost[lost.isin(names[is_marked]) | stored.notna().any().to_numpy()]
+    present = dense(n, "Line", "s_max_pu", n.snapshots)[:, names.get_indexer(lines)]
+    varies = column(n, "Line", OWN_SERIES)[lines].to_numpy() > 0
+    own = np.where(varies, stored[lines], component.static.s_max_pu[lines].to_numpy(float))
+    if (unknown := np.isnan(own).all(axis=0)).any():
+        warn(
+            f"Merging has lost the own limit of line {listing(lines[unknown])}, so its dynamic "
+            "rating counts as static. Rate the lines after merging."
+        )
+    own = np.where(np.isnan(own), present, own)
+    found = np.divide(present, own, out=np.ones(own.shape), where=(own > 0) & np.isfinite(own))
+    for name, values in {DLR_FACTOR: found, STATIC_S_MAX_PU: own}.items():
+        _replace(n, name, lost, pd.DataFrame(values, n.snapshots, lines))
 
 
 def store_factors(
@@ -76,6 +110,7 @@ def store_factors(
 
     update_settings(n)
     set_column(n, "Line", OWN_SERIES, pd.Series(varies, index=lines))
+    set_column(n, "Line", RATED, pd.Series(1.0, index=lines))
     for name, values in {"s_max_pu": ratings, DLR_FACTOR: factors, STATIC_S_MAX_PU: own}.items():
         _replace(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
     _set_emergency(n, lines, emergency)
@@ -85,7 +120,8 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
     """Give the lines their own s_max_pu back."""
     own, varies = _own_ratings(n, lines)
     _replace(n, "s_max_pu", lines, pd.DataFrame(own[:, varies], n.snapshots, lines[varies]))
-    set_column(n, "Line", OWN_SERIES, pd.Series(0.0, index=lines))
+    for name in (OWN_SERIES, RATED):
+        set_column(n, "Line", name, pd.Series(0.0, index=lines))
     _set_emergency(n, lines, None)
     component = n.components["Line"]
     for name in (DLR_FACTOR, STATIC_S_MAX_PU):
@@ -93,7 +129,7 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
         if component.dynamic[name].empty:
             del component.dynamic[name]
     if DLR_FACTOR not in component.dynamic:
-        del component.static[OWN_SERIES]
+        del component.static[OWN_SERIES], component.static[RATED]
 
 
 def _set_emergency(n: pypsa.Network, lines: pd.Index, factors: np.ndarray | None) -> None:
@@ -105,6 +141,7 @@ def _set_emergency(n: pypsa.Network, lines: pd.Index, factors: np.ndarray | None
 
 def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """s_max_pu without the dynamic rating, by snapshot and line, and whether it is a series."""
+    _restore_tables(n)
     component = n.components["Line"]
     series, factors, stored = (
         _columns(n, name) for name in ("s_max_pu", DLR_FACTOR, STATIC_S_MAX_PU)

@@ -49,7 +49,7 @@ def add_reconductoring(n: pypsa.Network, lines: Names, factor: PerBranch = 2.0) 
 
 def _rerate(n: pypsa.Network, wanted: pd.Series) -> None:
     names, lines = wanted.index, n.components["Line"]
-    change = wanted / schema.column(n, "Line", FACTOR, 1.0).mask(_is_overwritten(n), 1.0)[names]
+    change = wanted / _factors(n).mask(_is_overwritten(n), 1.0)[names]
     lines.static.loc[names, "s_max_pu"] *= change
     for table in {"s_max_pu", schema.STATIC_S_MAX_PU}.intersection(lines.dynamic):
         frame = lines.dynamic[table]
@@ -59,12 +59,20 @@ def _rerate(n: pypsa.Network, wanted: pd.Series) -> None:
             frame.loc[:, is_lost] = 1 - 1e-15
         lines.dynamic[table] = frame
     schema.set_column(n, "Line", FACTOR, wanted, 1.0)
-    schema.set_column(n, "Line", WRITTEN, lines.static.s_max_pu[names].where(wanted != 1, 0.0))
+    schema.set_column(
+        n, "Line", WRITTEN, lines.static.s_max_pu[names].where(wanted != 1, 0.0), np.nan
+    )
 
 
 def _is_overwritten(n: pypsa.Network) -> pd.Series:
-    is_kept = np.isclose(n.components["Line"].static.s_max_pu, schema.column(n, "Line", WRITTEN))
-    return (schema.column(n, "Line", FACTOR, 1.0) != 1) & ~is_kept
+    written = schema.column(n, "Line", WRITTEN, np.nan)  # clustering leaves it unknown
+    is_kept = np.isclose(n.components["Line"].static.s_max_pu, written) | written.isna()
+    return (_factors(n) != 1) & ~is_kept
+
+
+def _factors(n: pypsa.Network) -> pd.Series:
+    """Clustering takes a mean in which a line without a factor counts as 0."""
+    return schema.column(n, "Line", FACTOR, 1.0).clip(lower=1.0)
 
 
 class Reconductoring(Rating):
@@ -82,7 +90,7 @@ class Reconductoring(Rating):
                 f"`s_max_pu` of line {listing(edited)} was changed after `add_reconductoring`, "
                 "whose factor it held. Call that again, which multiplies the present value."
             )
-        return np.tile(schema.column(n, "Line", FACTOR, 1.0), (len(snapshots), 1))
+        return np.tile(_factors(n), (len(snapshots), 1))
 
 
 RECONDUCTORING = Reconductoring()

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._api.hook import reconfigured_network
+from pypsa_gets._api.finish import reconfigured_network
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.actions import Topology, changed_sites, with_state
@@ -237,9 +237,7 @@ def _findings(
 
 
 def _extra_shedding(n: pypsa.Network, study: Study, solved: Array, shed: float) -> list[str]:
-    names = study.units.names[study.units.sheds].get_level_values("name")
-    dispatch = n.generators_t.p.reindex(index=study.grid.snapshots, columns=names)
-    planned = float(dispatch.sum(axis=1)[solved] @ study.hours[solved])
+    planned = float(network.shed_power(n, study.grid.snapshots)[solved] @ study.hours[solved])
     if shed <= planned + 1e-3:
         return []
     return [f"AC sheds {shed:,.2f} MWh of load, where the DC answer sheds {planned:,.2f}."]

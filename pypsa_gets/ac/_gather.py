@@ -45,7 +45,7 @@ class Study:
 
     def shed(self, p: Array) -> float:
         """The load shed in MW, without the trace that an interior point leaves."""
-        shed = p[self.units.sheds]
+        shed = p * self.units.sheds
         return float(shed[shed > 1e-6].sum() * self.circuits[0].base)
 
 

@@ -26,7 +26,7 @@ class UnitTable:
     units: Units
     ports: Ports
     constant_cost: Array
-    sheds: Array  # by unit
+    sheds: Array  # by unit: the load shed for each unit of its output
 
     def at(self, snapshot: int) -> tuple[Units, Ports]:
         units = Units(*(getattr(self.units, f.name)[snapshot] for f in fields(Units)))
@@ -61,7 +61,7 @@ def gather_units(n: pypsa.Network, grid: Grid, base: float) -> UnitTable:
         columns[name][:, unit[off_grid]] = 0.0
 
     scales = {"q_per_p": 1.0, "linear_cost": base, "quadratic_cost": base**2}
-    sheds = schema.column(n, "Generator", schema.SHEDDING).to_numpy() > 0
+    sheds = (network.sheds(n) * n.generators.sign).to_numpy(float)
     return UnitTable(
         names=names,
         port_names=rows[["component", "name", "port"]].reset_index(drop=True),
@@ -128,7 +128,7 @@ def _dispatchable(n: pypsa.Network, component: str, snapshots: pd.Index) -> _Col
     # A pin outside the limits leaves an empty range, as it does in PyPSA's optimiser.
     columns |= {"p_min": np.fmax(low, pinned), "p_max": np.fmin(high, pinned)}
     if component == "Generator":
-        sheds = schema.column(n, component, schema.SHEDDING).to_numpy() > 0
+        sheds = network.sheds(n).to_numpy(bool)
         for name, stored in (("q_min", schema.Q_MIN), ("q_max", schema.Q_MAX)):
             columns[name] = np.where(sheds, 0.0, schema.column(n, component, stored))
         columns["q_per_p"] = _shed_power_factor(n, snapshots, sheds)

@@ -131,7 +131,9 @@ def _table(rows: _Rows, version_1: bool) -> pd.DataFrame:
     full[present] = values[np.arange(values.shape[1]) < used[:, None]]
     table = pd.DataFrame(full, pd.RangeIndex(1, len(full) + 1).astype(str), columns)
     for column in _FINITE[rows.name].split():
-        rows.refuse(~np.isfinite(table[column]), f"has {column} = {{}}", table[column])
+        is_absent = rows.name == "branch" and column in ("r", "x", "b") and np.isinf(table.x)
+        wrong = ~(np.isfinite(table[column]) | is_absent)
+        rows.refuse(wrong, f"has {column} = {{}}", table[column])
     for column in _LIMITS[rows.name].split():
         rows.refuse(table[column].isna(), f"has {column} = nan")
     return table
@@ -174,6 +176,8 @@ def _name_buses(bus: pd.DataFrame, rows: _Rows) -> pd.DataFrame:
 
 def _connect(table: pd.DataFrame, rows: _Rows, bus: pd.DataFrame) -> None:
     active = table.status.to_numpy() > 0
+    if rows.name == "branch":
+        active &= np.isfinite(table.x.to_numpy())
     for end in _ENDS[rows.name]:
         position = pd.Index(bus.bus_i).get_indexer(table[end])
         rows.refuse(position < 0, "is connected to bus {}, which is not in `bus`", table[end])

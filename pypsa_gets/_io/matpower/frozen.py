@@ -109,6 +109,7 @@ def _refuse_features(n: pypsa.Network, tables: Tables) -> None:
 
 def _per_unit_branches(n: pypsa.Network, tables: Tables) -> Tables:
     """PyPSA works out standard types and per-unit values in place, so it gets a scratch network."""
+    network.refuse_unknown_types(n)
     scratch = pypsa.Network()
     types = {name: n.components[name].static for name in ("LineType", "TransformerType")}
     with network.quiet():

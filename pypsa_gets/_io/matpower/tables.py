@@ -16,6 +16,8 @@ from pypsa_gets._tables import schema
 _NUMBER = r"[1-9][0-9]{0,8}"
 _CONVERTER_ENDS = (("from", "bus0", "f"), ("to", "bus1", "t"))
 
+_STAND_IN_REACTANCE = 1e6  # per unit; MATPOWER inverts even that of a branch out of service
+
 
 @dataclass(frozen=True)
 class Export:
@@ -222,7 +224,13 @@ def _branches(frozen: Tables, base_mva: float, notes: list[str]) -> pd.DataFrame
             angmax=high.clip(upper=columns.NO_ANGLE_LIMIT),
         )
         finite = np.isfinite(part[["r", "x", "b"]].astype(float)).all(axis=1)
-        refuse(component, ~finite, "its per-unit impedance is not a finite number.")
+        refuse(component, ~finite & static.active, "its per-unit impedance is not a finite number.")
+        if not finite.all():
+            part.loc[~finite, ["r", "x", "b"]] = 0.0, _STAND_IN_REACTANCE, 0.0
+            notes.append(
+                f"{component} {listing(static.index[~finite])} has no finite impedance. It is "
+                f"written out of service, with x = {_STAND_IN_REACTANCE:g}."
+            )
         parts.append(part)
     return _in_row_order(pd.concat([part for part in parts if len(part)] or parts))
 

@@ -8,7 +8,7 @@ import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.pandapower.draft import Frames
-from pypsa_gets._tables import schema
+from pypsa_gets._tables import network, schema
 from pypsa_gets._tables.ports import port_columns
 from pypsa_gets._technologies import RATINGS
 from pypsa_gets._technologies.combined import stored_effects
@@ -55,7 +55,8 @@ def operating_point(n: pypsa.Network, snapshot: Any) -> Frames:
             moved = stored(component, f"{schema.ON_BUSBAR_2}_{port}") > 0.5
             frame[f"second_{port}"] = moved & static[port].isin(split.index[split])
         if component in schema.BRANCH_COMPONENTS:
-            frame["active"] &= stored(component, schema.OPEN) < 0.5
+            is_closed = stored(component, schema.OPEN) < 0.5
+            frame["active"] &= is_closed & network.in_service(n, component)
             capacity = static.s_nom.mask(static.s_nom_extendable & has_results, static.s_nom_opt)
             frame["limit"] = capacity * value(component, "s_max_pu")
             frame["x"] = static.x / effects[component].susceptance

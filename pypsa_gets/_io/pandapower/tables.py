@@ -25,6 +25,9 @@ class Table:
         self.frame = frame
         self.index = frame.index
         self.in_service = self.flag("in_service", True)
+        if kind in ("line", "trafo"):  # without circuits or a finite reactance, it is not there
+            self.in_service &= self._floats("parallel") != 0
+            self.in_service &= ~np.isinf(self._floats("x_ohm_per_km"))
 
     def __contains__(self, column: str) -> bool:
         return column in self.frame.columns
