@@ -1,4 +1,4 @@
-"""Under N-1: preventive and curative actions, other tools, and growth with the grid and the year."""
+"""Under N-1: preventive and curative actions, other tools, large grids and a year."""
 
 import time
 from argparse import Namespace
@@ -152,7 +152,7 @@ def _with_overloads(path: Path, seconds: float) -> gets.Result:
 
 
 def year(options: Namespace) -> None:
-    """With hourly ratings, VIDs and 3 actions an hour, at 0.3 s an hour; and a sample at 5 s each."""
+    """Hourly ratings, VIDs and 3 actions, at 0.3 s an hour; and a sample at 5 s each."""
     if not options.texas:
         print("Needs --texas.")
         return

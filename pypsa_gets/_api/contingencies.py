@@ -71,13 +71,11 @@ def add_contingencies(
     is_listed = members or any(map(len, units.values()))
     chosen = chosen_branches(n, [] if is_listed and lines is None else lines, transformers) | units
     is_part = network.sheds(n) | (schema.column(n, "Generator", schema.SEGMENT) > 0)
-    named = [
-        *chosen["Generator"],
-        *(name for own in members.values() for c, name in own if c == "Generator"),
-    ]
-    if parts := [name for name in named if is_part[name] and name not in chosen["Generator"]]:
+    grouped = [name for own in members.values() for c, name in own if c == "Generator"]
+    if parts := [name for name in grouped if is_part[name]]:
         raise InputError(
-            f"Generator {listing(parts)} stands for load shedding or a piece of a cost curve, so it cannot fail."
+            f"Generator {listing(parts)} stands for load shedding or a piece of a cost curve, so "
+            "it cannot fail."
         )
     # `generators=n.generators.index` takes in those helpers, which fail with their owners or never.
     chosen["Generator"] = chosen["Generator"][~is_part[chosen["Generator"]].to_numpy()]
@@ -175,7 +173,8 @@ def allow_curative(
         own = {"up": row, "down": row} if isinstance(row, Real) else dict(row)
         if unknown := set(own) - set(_REDISPATCH):
             raise InputError(
-                f"`redispatch` takes {listing(_REDISPATCH)} for '{name}', not {listing(sorted(unknown))}."
+                f"`redispatch` takes {listing(_REDISPATCH)} for '{name}', not "
+                f"{listing(sorted(unknown))}."
             )
         table[component, name] = [
             checked_amount(

@@ -54,7 +54,8 @@ def set_emergency_ratings(
     long = np.where(np.isnan(long), 1.0, long)
     if isinstance(short_term, str) and (short < long).any():
         warn(
-            "Rate C lies below the long-term rating on some branches, which keep that for the short term too."
+            "Rate C lies below the long-term rating on some branches, which keep that for the "
+            "short term too."
         )
         short = np.maximum(short, long)
     for _, branch in np.argwhere(short < long):
@@ -123,7 +124,8 @@ def _by_branch(n: pypsa.Network, argument: str, given: Any) -> Array:
         )
     for row, place in np.argwhere(~(numbers > 0)):
         raise InputError(
-            f"`{argument}` is {numbers[row, place]:g} for {_described(n, positions[place])}: it must be a number above 0."
+            f"`{argument}` is {numbers[row, place]:g} for {_described(n, positions[place])}: it "
+            "must be a number above 0."
         )
     if ((numbers >= _PER_CENT[0]) & (numbers <= _PER_CENT[1])).any():
         warn(f"`{argument}` is a multiple of the rating, such as 1.2, and not in per cent.")
@@ -167,7 +169,8 @@ def _from_file(n: pypsa.Network, argument: str) -> Array:
     is_rated = np.isfinite(size * schema.branch_column(n, "s_max_pu")) & (size > 0)
     if (lacking := is_rated & ~(rate > 0)).any():
         warn(
-            f"{lacking.sum():,} branches have no {_FILE_COLUMNS[argument]}, first {_described(n, int(lacking.argmax()))}. They keep the next lower rating."
+            f"{lacking.sum():,} branches have no {_FILE_COLUMNS[argument]}, first "
+            f"{_described(n, int(lacking.argmax()))}. They keep the next lower rating."
         )
     return np.divide(rate, size, out=np.full(len(rate), np.nan), where=is_rated & ~lacking)
 

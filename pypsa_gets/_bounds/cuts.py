@@ -1,4 +1,4 @@
-"""What no topology can get round: after an outage, the power across a cut fits on what is left of it.
+"""After an outage, the power across a cut must fit on what is left of it, in any topology.
 
     Σ ±f_l ≤ Σ (limit_l + overload_l) − the limits of what is lost            over a cut's branches
 

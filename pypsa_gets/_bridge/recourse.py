@@ -16,7 +16,7 @@ from pypsa_gets._tables import network, schema
 
 
 def add_recourse(n: pypsa.Network, grid: Grid) -> None:
-    """A priced variable for each branch's worst overload, and for each listed unit's largest move."""
+    """Priced variables for each branch's worst overload and each listed unit's largest move."""
     if (security := grid.contingencies) is None:
         return
     weights = network.cost_weights(n, grid.snapshots, by_period(n))[:, None]
@@ -68,7 +68,8 @@ def read_recourse(n: pypsa.Network, grid: Grid, matrices: Matrices) -> Recourse:
         names = pd.Index([units[k][1] for k in own])
         if len(both := names[(static.committable & static.p_nom_extendable)[names]]):
             raise UnsupportedError(
-                f"{component} {listing(both)} is committable and extendable, so it cannot be redispatched."
+                f"{component} {listing(both)} is committable and extendable, so it cannot be "
+                "redispatched."
             )
         power[:, own] = columns(component, "p", names)
         reserve[:, own] = np.where(

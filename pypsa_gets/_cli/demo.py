@@ -17,9 +17,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     say(
-        "IEEE RTS-24 (figures from PGLib-OPF, CC BY 4.0) with halved ratings, over 24 hours of synthetic\n"
-        f"load and weather. It must survive any one outage within {_EMERGENCY_RATING:.0%} of its ratings.\n\n"
-        f"{'':<30}{'cost':>12}{'saving':>12}{'':>8}{'gap':>8}{'shed MWh':>10}{'saving without outages':>24}",
+        "IEEE RTS-24 (figures from PGLib-OPF, CC BY 4.0) with halved ratings, over 24 hours of "
+        "synthetic\n"
+        f"load and weather. It must survive any one outage within {_EMERGENCY_RATING:.0%} of its "
+        "ratings.\n\n"
+        f"{'':<30}{'cost':>12}{'saving':>12}{'':>8}{'gap':>8}{'shed MWh':>10}"
+        f"{'saving without outages':>24}",
     )
     studies = {
         "Untouched grid": "",

@@ -17,7 +17,8 @@ GUESSED_BIG_M = (
     "mixed-integer problem rests on a guessed limit, and its bound is withheld. Give it a rating."
 )
 NO_SHORT_TERM = (
-    "The short-term ratings are no higher than the long-term ones, so curative actions cannot help. "
+    "The short-term ratings are no higher than the long-term ones, so curative actions cannot "
+    "help. "
     "Pass `short_term` to `set_emergency_ratings` (--short-term-rating)."
 )
 BOUND_WITHDRAWN = (

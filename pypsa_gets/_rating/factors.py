@@ -42,7 +42,8 @@ class Rater:
         """For a higher conductor temperature; the present one where that is NaN."""
         if (too_low := temperature < self.span.max_temperature).any():
             raise InputError(
-                f"emergency_temperature lies below max_temperature on {listing(self.lines[too_low])}."
+                "emergency_temperature lies below max_temperature on "
+                f"{listing(self.lines[too_low])}."
             )
         return replace(
             self,

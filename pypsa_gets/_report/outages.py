@@ -56,7 +56,7 @@ def playbook(result: Result) -> str:
         "Before": [percent(share, 0) for share in worst.loading_before],
         "After": [percent(share, 0) for share in worst.loading_after],
     }
-    text = "The worst loading before and after an outage's actions, as a share of the long-term rating."
+    text = "The worst loading before and after the actions, as a share of the long-term rating."
     return page.section(
         "Curative actions", page.table(pd.DataFrame(cells)), page.paragraph(text, "aside")
     )
@@ -73,7 +73,8 @@ def check(operation: Operation, options: Mapping[str, Any]) -> str:
     scope = (
         "These are the declared outages and ratings, with any curative actions"
         if grid.contingencies
-        else "The optimiser held the limits of the intact grid only. Here each branch loses a circuit in turn"
+        else "The optimiser held the limits of the intact grid only. Here each branch loses a "
+        "circuit in turn"
     )
     text = f"{checked._verdict()} {scope}, and each grid has its own dispatch."
     if len(checked.table) < count:

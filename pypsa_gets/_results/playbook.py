@@ -59,7 +59,8 @@ def remedy_of(operation: Operation, snapshot: int, actions: list[dict[str, Any]]
             branch = grid.branches.get_loc(label)
         except (KeyError, ValueError) as error:
             raise InputError(
-                f"A stored curative action on {label[0].lower()} '{label[1]}' no longer fits the network. Run `gets.optimize(n)`."
+                f"A stored curative action on {label[0].lower()} '{label[1]}' no longer fits the "
+                "network. Run `gets.optimize(n)`."
             ) from error
         if kind in ("open", "close"):
             moves.append(Move(branch, frozenset([Action(branch)] * (kind == "open"))))

@@ -146,19 +146,13 @@ class Result:
         if self.load_shed > 1e-6:
             figures.append(("Load shed", f"{self.load_shed:,.2f} MWh"))
         if outages := self.details.get("outages"):
-            figures.append(
-                (
-                    "Secure against",
-                    f"{display.counted(outages, 'outage')}, of which {len(self.binding[_OUTAGE[1:]].drop_duplicates()):,} bind",
-                )
-            )
+            binding = len(self.binding[_OUTAGE[1:]].drop_duplicates())
+            text = f"{display.counted(outages, 'outage')}, of which {binding:,} bind"
+            figures.append(("Secure against", text))
         if len(self.overloads):
-            figures.append(
-                (
-                    "Overloads",
-                    f"up to {self.overloads.overload.max():,.2f} MW after an outage, at a cost of {self.overloads.cost.sum():,.2f}",
-                )
-            )
+            worst, cost = self.overloads.overload.max(), self.overloads.cost.sum()
+            text = f"up to {worst:,.2f} MW after an outage, at a cost of {cost:,.2f}"
+            figures.append(("Overloads", text))
         count = f"{len(self.actions)}" if len(self.actions) else "none"
         if len(self.actions) and len(self.costs) > 1:
             count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"

@@ -110,7 +110,8 @@ def margin_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
     if not (own < 1 - 1e-9).any():
         return []
     return [
-        f"`s_max_pu` is below 1 on {counted(int((own < 1 - 1e-9).any(axis=0).sum()), 'line')}, and the limits after an outage are "
+        f"`s_max_pu` is below 1 on {counted(int((own < 1 - 1e-9).any(axis=0).sum()), 'line')}, and "
+        "the limits after an outage are "
         "multiples of that. If it is a margin that stands for N-1, it counts twice: set it to 1."
     ]
 
@@ -121,8 +122,10 @@ def _declared_notes(n: pypsa.Network, grid: Grid) -> list[str]:
     if len(left_out):
         names = [f"{component.lower()} '{name}'" for component, name in left_out.to_numpy()[:5]]
         found.append(
-            f"Left out, since nothing can make up for them on the untouched grid: {counted(len(left_out), 'outage')}, "
-            f"of {', '.join(names)}{' and more' * (len(left_out) > 5)}. `details['left_out']` lists them."
+            "Left out, since nothing can make up for them on the untouched grid: "
+            f"{counted(len(left_out), 'outage')}, "
+            f"of {', '.join(names)}{' and more' * (len(left_out) > 5)}. `details['left_out']` "
+            "lists them."
         )
     if security.curative and (security.limits[:, SHORT] <= security.limits[:, LONG]).all():
         found.append(notes.NO_SHORT_TERM)

@@ -1,4 +1,4 @@
-"""What outages do to a snapshot, by power flows on its nodes. It uses none of the search's factors."""
+"""What outages do to a snapshot, by nodal power flows and without the search's factors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -167,7 +167,7 @@ class Checker:
         return topology.union(map(Action, lost - self._grid.lone_branches(topology)))
 
     def _after_singles(self, lost: Array, share: Array, is_idle: Array) -> Array:
-        """Cases × branches. An outage is the offset on its branch that leaves what remains of it."""
+        """Cases × branches. An outage is the offset that leaves what remains of its branch."""
         flow, case = self._state.flow, np.arange(len(lost))
         offsets = np.zeros((len(flow), len(lost)), order="F")
         offsets[lost, case] = 1.0

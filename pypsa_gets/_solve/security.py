@@ -41,8 +41,10 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
         excess = np.abs(found.flow) - found.limit
         for k in np.flatnonzero(excess - paid[t, found.branch] > _TOLERANCE + 1e-6 * found.limit):
             raise SolverError(
-                f"{where} overloads {grid.describe(found.branch[k])} by {excess[k]:.3g} MW after the loss "
-                f"of {security.outages[found.outage[k]]}. Look for extreme reactances or loose solver tolerances."
+                f"{where} overloads {grid.describe(found.branch[k])} by {excess[k]:.3g} MW after "
+                "the loss "
+                f"of {security.outages[found.outage[k]]}. Look for extreme reactances or loose "
+                "solver tolerances."
             )
         order = np.argsort(-excess, kind="stable")
         worst = order[np.sort(np.unique(found.branch[order], return_index=True)[1])]

@@ -61,6 +61,7 @@ def by_operation(
         network=network.copy_without_model(copies[shown]),
         result=results[shown],
         notes=(
-            "The intact rows pay no regard to outages, and their saving is against the untouched grid without them.",
+            "The intact rows pay no regard to outages, and their saving is against the untouched "
+            "grid without them.",
         ),
     )

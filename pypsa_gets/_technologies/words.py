@@ -92,7 +92,8 @@ def remedy_rows(
                 kind,
                 (component, name),
                 amount,
-                f"{'raise' if amount > 0 else 'lower'} {component.lower()} '{name}' by {abs(amount):,.4g} MW",
+                f"{'raise' if amount > 0 else 'lower'} {component.lower()} '{name}' by "
+                f"{abs(amount):,.4g} MW",
             )
         elif kind == PHASE_SHIFT:
             value = settings[kind][item] + amount

@@ -25,7 +25,8 @@ def refuse_for_optimizing(n: pypsa.Network) -> None:
     _refuse(_across_snapshots(n), hint)
     if has_contingencies(n):
         raise UnsupportedError(
-            "The AC model holds no outages. Call `remove_contingencies` first, or examine the secure DC answer with `ac.check`."
+            "The AC model holds no outages. Call `remove_contingencies` first, or examine the "
+            "secure DC answer with `ac.check`."
         )
     left_out = schema.settings(n).get("ac_left_out", [])
     if decisive := [what for what in left_out if what in _DECISIVE_DATA]:

@@ -1,4 +1,4 @@
-"""Every topology and every playbook of one snapshot, by dense PTDFs. It shares no code with the package."""
+"""Every topology and playbook of a snapshot, by dense PTDFs and without the package's code."""
 
 import math
 from dataclasses import dataclass, field

@@ -63,7 +63,8 @@ def _lost(n: pypsa.Network, row: list[str], where: str) -> tuple[str, str]:
         or not re.fullmatch(r"0(\.0*)?", row[6])
     ):
         raise UnsupportedError(
-            f"{where}: only outages of branches and generators can be read, not '{' '.join(row[2:])}'."
+            f"{where}: only outages of branches and generators can be read, not "
+            f"'{' '.join(row[2:])}'."
         )
     for component in _COMPONENTS[table]:
         if row[3] in n.components[component].static.index:
