@@ -32,8 +32,9 @@ from ._studies.placement import Placement
 from ._studies.security import Security, n_minus_1
 from ._studies.siting import rank
 from ._technologies.reconductoring import add_reconductoring
+from ._technologies.splitting import add_busbar_splitting
 from ._technologies.sssc import add_sssc
-from ._technologies.topology import add_busbar_splitting, add_line_switching
+from ._technologies.topology import add_line_switching
 from ._technologies.vid import add_vid
 
 __all__ = [

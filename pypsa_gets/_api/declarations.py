@@ -12,6 +12,7 @@ from pypsa_gets._tables.arguments import Names, checked_amount, checked_count, c
 from pypsa_gets._tables.components_api import with_tables
 from pypsa_gets._tables.network import refuse_scenarios
 from pypsa_gets._tables.ports import port_table
+from pypsa_gets._technologies.layouts import merged_buses
 
 SHEDDING_CARRIER = "load shedding"
 
@@ -84,13 +85,18 @@ def set_starting_topology(
     The open branches become switchable and active, so that normally open lines may close.
     `splits` maps a bus to what sits on its second busbar, as `(component, name)` pairs such as
     `("Line", "7")`; those buses become splittable. Each call replaces the starting topology, and
-    a call with the network alone declares that everything starts closed.
+    a call with the network alone declares that everything starts closed. A coupler that is open
+    as built stays so, unless `splits` names its bus.
     """
     opened = chosen_branches(n, [] if open_lines is None else open_lines, open_transformers)
     ports = port_table(n)
     moved = pd.Series(False, ports.index)
     splits = {str(bus): members for bus, members in (splits or {}).items()}
     buses = schema.known_names(n, "Bus", list(splits))
+    stays_apart = ports.bus.isin(set(merged_buses(n).values()) - set(buses))
+    for (component, port), rows in ports[stays_apart].groupby(["component", "port"]):
+        stored = schema.column(n, component, f"{schema.STARTS_ON_BUSBAR_2}_{port}")
+        moved[rows.index] = stored[rows.name].to_numpy() > 0
     for bus, members in splits.items():
         for member in members:
             if not (isinstance(member, tuple | list) and len(member) == 2):

@@ -9,13 +9,20 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.contingencies import gather_contingencies, has_contingencies
+from pypsa_gets._bridge.stations import with_stations
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.actions import UNTOUCHED, Schedule
 from pypsa_gets._grid.cycles import cycle_basis
 from pypsa_gets._grid.grid import Elements, Grid, Layout, islands
 from pypsa_gets._grid.rules import Rules
 from pypsa_gets._tables import network, schema
-from pypsa_gets._tables.ports import MULTI_PORTS, ONE_PORTS, port_columns, port_table
+from pypsa_gets._tables.ports import (
+    MULTI_PORTS,
+    ONE_PORTS,
+    port_columns,
+    port_table,
+    ports_in_service,
+)
 from pypsa_gets._technologies import SERIES_DEVICES
 
 
@@ -92,7 +99,7 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
         raise InputError(
             f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
         )
-    grid = _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service)
+    grid = with_stations(n, _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service))
     return (
         replace(grid, contingencies=gather_contingencies(n, grid)) if has_contingencies(n) else grid
     )
@@ -134,11 +141,7 @@ def _layout(n: pypsa.Network, ends: Array, active: Array) -> Layout:
 
 
 def _elements(n: pypsa.Network, ports: pd.DataFrame, branches: pd.MultiIndex) -> Elements:
-    in_service = np.zeros(len(ports), dtype=bool)
-    for component, rows in ports.groupby("component"):
-        in_service[rows.index] = network.in_service(n, component)[rows.name].to_numpy(bool)
-    in_service[ports.leader[in_service]] = True
-    ports = ports[in_service]
+    ports = ports_in_service(n, ports)
 
     leaders = ports[ports.leader == ports.index]
     leaders = leaders.iloc[np.argsort(n.buses.index.get_indexer(leaders.bus), kind="stable")]

@@ -1,9 +1,10 @@
 """The catalogue of actions: every state that a site can take, one by one or as sparse rows."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from scipy import sparse
 from pypsa_gets._arrays import Array, ranges
 from pypsa_gets._grid.actions import UNTOUCHED, Action, Move, Topology
 from pypsa_gets._grid.grid import Elements, Grid
+from pypsa_gets._grid.patterns import expanded
 
 _MOST_SUBSETS = 256  # of a substation, at a time; those of larger ones are sampled
 _SAMPLES = 8
@@ -84,14 +86,18 @@ def states(grid: Grid, site: int) -> Iterator[Topology]:
         return
     bus = grid.sites.bus(site)
     elements = grid.elements.at(bus)
-    for state in splits(grid, bus, elements.start, reversed(range(len(elements) - 1))):
+    every = splits(grid, bus, elements.start, reversed(range(len(elements) - 1)))
+    if bus in grid.patterns:
+        rows = expanded(grid.patterns[bus], math.inf, 0)
+        every = (grid.split(bus, compress(elements, row)) for row in rows if row.any())
+    for state in every:
         if all(grid.elements.branch[action.members[0]] >= 0 for action in state):
             yield state
 
 
 @lru_cache(maxsize=1024)
-def _subsets(size: int, ends: int, least: int, sample: int) -> Array:
-    """Ways to part a substation whose first `ends` elements are branches, as rows of 0 and 1."""
+def _subsets(size: int, sample: int) -> Array:
+    """Ways to part so many elements, as rows of 0 and 1."""
     if 2 ** (size - 1) <= _MOST_SUBSETS:
         masks = (2 * np.arange(1, 2 ** (size - 1))[:, None] >> np.arange(size)) & 1
     else:
@@ -99,8 +105,7 @@ def _subsets(size: int, ends: int, least: int, sample: int) -> Array:
         shares = rng.uniform(0.1, 0.5, (_MOST_SUBSETS, 1))
         masks = (rng.random((_MOST_SUBSETS, size)) < shares).astype(int)
         masks = np.unique(masks ^ masks[:, :1], axis=0)
-    branches = masks[:, :ends].sum(axis=1)
-    return np.asarray(masks[(branches >= least) & (branches <= ends - least)])
+    return np.asarray(masks)
 
 
 class Catalogue:
@@ -108,7 +113,7 @@ class Catalogue:
 
     def __init__(self, grid: Grid, carries_power: Array) -> None:
         self.grid, elements = grid, grid.elements
-        self._live = np.flatnonzero(carries_power)
+        self._live = np.flatnonzero(carries_power | np.isin(elements.bus, list(grid.patterns)))
         self._first_live = np.searchsorted(self._live, elements.first)
         self._is_sampled = 2.0 ** (np.diff(self._first_live).clip(max=64) - 1) > _MOST_SUBSETS
         self.ends = np.bincount(elements.bus[elements.branch >= 0], minlength=len(self.grid.buses))
@@ -141,6 +146,8 @@ class Catalogue:
         if not len(large):
             return Candidates(chosen.sites, shifts)
         single = self._live[ranges(self._first_live[large], np.diff(self._first_live)[large])]
+        if grid.patterns:
+            single = single[[self._may_toggle(e, on_busbar_2) for e in single.tolist()]]
         toggles = _rows(single, np.ones(len(single), dtype=int), len(grid.elements))
         toggles.data[on_busbar_2[single]] = -1.0
         return Candidates(
@@ -157,6 +164,11 @@ class Catalogue:
         side = set(toggled).symmetric_difference(members.get(site, ()))
         return Move(site, self.grid.split(self.grid.sites.bus(site), side))
 
+    def _may_toggle(self, element: int, on_busbar_2: Array) -> bool:
+        bus = int(self.grid.elements.bus[element])
+        side = [e for e in self.grid.elements.at(bus) if on_busbar_2[e] != (e == element)]
+        return all(map(self.grid.can_make, self.grid.split(bus, side)))
+
     def _everything(self, edition: int) -> tuple[Candidates, Array]:
         """Each site's states away from the untouched one, and where each site's rows begin."""
         grid = self.grid
@@ -165,10 +177,17 @@ class Catalogue:
         counts = [np.ones(len(lines), dtype=int)]
         buses = np.flatnonzero(grid.may_split)
         sizes, ends = np.diff(self._first_live)[buses], self.ends[buses]
-        for size, count in sorted(set(zip(sizes.tolist(), ends.tolist(), strict=True))):
-            alike = buses[(sizes == size) & (ends == count)]
+        kinds = np.where(np.isin(buses, list(grid.patterns)), buses, -1)
+        for size, count, kind in np.unique(np.column_stack([sizes, ends, kinds]), axis=0).tolist():
+            alike = buses[(sizes == size) & (ends == count) & (kinds == kind)]
             elements = self._live[self._first_live[alike, None] + np.arange(size)]
-            masks = _subsets(size, count, grid.rules.min_branches_per_busbar, edition)
+            masks = (
+                _subsets(size, edition)
+                if kind < 0
+                else expanded(grid.patterns[kind], _MOST_SUBSETS, edition)
+            )
+            branches, least = masks[:, :count].sum(axis=1), grid.rules.min_branches_per_busbar
+            masks = masks[(branches >= least) & (branches <= count - least)]
             moved = masks.sum(axis=1)
             # A branch end alone on a busbar is an open branch, which is the simpler action.
             alone = np.where(moved == 1, masks.argmax(axis=1), 0)

@@ -1,7 +1,7 @@
 """The node-breaker grid: buses, branches and the elements that pick a busbar."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,9 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Action, Schedule, Sites, Topology
 from pypsa_gets._grid.contingencies import Contingencies
+from pypsa_gets._grid.patterns import matches
 from pypsa_gets._grid.rules import Rules
+from pypsa_gets._grid.switchgear import Switchgear
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,8 @@ class Grid:
     layout_of: Array  # by snapshot
     rules: Rules
     contingencies: Contingencies | None = None
+    patterns: Mapping[int, Array] = field(default_factory=dict)  # by bus, where not all is allowed
+    switchgear: Switchgear | None = None  # in the starting topology
 
     @property
     def branch_count(self) -> int:
@@ -238,8 +242,16 @@ class Grid:
         )
         return Wiring(len(self.buses) + len(split_buses), split_buses, node, ends, closed)
 
+    def can_make(self, action: Action) -> bool:
+        """Whether the substation allows it."""
+        if (bus := self.sites.bus(action.site)) not in self.patterns:
+            return True
+        return matches(self.patterns[bus], np.isin(self.elements.at(bus), action.members))
+
     def is_intact(self, snapshot: int, topology: Topology) -> bool:
-        """Whether a topology makes no island and leaves enough branches on each busbar."""
+        """Whether a topology can be made, makes no island and leaves each busbar its branches."""
+        if self.patterns and not all(map(self.can_make, topology)):
+            return False
         wiring = self.wiring(snapshot, topology)
         if wiring.islands().max() + 1 != len(self.layout(snapshot).references):
             return False

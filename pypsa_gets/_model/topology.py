@@ -19,9 +19,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, ranges
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.patterns import FIRST, SECOND
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Model
 from pypsa_gets._model.opf import Opf
@@ -44,6 +45,7 @@ class Switches:
         stays, moved = is_split.take(bus) - on_busbar_2, on_busbar_2.sum_into(bus, buses)
         model.constrain("moves_if_split", stays, lower=0.0, where=grid.may_move)
         model.constrain("split_if_moved", moved - is_split, lower=0.0, where=grid.may_split)
+        allowed_splits(model, grid, is_split, on_busbar_2)
         return cls(is_open, is_split, on_busbar_2)
 
     def schedule(self, grid: Grid, values: Array) -> Schedule:
@@ -55,6 +57,35 @@ class Switches:
         families = (self.is_open, self.on_busbar_2, self.is_split)
         flags = grid.schedule_flags(schedule)
         return [(family.positions, own) for family, own in zip(families, flags, strict=True)]
+
+
+def allowed_splits(model: Model, grid: Grid, is_split: Linear, on_busbar_2: Linear) -> None:
+    """A split is a mixture w of its substation's patterns, none of which it may contradict:
+
+    Σ w = s        Σ w over those that need e on busbar 2  ≤  hₑ  ≤  Σ w over those that allow it
+    """
+    patterns = {bus: rows for bus, rows in grid.patterns.items() if grid.may_split[bus]}
+    if not patterns:
+        return
+    owner = np.repeat(list(patterns), [len(rows) for rows in patterns.values()])
+    weight = model.variables("pattern", len(owner), 0.0, 1.0)
+    is_limited = np.isin(np.arange(len(grid.buses)), owner)
+    chosen = weight.sum_into(owner, len(grid.buses))
+    model.constrain("one_pattern", chosen - is_split, 0.0, 0.0, where=is_limited)
+
+    entries = np.concatenate([rows.ravel() for rows in patterns.values()])
+    sizes = np.diff(grid.elements.first)[owner]
+    row, element = (
+        np.repeat(np.arange(len(owner)), sizes),
+        ranges(grid.elements.first[owner], sizes),
+    )
+    least, most = (
+        weight.combine(row[kept], element[kept], len(grid.elements))
+        for kept in (entries == SECOND, entries != FIRST)
+    )
+    model.between(
+        "pattern", least, on_busbar_2, most, grid.may_move & is_limited[grid.elements.bus]
+    )
 
 
 def line_switching(model: Model, opf: Opf, is_open: Linear, bypassed: Sequence[Array]) -> Linear:

@@ -13,7 +13,9 @@ def apply_ac_state(n: pypsa.Network, moment: pd.Index, plain: pypsa.Network) -> 
     def stored(component: str, table: str) -> pd.Series:
         return schema.table(n, component, table, moment).iloc[0]
 
-    second = stored("Bus", schema.VOLTAGE_BUSBAR_2)[stored("Bus", schema.SPLIT) > 0.5]
+    second = stored("Bus", schema.VOLTAGE_BUSBAR_2)
+    # A bus that splits only after an outage has had one voltage so far.
+    second = second.where(second > 0, stored("Bus", "v_mag_pu"))[stored("Bus", schema.SPLIT) > 0.5]
     plain.buses["v_mag_pu_set"] = np.r_[stored("Bus", "v_mag_pu"), second]
     plain.generators["q_set"] = stored("Generator", "q")
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Action, Schedule
+from pypsa_gets._grid.actions import Schedule, Topology
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._tables import schema
 from pypsa_gets._technologies.combined import Settings, store_settings, stored_settings
-from pypsa_gets._technologies.words import ACTION_COLUMNS, action_row, changes_between
+from pypsa_gets._technologies.words import ACTION_COLUMNS, change_rows
 
 
 def write_decisions(n: pypsa.Network, grid: Grid, schedule: Schedule, settings: Settings) -> None:
@@ -51,13 +51,15 @@ def action_table(grid: Grid, schedule: Schedule) -> pd.DataFrame:
     """A row for each site and snapshot that differs from the starting topology."""
 
     @cache
-    def described(action: Action, undone: bool) -> tuple[object, ...]:
-        *row, text = action_row(grid, action, undone).values()
-        return (*row, text[0].upper() + text[1:])
+    def described(topology: Topology) -> list[tuple[object, ...]]:
+        rows = change_rows(grid, grid.rules.start, topology)
+        for row in rows:
+            row["description"] = row["description"][0].upper() + row["description"][1:]
+        return [tuple(row.values()) for row in rows]
 
     rows = [
-        (snapshot, *described(*change))
+        (snapshot, *row)
         for snapshot, topology in zip(grid.snapshots, schedule, strict=True)
-        for change in changes_between(grid.rules.start, topology)
+        for row in described(topology)
     ]
-    return pd.DataFrame(rows, columns=ACTION_COLUMNS)
+    return pd.DataFrame(rows, columns=ACTION_COLUMNS + ["switches"] * bool(grid.switchgear))

@@ -162,7 +162,9 @@ class Operation:
         size = np.concatenate(
             [static.s_nom_opt.where(static.s_nom_extendable, 1.0) for static in statics]
         )
-        return replace(found, limits=found.limits * size.astype(float))
+        size = size.astype(float)
+        derated = {off: limits * size for off, limits in found.derated.items()}
+        return replace(found, limits=found.limits * size, derated=derated)
 
     def checker(self, snapshot: int, state: State) -> Checker:
         return Checker(replace(self.grid, contingencies=self.security), snapshot, state)

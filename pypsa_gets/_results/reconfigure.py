@@ -20,6 +20,8 @@ _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
     *(column for technology in TECHNOLOGIES for column in technology.columns),
     schema.STARTS_OPEN,
+    schema.AS_BUILT,
+    schema.RESTRICTED,
     schema.OUTAGE,
     RATED,
     schema.STARTS_ON_BUSBAR_2,
@@ -72,7 +74,15 @@ def reconfigure(
     for component, name, share in lost:
         _lose(plain, component, name, share)
     plain.calculate_dependent_values()
-    switching = ("limits", "has_starting_topology", "groups", "curative", "playbooks")
+    switching = (
+        "limits",
+        "has_starting_topology",
+        "groups",
+        "curative",
+        "playbooks",
+        "stations",
+        "result",
+    )
     plain.meta = {
         **n.meta,
         schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},

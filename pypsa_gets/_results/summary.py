@@ -12,6 +12,7 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge import model
+from pypsa_gets._bridge.stations import station_notes
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.decisions import action_table
@@ -108,6 +109,14 @@ def _counted_notes(rows: list[dict[str, Any]], snapshots: int) -> list[str]:
     ]
 
 
+def rows_table(
+    snapshots: pd.Index, rows: list[dict[str, Any]], columns: list[str] | None = None
+) -> pd.DataFrame:
+    """From rows whose snapshot is a position."""
+    named = [{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows]
+    return pd.DataFrame(named, columns=columns)
+
+
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
     """In MWh."""
     return float(network.shed_power(n, snapshots) @ n.snapshot_weightings.generators.loc[snapshots])
@@ -141,16 +150,11 @@ def summarise(
     details = _joined_details(tallies, len(snapshots))
     notes = [*notes, *_counted_notes(details.pop("notes", []), len(snapshots)), *verdict.notes]
     notes += security_notes(n, grid, schedule, _joined_flows(tallies))
-    notes += pin_notes(n, snapshots)
+    notes += pin_notes(n, snapshots) + station_notes(n, grid)
     store_playbooks(n, snapshots, details.get("curative", []))
 
-    def table(rows: list[dict[str, Any]], columns: list[str] | None = None) -> pd.DataFrame:
-        return pd.DataFrame(
-            [{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows], columns=columns
-        )
-
     binding, overloads, curative = (
-        table(details.pop(name, []), columns) for name, columns in TABLES.items()
+        rows_table(snapshots, details.pop(name, []), columns) for name, columns in TABLES.items()
     )
     ended = time.time()
     bound = -math.inf if verdict.lower_bound is None else verdict.lower_bound
@@ -170,7 +174,8 @@ def summarise(
         infeasible=infeasible,
         elapsed=ended - began,
         notes=tuple(notes),
-        details={name: table(rows) for name, rows in details.items()} | outage_details(grid),
+        details={name: rows_table(snapshots, rows) for name, rows in details.items()}
+        | outage_details(grid),
         binding=binding,
         overloads=overloads,
         curative=curative,

@@ -189,7 +189,7 @@ class OutageRows:
         """Under the loaded topology, for any outage and remedy."""
         assert self.topology is not None
         grid = self._grid
-        is_checked = remedy.moves and grid.rules.min_branches_per_busbar > 1
+        is_checked = remedy.moves and (grid.rules.min_branches_per_busbar > 1 or grid.patterns)
         if is_checked and not grid.is_intact(self.snapshot, remedy.topology(self.topology)):
             raise IslandError
         return Aftermath(grid, self.snapshot, self.screen, self.topology, outage, remedy)

@@ -38,6 +38,7 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
         digest.update(repr((grid.rules, *names)).encode())
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
         arrays += [*grid.devices.values(), grid.controllable, grid.is_dc]
+        arrays += [np.append(bus, rows) for bus, rows in grid.patterns.items()]
         arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
         if security := grid.contingencies:
             digest.update(repr((security.outages, security.overload_cost)).encode())

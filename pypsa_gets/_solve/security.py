@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.point import Point
 from pypsa_gets._errors import SolverError
-from pypsa_gets._grid.actions import changed_sites
+from pypsa_gets._grid.actions import Topology, changed_sites
 from pypsa_gets._grid.changes import remaining
 from pypsa_gets._grid.contingencies import LONG, NO_REMEDY, PHASE_SHIFT, SHORT, Remedy
 from pypsa_gets._grid.grid import Grid
@@ -52,7 +52,7 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
         values[columns[t, columns[t] >= 0]] = 0.0
         values[columns[t, found.branch[worst]]] = excess[worst]
         for k in worst[excess[worst] > 1e-6].tolist():
-            row = _limit_row(
+            row = limit_row(
                 grid,
                 t,
                 found.outage[k],
@@ -71,7 +71,7 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
     return values, tables
 
 
-def _limit_row(
+def limit_row(
     grid: Grid, snapshot: int, outage: int, stage: int, branch: int, flow: float, limit: float
 ) -> dict[str, Any]:
     lost, (component, name) = grid.security.outages[outage], grid.label(branch)
@@ -102,7 +102,7 @@ def _binding(grid: Grid, snapshot: int, checker: Checker, point: Point, limits: 
         own[:, 1:4].astype(int).tolist(), own[:, 4].tolist(), strict=True
     ):
         limit = limits[stage, branch] * remaining(grid, outages[outage])[branch]
-        row = _limit_row(grid, snapshot, outage, stage, branch, flows(outage, stage)[branch], limit)
+        row = limit_row(grid, snapshot, outage, stage, branch, flows(outage, stage)[branch], limit)
         rows.append({**row, "price": price / weight if weight else 0.0})
     return rows
 
@@ -142,9 +142,26 @@ def _curative(
     before, after = (
         float((np.abs(checker.flows(lost, own)) / rating).max()) for own in (NO_REMEDY, remedy)
     )
-    shared = {"snapshot": snapshot, "outage_component": lost.component, "outage": lost.name}
     settings = {key: values[snapshot] for key, values in point.settings.items()}
     settings[PHASE_SHIFT] = opf.shifts.value(point.values)[snapshot]
+    return playbook_rows(
+        grid, snapshot, outage, point.schedule[snapshot], settings, remedy, before, after
+    )
+
+
+def playbook_rows(
+    grid: Grid,
+    snapshot: int,
+    outage: int,
+    topology: Topology,
+    settings: dict[str, Array],
+    remedy: Remedy,
+    before: float,
+    after: float,
+) -> Rows:
+    """`before` and `after` are the worst loadings around the remedy."""
+    lost = grid.security.outages[outage]
+    shared = {"snapshot": snapshot, "outage_component": lost.component, "outage": lost.name}
     return [
         {
             **shared,
@@ -153,5 +170,5 @@ def _curative(
             "loading_before": before,
             "loading_after": after,
         }
-        for row in remedy_rows(grid, point.schedule[snapshot], settings, remedy)
+        for row in remedy_rows(grid, topology, settings, remedy)
     ]

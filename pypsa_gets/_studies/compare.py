@@ -24,9 +24,9 @@ from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import DECLARE_FIRST, declared_groups, redeclare, with_only
 from pypsa_gets._tables import network
 from pypsa_gets._technologies.base import Rating, SeriesDevice
-from pypsa_gets._technologies.topology import Switchgear
+from pypsa_gets._technologies.topology import Breaking
 
-_TIME_SHARES = {Rating: 0, SeriesDevice: 2, Switchgear: 8}  # beside 1 for each combination
+_TIME_SHARES = {Rating: 0, SeriesDevice: 2, Breaking: 8}  # beside 1 for each combination
 _DOUBTFUL = 0.5  # of the largest saving: a gap that puts the comparison in doubt
 
 Combination = tuple[str, ...]

@@ -16,7 +16,7 @@ from pypsa_gets._dispatch.sign_flips import flip_signs
 from pypsa_gets._dispatch.switched import SwitchedLP, dispatch
 from pypsa_gets._dispatch.tuning import tune
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.actions import Schedule, changed_sites, with_state
+from pypsa_gets._grid.actions import Schedule, with_state
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results import display
 from pypsa_gets._results.decisions import action_table
@@ -29,6 +29,7 @@ from pypsa_gets._solve.gate import verified_cost
 from pypsa_gets._studies.options import independent_opfs, solver_options
 from pypsa_gets._tables import network
 from pypsa_gets._technologies.vid import VID
+from pypsa_gets._technologies.words import changes_between
 
 MEANING = (
     "An action's saving is what the cost would rise by without it, ∞ if the grid could not be "
@@ -161,7 +162,7 @@ class _Costs:
         actions = [
             (t, site)
             for t, topology in enumerate(schedule)
-            for site in sorted(changed_sites(start, topology))
+            for (site, _), _ in changes_between(self.opf.grid, start, topology)
         ]
 
         def changes(origin: Schedule, source: Schedule) -> list[float]:

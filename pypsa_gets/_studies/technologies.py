@@ -12,7 +12,7 @@ from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies import BY_KEY, SERIES_DEVICES, TECHNOLOGIES
 from pypsa_gets._technologies.base import Technology
 from pypsa_gets._technologies.combined import remove_technologies
-from pypsa_gets._technologies.topology import TOPOLOGY, Switchgear
+from pypsa_gets._technologies.topology import TOPOLOGY, Breaking
 
 DECLARE_FIRST = (
     f"Declare what it can do first: {', '.join(f'`{each.call}`' for each in TECHNOLOGIES)}, or on "
@@ -27,7 +27,7 @@ class Device(NamedTuple):
 
     def __str__(self) -> str:
         kind = BY_KEY[self.technology]
-        preposition = "of" if isinstance(kind, Switchgear) else "on"
+        preposition = "of" if isinstance(kind, Breaking) else "on"
         return f"{kind.label} {preposition} {self.component.lower()} '{self.name}'"
 
 

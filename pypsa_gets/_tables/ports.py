@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gets._tables import schema
+from pypsa_gets._tables import network, schema
 
 if TYPE_CHECKING:
     import pypsa
@@ -64,3 +64,12 @@ def port_table(n: pypsa.Network) -> pd.DataFrame:
     leader = np.array([first.get(key, row) for row, key in enumerate(owners)], dtype=int)
     ports["leader"] = np.where(ports.component.isin(schema.BRANCH_COMPONENTS), rows, leader)
     return ports.drop(columns=["owner", "owner_name"])
+
+
+def ports_in_service(n: pypsa.Network, ports: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a `port_table` that are in service, or lead one that is."""
+    in_service = np.zeros(len(ports), dtype=bool)
+    for component, rows in ports.groupby("component"):
+        in_service[rows.index] = network.in_service(n, component)[rows.name].to_numpy(bool)
+    in_service[ports.leader[in_service]] = True
+    return ports[in_service]

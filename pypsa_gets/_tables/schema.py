@@ -42,6 +42,8 @@ CURATIVE_COST = "gets_curative_cost"
 
 # Static, on buses.
 SPLITTABLE = "gets_splittable"
+AS_BUILT = "gets_as_built"  # it splits only as the source's switches can
+RESTRICTED = "gets_restricted"  # it has an entry in the setting "stations"
 INTERNAL = "gets_internal"  # a converter's helper bus, which is no substation
 
 # Static, on anything connected to a bus: + "_bus", "_bus0", "_bus1", …

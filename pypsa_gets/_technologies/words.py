@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Action, Topology
+from pypsa_gets._grid.actions import UNTOUCHED, Action, Topology, state_at
 from pypsa_gets._grid.contingencies import PHASE_SHIFT, REDISPATCH, Remedy
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.switchgear import Step, Switchgear
 from pypsa_gets._technologies import SERIES_DEVICES
 from pypsa_gets._technologies.base import SeriesDevice
 from pypsa_gets._technologies.vid import VID
@@ -42,11 +43,57 @@ def action_row(grid: Grid, action: Action, undone: bool) -> dict[str, Any]:
     }
 
 
-def changes_between(before: Topology, after: Topology) -> list[tuple[Action, bool]]:
-    """For each site that differs: its new action, or its old one marked as undone."""
+def changes_between(grid: Grid, before: Topology, after: Topology) -> list[tuple[Action, bool]]:
+    """For each site that differs: its new action, or its old one marked as undone.
+
+    With real switches, what closes comes first, so that nothing is cut off on the way.
+    """
     changed = {action.site: (action, True) for action in before - after}
     changed |= {action.site: (action, False) for action in after - before}
-    return [changed[site] for site in sorted(changed)]
+    changes = [changed[site] for site in sorted(changed)]
+    if grid.switchgear:
+        changes.sort(key=lambda change: (not change[1], not change[0].members))
+    return changes
+
+
+def switched(
+    grid: Grid, gear: Switchgear, before: Topology | None, after: Topology
+) -> tuple[Switchgear, list[Step | None]]:
+    """The switches after a change of topology, and the step of each of `changes_between`.
+
+    Without `before`, they start as the source has them.
+    """
+    steps = []
+    if before is None:
+        is_open = grid.flags(after)[0]
+        for label in gear.own.keys() & gear.ends.keys():
+            if not is_open[grid.branches.get_loc(label)]:
+                gear = gear.switch(label, closed=True)[0]
+        for bus in (bus for bus, second in gear.second.items() if second):
+            if not state_at(after, grid.sites.of_bus(grid.buses.get_loc(bus))):
+                gear = gear.split(bus, [])[0]
+    for action, undone in changes_between(grid, before or UNTOUCHED, after):
+        if action.members:
+            second = [grid.elements.leaders[e] for e in action.members if not undone]
+            gear, step = gear.split(grid.label(action.site)[1], second)
+        else:
+            gear, step = gear.switch(grid.label(action.site), closed=undone)
+        steps.append(step)
+    return gear, steps
+
+
+def change_rows(grid: Grid, before: Topology, after: Topology) -> list[dict[str, Any]]:
+    """With real switches, each row lists those to operate in `switches`."""
+    rows = [action_row(grid, *change) for change in changes_between(grid, before, after)]
+    if grid.switchgear is None:
+        return rows
+    gear = switched(grid, grid.switchgear, grid.rules.start, before)[0]
+    for row, step in zip(rows, switched(grid, gear, before, after)[1], strict=True):
+        row["switches"] = tuple(("close" if s.closed else "open", s.name) for s in step or ())
+        if step:
+            words = ", then ".join(f"{verb} '{name}'" for verb, name in row["switches"])
+            row["description"] += f" ({words})"
+    return rows
 
 
 def remedy_rows(
@@ -56,13 +103,16 @@ def remedy_rows(
 
     `settings` are the present ones by branch. `ports` are those on busbar 2.
     """
+    after = remedy.topology(topology)
     rows = [
         {
-            **action_row(grid, action, undone),
+            **row,
             "value": math.nan,
             "ports": tuple(grid.elements.leaders[e] for e in action.members if not undone),
         }
-        for action, undone in changes_between(topology, remedy.topology(topology))
+        for row, (action, undone) in zip(
+            change_rows(grid, topology, after), changes_between(grid, topology, after), strict=True
+        )
     ]
 
     def add(kind: str, label: tuple[str, str], value: float, text: str) -> None:

@@ -12,7 +12,7 @@ from pypsa_gets.ac._options import AcOptions
 if TYPE_CHECKING:
     from pypsa_gets.ac._check import CheckResult
 
-__all__ = ["check", "optimize"]
+__all__ = ["check", "optimize", "repair"]
 
 
 def optimize(
@@ -35,6 +35,9 @@ def optimize(
     transformer_pair: bool = False,
     fictitious_conductance: float = 0.0,
     reactive_penalty: float = 0.0,
+    voltage_allowance: float = 0.0,
+    workers: int | None = None,
+    client: Any = None,
 ) -> Result:
     """Solve the AC optimal power flow of each snapshot with what the network declares.
 
@@ -79,6 +82,8 @@ def optimize(
     reactive_penalty
         For "sdp": a cost per MVArh generated, which lowers the rank. The bound comes from a
         second solve without it.
+    voltage_allowance, workers, client
+        As for `repair`.
 
     Raises
     ------
@@ -97,7 +102,11 @@ def optimize(
 
 
 def check(
-    n: pypsa.Network, snapshots: Any = None, *, flow_limit: str = "apparent"
+    n: pypsa.Network,
+    snapshots: Any = None,
+    *,
+    flow_limit: str = "apparent",
+    voltage_allowance: float = 0.0,
 ) -> "CheckResult":
     """Test the DC answer in `n` under AC physics, and leave it as it is.
 
@@ -108,8 +117,53 @@ def check(
     is, `details["snapshots"]` gives each snapshot's verdict and saving, and
     `details["violations"]` the limits that break.
     """
-    options = AcOptions(flow_limit=flow_limit)
+    options = AcOptions(flow_limit=flow_limit, voltage_allowance=voltage_allowance)
     import_extra("casadi", "ac")
     from pypsa_gets.ac._check import check_network
 
     return check_network(n, snapshots, options)
+
+
+def repair(
+    n: pypsa.Network,
+    time_limit: float | None = None,
+    *,
+    snapshots: Any = None,
+    flow_limit: str = "apparent",
+    voltage_allowance: float = 0.0,
+    workers: int | None = None,
+    client: Any = None,
+) -> Result:
+    """Turn the DC answer in `n` into one that holds in AC, and write that into `n`.
+
+    Storage, commitment, capacities and curative actions stay as the DC answer has them. The
+    topology, the VIDs, the dispatch and the voltages are searched for anew, within the switching
+    limits. The baselines are AC optimal power flows too.
+
+    With contingencies, limits that an AC power flow breaks after an outage are tightened until
+    they hold. `details["after_outages"]` lists them, and a note names any that still break.
+
+    Parameters
+    ----------
+    time_limit
+        Seconds. Without it the effort is bounded, and the answer is the same every run.
+    snapshots
+        By default, all that hold an answer.
+    flow_limit
+        Whether ratings bound "apparent" or "active" power.
+    voltage_allowance
+        How far a voltage may pass its bus's limits after an outage, per unit.
+    workers, client
+        As for `pypsa_gets.optimize`. Snapshots run side by side, unless switching limits tie them.
+
+    Raises
+    ------
+    InfeasibleError
+        If no operating point of the intact grid is found. `n` then keeps its DC answer.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("n", "snapshots")}
+    options = AcOptions(**given)
+    import_extra("casadi", "ac")
+    from pypsa_gets.ac._optimize import repair_network
+
+    return repair_network(n, snapshots, options)

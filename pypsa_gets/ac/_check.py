@@ -1,30 +1,29 @@
 """Examine a DC answer under AC physics."""
 
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._api.finish import reconfigured_network
 from pypsa_gets._arrays import Array
-from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.actions import Topology, changed_sites, with_state
+from pypsa_gets._errors import InputError
+from pypsa_gets._grid.actions import Topology, changed_sites
 from pypsa_gets._results.decisions import action_table
+from pypsa_gets._results.display import counted
 from pypsa_gets._results.result import Result
-from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies.vid import VID
-from pypsa_gets.ac._dc import stored_plan
-from pypsa_gets.ac._gather import Study, gather_study
+from pypsa_gets.ac._dc import extra_shedding, gather_answer, stored_plan
+from pypsa_gets.ac._gather import Study
 from pypsa_gets.ac._options import AcOptions, Clock
-from pypsa_gets.ac._refusals import refuse_for_checking
-from pypsa_gets.ac._summary import cost_table, total
-from pypsa_gets.ac._trials import AcOutcome, AcTrials, Ipopt
+from pypsa_gets.ac._outage_tables import outage_fields, outage_findings
+from pypsa_gets.ac._search import AcSearch
+from pypsa_gets.ac._snapshots import trials_of
+from pypsa_gets.ac._summary import Searched, cost_table, total
+from pypsa_gets.ac._trials import AcOutcome, AcTrials
 from pypsa_gets.ac._violations import VIOLATION_COLUMNS, in_words, violations
 
-_EVERY_SUBSET_UP_TO = 4  # actions
 _ROWS_SHOWN = 24
 _FAILURES_SHOWN = 8
 _SAME_COST = 1e-6
@@ -36,7 +35,7 @@ class CheckResult(Result):
 
     @property
     def feasible(self) -> bool:
-        """Whether the DC decisions, all of them, are AC-feasible in every snapshot."""
+        """Whether the DC decisions, all of them, hold in AC in every snapshot and after outages."""
         return bool(self.details["snapshots"].feasible.all())
 
     def __repr__(self) -> str:
@@ -57,32 +56,25 @@ class CheckResult(Result):
 
 def check_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> CheckResult:
     clock = Clock(None)
-    network.refuse_scenarios(n)
-    notes = refuse_for_checking(n)
-    snapshots = _solved_snapshots(n, snapshots)
-    # This finishes a solve through the hook, and refuses results that do not fit the decisions.
-    reconfigured_network(n, snapshots[:1])
-    if schema.settings(n).get("physics") == "ac":
-        notes.append(
-            "The network holds an AC answer. Only its topology and reactances are checked."
-        )
-    study = gather_study(n, snapshots, options)
-    grid, ipopt = study.grid, Ipopt(study)
+    study, playbooks, notes = gather_answer(n, snapshots, options)
+    grid = study.grid
     schedule, susceptance = stored_plan(n, grid)
-    trials = [AcTrials(study, t, ipopt) for t in range(len(schedule))]
+    alone = replace(grid, rules=replace(grid.rules.between_snapshots_free(), max_actions=None))
+    trials = trials_of(replace(study, grid=alone), playbooks)
     planned = list(map(_as_planned, trials, schedule, susceptance))
     kept = list(map(_what_holds, trials, planned))
 
     solved = np.array([outcome.feasible for outcome in kept])
     kept_schedule = tuple(o.topology if o.feasible else grid.rules.start for o in kept)
-    costs = cost_table(study, trials, kept)[solved]
+    costs = cost_table(study, list(map(Searched.of, trials, kept)))[solved]
     table = _table(study, trials, planned, kept)
     broken = [violations(grid, outcome) for outcome in planned]
     notes = [*_findings(study, trials, planned, kept, broken), *notes, *study.notes]
     if not grid.rules.allow(kept_schedule):
         notes.append("The actions kept do not respect the limits on changes between snapshots.")
     shed = float(table.load_shed[solved] @ study.hours[solved])
-    notes += _extra_shedding(n, study, solved, shed)
+    findings, remarks = outage_findings(study, kept)
+    notes += extra_shedding(n, study, kept) + remarks
     objective = costs.objective.sum() + grid.rules.cost(kept_schedule) if solved.any() else np.nan
     return CheckResult(
         status="feasible" if solved.any() else "infeasible",
@@ -101,24 +93,10 @@ def check_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Check
             "snapshots": table,
             "violations": _stacked(grid.snapshots, broken),
             "susceptance": _kept_susceptance(study, kept),
+            **findings,
         },
+        **outage_fields(study, kept),
     )
-
-
-def _solved_snapshots(n: pypsa.Network, snapshots: Any) -> pd.Index:
-    wanted = network.snapshot_index(n, snapshots)
-    dispatch = n.generators_t.p.reindex(wanted)
-    # PyPSA fills the snapshots that a solve left out with zeros.
-    results = pd.concat([dispatch, n.loads_t.p.reindex(wanted)], axis=1).fillna(0)
-    demand = network.dense(n, "Load", "p_set", wanted) * network.activity(n, "Load", wanted)
-    solved = dispatch.notna().any(axis=1).to_numpy()
-    solved = solved & ((results != 0).any(axis=1).to_numpy() | ~demand.any(axis=1))
-    if not solved.any() or (snapshots is not None and not solved.all()):
-        raise InputError(
-            f"Snapshot {listing(wanted[~solved], 3)} holds no answer to check. "
-            "Run `gets.optimize(n)` first."
-        )
-    return wanted[solved]
 
 
 def _as_planned(trials: AcTrials, topology: Topology, susceptance: Array) -> AcOutcome:
@@ -133,52 +111,20 @@ def _as_planned(trials: AcTrials, topology: Topology, susceptance: Array) -> AcO
             f"The stored decision for {trials.grid.describe(site)} is not one that the network "
             "declares now. Run `gets.optimize(n)` again."
         )
-    if not sites and (setting == 1).all():
+    if not (sites or trials.playbook) and (setting == 1).all():
         return trials.baseline
     return trials.held(topology, setting)
 
 
 def _what_holds(trials: AcTrials, planned: AcOutcome) -> AcOutcome:
-    """The plan if it is feasible and pays; else its best subset, with the VIDs tuned afresh."""
-    baseline, start = trials.baseline, trials.grid.rules.start
+    """The plan if it holds and pays; else its best subset."""
+    baseline = trials.baseline
     margin = _SAME_COST * abs(baseline.cost) if baseline.feasible else 0.0
-    if planned.feasible and planned.cost <= baseline.cost + margin:
+    if planned.holds and planned.cost <= baseline.merit[1] + margin:
         return planned
-    has_vids = VID.fitted(trials.grid).any()
-
-    def attempt(topology: Topology, thorough: bool) -> AcOutcome:
-        if not has_vids and topology in (planned.topology, start):
-            return baseline if topology == start else planned
-        if not trials.grid.is_intact(trials.snapshot, topology):
-            return AcOutcome(topology, None)
-        return trials.tuned(topology, baseline, thorough=thorough)
-
-    def without(topology: Topology, sites: tuple[int, ...]) -> Topology:
-        for site in sites:
-            topology = with_state(topology, site, start)
-        return topology
-
-    def rank(outcome: AcOutcome) -> tuple[float, float]:
-        return outcome.excess, outcome.cost + margin * trials.grid.rules.actions(outcome.topology)
-
-    sites = sorted(changed_sites(start, planned.topology))
-    found = [baseline, planned]
-    if len(sites) <= _EVERY_SUBSET_UP_TO:
-        undone = (group for size in range(len(sites) + 1) for group in combinations(sites, size))
-        found += [attempt(without(planned.topology, group), False) for group in undone]
-        return min(found, key=rank)
-
-    # Too many for every subset. Undo each one that harms, then redo each one that helps.
-    current = attempt(planned.topology, True)
-    for site in sites:
-        fewer = attempt(without(current.topology, (site,)), not current.feasible)
-        current = min(current, fewer, key=rank)
-    for origin in (current, attempt(start, False)):
-        for site in sites if origin.feasible else ():
-            topology = with_state(origin.topology, site, planned.topology)
-            origin = min(origin, trials.known.get(topology) or attempt(topology, False), key=rank)
-        found.append(origin)
-    return min(found, key=rank)
+    search = AcSearch(trials, (), Clock(None))
+    search.narrow(planned)
+    return search.best if search.best.solution else baseline
 
 
 def _table(
@@ -190,7 +136,7 @@ def _table(
     untouched = costs([each.static_baseline for each in trials])
     actions = study.grid.rules.actions
     columns = {
-        "feasible": [outcome.feasible for outcome in planned],
+        "feasible": [outcome.holds for outcome in planned],
         "actions": [actions(outcome.topology) for outcome in planned],
         "untouched_cost": untouched,
         "cost": costs(planned),
@@ -212,11 +158,16 @@ def _findings(
     findings = []
     actions = study.grid.rules.actions
     for t, (plan, rest) in enumerate(zip(planned, kept, strict=True)):
-        if plan.feasible and rest is plan:
+        if plan.holds and rest is plan:
             continue
         problem = "the DC decisions cost more in AC than none"
         if not plan.feasible:
             problem = f"the DC decisions fail in AC: {in_words(broken[t])}"
+        elif not plan.holds:
+            problem = (
+                f"the DC decisions break {counted(len(plan.security.broken), 'limit')} after "
+                "outages in AC"
+            )
         if not rest.feasible:
             cause = in_words(violations(study.grid, trials[t].baseline))
             remedy = f"No subset was found to hold, and the untouched grid fails too: {cause}"
@@ -229,18 +180,11 @@ def _findings(
             remedy = ". ".join(
                 parts + ["The VIDs were tuned afresh"] * int(VID.fitted(study.grid).any())
             )
-        findings.append(f"In '{study.grid.snapshots[t]}' {problem}. {remedy}.")
+        findings.append(f"In '{study.grid.snapshots[t]}' {problem}." + f" {remedy}." * bool(remedy))
     if len(findings) > _FAILURES_SHOWN:
         more = len(findings) - _FAILURES_SHOWN
         findings[_FAILURES_SHOWN:] = [f"{more} more snapshots are in `details['snapshots']`."]
     return findings
-
-
-def _extra_shedding(n: pypsa.Network, study: Study, solved: Array, shed: float) -> list[str]:
-    planned = float(network.shed_power(n, study.grid.snapshots)[solved] @ study.hours[solved])
-    if shed <= planned + 1e-3:
-        return []
-    return [f"AC sheds {shed:,.2f} MWh of load, where the DC answer sheds {planned:,.2f}."]
 
 
 def _stacked(snapshots: pd.Index, tables: list[pd.DataFrame]) -> pd.DataFrame:

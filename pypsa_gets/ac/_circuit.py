@@ -113,6 +113,20 @@ class Controls:
 
 
 @dataclass(frozen=True)
+class Cuts:
+    """Linear limits that may be passed at a price: matrix·x[columns] − excess[group] ≤ upper.
+
+    x holds the voltages by node, then the units' active and their reactive powers.
+    """
+
+    columns: Array
+    matrix: Array
+    upper: Array
+    group: Array  # by row
+    price: Array  # by group; there are as many as rows, and 0 marks those not in use
+
+
+@dataclass(frozen=True)
 class Circuit:
     """The nodes are the buses, then the second busbar of each split bus."""
 
@@ -129,6 +143,7 @@ class Circuit:
     constant_cost: float
     max_angle: float  # across an open branch or coupler
     rates_active_power: bool
+    cuts: Cuts | None = None
 
     @property
     def nodes(self) -> int:

@@ -4,7 +4,7 @@ Whatever differs between snapshots or open branches is a parameter or a bound, s
 model serves every circuit with the same wiring.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -55,6 +55,8 @@ class AcSolution:
     opening_gain: Array  # by branch: the saving from opening it, to first order
     imbalance: Array  # by node, complex: power that is lacking. Zero unless limits may break.
     excess: float  # the weighted sum by which limits break
+    cut_duals: Array = field(default_factory=lambda: np.zeros(0))
+    cut_excess: Array = field(default_factory=lambda: np.zeros(0))  # by group
 
 
 class ExactModel:
@@ -74,6 +76,10 @@ class ExactModel:
         rows = self._balances(circuit, x, given, setting, flows, reactive)
         rows |= self._limits(circuit, x, given, flows)
         objective = ca.dot(given["linear"], x["p"]) + ca.dot(given["quadratic"], x["p"] ** 2)
+        if cuts := circuit.cuts:
+            y = ca.vertcat(_take(ca.vertcat(x["v"], x["p"], x["q"]), cuts.columns), x["excess"])
+            rows["cuts"] = ca.reshape(given["cuts"], len(cuts.upper), -1) @ y
+            objective += ca.dot(given["excess_price"], x["excess"])
         self.sizes = {name: row.numel() for name, row in rows.items()}
         self.variable_sizes = {name: symbol.numel() for name, symbol in x.items()}
         variables, constraints = ca.vertcat(*x.values()), ca.vertcat(*rows.values())
@@ -142,6 +148,10 @@ class ExactModel:
         return 2 * np.clip(circuit.branches.rating[self.rated], 1e-2, 1e6)
 
     def _parameters(self, circuit: Circuit) -> dict[str, Array]:
+        own = {}
+        if cuts := circuit.cuts:
+            matrix = np.hstack([cuts.matrix, -np.eye(len(cuts.upper))[cuts.group]])
+            own = {"cuts": matrix.ravel(order="F"), "excess_price": cuts.price}
         return {
             "closed": circuit.branches.closed,  # first, for `opening_gain`
             "shift": circuit.branches.shift,
@@ -152,6 +162,7 @@ class ExactModel:
             "share": circuit.ports.share,
             "g": circuit.shunts.g,
             "b": circuit.shunts.b,
+            **own,
         }
 
     def _variable_bounds(self, circuit: Circuit) -> _Bounds:
@@ -162,12 +173,14 @@ class ExactModel:
         # The devices of an open branch have no effect, so they rest at nominal.
         idle = np.flatnonzero(np.tile(~circuit.branches.closed, 3))
         controls = controls.holding(controls.nominal, idle)
+        price = circuit.cuts.price if circuit.cuts else np.zeros(0)
         return {
             "v": (circuit.v_min / stretch, circuit.v_max * stretch),
             "angle": (-swing, swing),
             "p": (units.p_min, units.p_max),
             "q": (units.q_min, units.q_max),
             "setting": (controls.low[self.tuned], controls.high[self.tuned]),
+            "excess": (0 * price, np.where(price > 0, np.inf, 0.0)),
         }
 
     def _row_bounds(self, circuit: Circuit) -> _Bounds:
@@ -182,6 +195,8 @@ class ExactModel:
             "rating": (np.full(len(most), -np.inf), most),
             "angle": (np.r_[low[self.angled], -coupler], np.r_[high[self.angled], coupler]),
         }
+        if cuts := circuit.cuts:
+            rows["cuts"] = np.full(len(cuts.upper), -np.inf), cuts.upper
         return rows | ({"voltage": (circuit.v_min, circuit.v_max)} if self.elastic else {})
 
     def solve(self, circuit: Circuit, start: "Start", effort: str) -> AcSolution | None:
@@ -197,7 +212,7 @@ class ExactModel:
         spare = np.zeros(2 * len(least) * self.elastic)
         parameters = np.concatenate(list(self._parameters(circuit).values()))
         found = solver(
-            x0=np.r_[np.clip(guess, low, high), spare],
+            x0=np.r_[np.clip(np.pad(guess, (0, len(low) - len(guess))), low, high), spare],
             lbx=np.r_[low, spare],
             ubx=np.r_[high, spare + np.inf],
             lbg=least,
@@ -236,7 +251,10 @@ class ExactModel:
         )
         gain = -found["lam_p"][: len(p0)]
         if not self.elastic:
-            return AcSolution(point, gain, np.zeros(circuit.nodes, complex), 0.0)
+            balanced = np.zeros(circuit.nodes, complex)
+            return AcSolution(
+                point, gain, balanced, 0.0, duals.get("cuts", x["excess"]), x["excess"]
+            )
         above, below = found["x"][sum(self.variable_sizes.values()) :].reshape(2, -1)
         lacking = _split(above - below, self.sizes)
         return AcSolution(point, gain, lacking["p"] + 1j * lacking["q"], float(found["f"][0]))

@@ -9,8 +9,10 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._bridge.gather import gather_grid
+from pypsa_gets._bridge.stations import station_notes
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._results.operation import Operation
 from pypsa_gets._tables import network, schema
 from pypsa_gets._technologies import RATINGS
 from pypsa_gets._technologies.combined import without_ratings
@@ -35,6 +37,21 @@ class Study:
     weights: Array  # of each snapshot's cost
     hours: Array
     notes: tuple[str, ...]
+    holds_voltage: Array  # by unit, in a power flow
+    slack_rank: Array  # by unit: the lowest of an island is its slack; infinite but for generators
+    voltage_allowance: float  # beyond the limits, after an outage
+
+    def during(self, snapshots: slice) -> "Study":
+        """For solving some snapshots elsewhere. Of `units`, only the names stay true."""
+        return replace(
+            self,
+            grid=self.grid.during(snapshots),
+            circuits=self.circuits[snapshots],
+            static_ratings=self.static_ratings[snapshots],
+            units=replace(self.units, units=self.circuits[0].units, ports=self.circuits[0].ports),
+            weights=self.weights[snapshots],
+            hours=self.hours[snapshots],
+        )
 
     def at_static_ratings(self, snapshot: int) -> Circuit | None:
         """The snapshot's circuit without dynamic ratings, or None if that is no change."""
@@ -53,6 +70,8 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
     if n.buses.empty or n.generators.empty:
         raise InputError("The network needs at least one bus and one generator.")
     grid = gather_grid(n, snapshots)
+    if grid.contingencies:
+        grid = replace(grid, contingencies=Operation(n, grid).security)
     base = _base_power(n, snapshots)
     units = gather_units(n, grid, base)
     branches = _branches(n, grid, base)
@@ -101,6 +120,7 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
     s_max_pu = own.copy()
     own[:, : len(n.lines)] = without_ratings(n, snapshots, RATINGS)
     static = np.where(own == s_max_pu, ratings, scaled(own, _capacity(n)) / base)
+    control, others = n.generators.control.to_numpy(), (0, len(units.names) - len(n.generators))
     return Study(
         grid=grid,
         circuits=circuits,
@@ -109,7 +129,10 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
         shunts=shunt_names,
         weights=network.cost_weights(n, snapshots, n.has_investment_periods),
         hours=n.snapshot_weightings.generators.loc[snapshots].to_numpy(float),
-        notes=(*notes, *_data_notes(n, units)),
+        notes=(*notes, *_data_notes(n, units), *station_notes(n, grid)),
+        holds_voltage=np.pad(np.isin(control, ["PV", "Slack"]), others),
+        slack_rank=np.pad(1.0 * (control != "Slack"), others, constant_values=np.inf),
+        voltage_allowance=options.voltage_allowance,
     )
 
 

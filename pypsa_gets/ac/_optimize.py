@@ -9,26 +9,27 @@ import pypsa
 from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
-from pypsa_gets._grid.actions import Schedule
+from pypsa_gets._grid.catalogue import Candidates
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result
 from pypsa_gets._solve.gate import relative_gap
 from pypsa_gets._tables import network
-from pypsa_gets.ac._dc import dc_decisions, stored_plan
+from pypsa_gets.ac._dc import dc_decisions, extra_shedding, gather_answer, stored_plan
 from pypsa_gets.ac._gather import Study, gather_study
 from pypsa_gets.ac._options import AcOptions, Clock
+from pypsa_gets.ac._outage_tables import INSECURE_BASELINE, outage_fields, outage_findings
 from pypsa_gets.ac._refusals import refuse_for_optimizing
 from pypsa_gets.ac._search import AcSearch
-from pypsa_gets.ac._summary import cost_table, total
-from pypsa_gets.ac._trials import AcOutcome, AcTrials, Ipopt
+from pypsa_gets.ac._snapshots import search_in_turn, search_snapshots, trials_of
+from pypsa_gets.ac._summary import Searched, cost_table, overrun_notes, total
+from pypsa_gets.ac._trials import AcOutcome, AcTrials
 from pypsa_gets.ac._violations import in_words, violations
 from pypsa_gets.ac._write import device_tables, price_tables, write_answer
 
 if TYPE_CHECKING:
     from pypsa_gets.ac._bounding import Bounding
 
-_Candidates = list[tuple[Schedule, Array]]  # topologies and susceptances, by snapshot
-
+_LOCAL = "A local optimum, with no lower bound."
 _BOUND_TOLERANCE = 1e-5  # the share by which rounding may lift a bound above the cost
 
 
@@ -38,26 +39,46 @@ def optimize_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Re
     refuse_for_optimizing(n)
     with network.rollback(n):
         study = gather_study(n, network.snapshot_index(n, snapshots), options)
-        ipopt = Ipopt(study)
-        trials = [AcTrials(study, t, ipopt) for t in range(len(study.circuits))]
+        trials = trials_of(study)
         boundings, notes = _boundings(study, trials, options)
+        if study.grid.contingencies and study.grid.security.curative:
+            notes.append("No curative action is planned. `ac.repair` keeps those of a DC answer.")
         candidates = _candidates(n, study, clock, notes) if options.search else []
 
-        chosen: list[AcOutcome] = []
-        for t, own in enumerate(trials):
-            share = clock.share(1 / (len(trials) - t))
-            search = AcSearch(own, tuple(outcome.topology for outcome in chosen), share)
-            if boundings:
-                boundings[t].advise(search, share.share(0.6 if options.search else 1.0))
-            _search(search, candidates, options.search)
-            chosen.append(search.best)
-        if study.grid.rules.couple_snapshots:
-            chosen = _best_schedule(study, trials, chosen, candidates)
-        _require_feasible(study, chosen)
+        def advise(search: AcSearch) -> None:
+            share = search.clock.share(0.6 if options.search else 1.0)
+            boundings[search.trials.snapshot].advise(search, share)
 
-        result = _result(study, trials, chosen, boundings, options, notes, clock)
-        write_answer(n, study, tuple(o.topology for o in chosen), [o.point for o in chosen])
-        network.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
+        if boundings:
+            found = search_in_turn(trials, candidates, options.search, clock, advise)
+        else:
+            found = search_snapshots(study, candidates, (), options, clock)
+        return _concluded(n, study, found, boundings, options, notes, clock)
+
+
+def repair_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Result:
+    clock = Clock(options.time_limit)
+    with network.rollback(n):
+        study, playbooks, notes = gather_answer(n, snapshots, options)
+        found = search_snapshots(study, [stored_plan(n, study.grid)], playbooks, options, clock)
+        notes += extra_shedding(n, study, [each.best for each in found])
+        return _concluded(n, study, found, [], options, [_LOCAL, *notes], clock)
+
+
+def _concluded(
+    n: pypsa.Network,
+    study: Study,
+    found: list[Searched],
+    boundings: list["Bounding"],
+    options: AcOptions,
+    notes: list[str],
+    clock: Clock,
+) -> Result:
+    chosen = [each.best for each in found]
+    _require_feasible(study, chosen)
+    result = _result(study, found, boundings, options, notes, clock)
+    write_answer(n, study, chosen)
+    network.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
     hook.forget(n)
     return result
 
@@ -75,57 +96,15 @@ def _boundings(
     return [_bounding.Bounding(own, options, reason is None) for own in trials], notes
 
 
-def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> _Candidates:
+def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> Candidates:
     """The decisions that the network holds, and those of the DC search."""
     candidates = [stored_plan(n, study.grid)]
     if study.grid.controllable.any():
         try:
-            candidates.append(dc_decisions(n, study.grid, clock.share(0.2)))
+            candidates.append(dc_decisions(n, study.grid, clock.share(0.1)))
         except GetsError as error:
             notes.append(f"The DC search gave no candidates: {error}")
     return candidates
-
-
-def _search(search: AcSearch, candidates: _Candidates, descend: bool) -> None:
-    trials = search.trials
-    controls = trials.controls
-    for topology in dict.fromkeys([trials.grid.rules.start, search.previous]):
-        search.consider(topology)
-    tried = {(trials.grid.rules.start, controls.nominal.tobytes())}
-    for schedule, susceptance in candidates:
-        setting = controls.nominal
-        setting[: controls.branches] = susceptance[trials.snapshot]
-        if (key := (schedule[trials.snapshot], setting.tobytes())) not in tried:
-            tried.add(key)
-            search.consider(key[0], setting)
-    if descend:
-        search.descend()
-        search.adjust_steps()
-    search.prune()
-
-
-def _best_schedule(
-    study: Study, trials: list[AcTrials], chosen: list[AcOutcome], candidates: _Candidates
-) -> list[AcOutcome]:
-    """Choosing snapshot by snapshot can trap later ones, so whole schedules compete with it."""
-    grid, rules = study.grid, study.grid.rules
-    held = [rules.start, *(outcome.topology for outcome in (chosen[0], chosen[-1]))]
-    schedules = [(topology,) * len(trials) for topology in held] + [s for s, _ in candidates]
-    plans = [chosen]
-    for schedule in dict.fromkeys(schedules):
-        declared = all(grid.controllable[action.site] for each in schedule for action in each)
-        intact = all(grid.is_intact(t, each) for t, each in enumerate(schedule))
-        if declared and intact and rules.allow(schedule):
-            steps = zip(trials, schedule, chosen, strict=True)
-            plans.append([own.known.get(to) or own.tuned(to, near) for own, to, near in steps])
-
-    def merit(plan: list[AcOutcome]) -> tuple[float, float]:
-        if excess := sum(outcome.excess for outcome in plan):
-            return excess, np.inf
-        switching = rules.cost([outcome.topology for outcome in plan])
-        return 0.0, study.weights @ [outcome.cost for outcome in plan] + switching
-
-    return min(plans, key=merit)
 
 
 def _require_feasible(study: Study, chosen: list[AcOutcome]) -> None:
@@ -144,15 +123,15 @@ def _require_feasible(study: Study, chosen: list[AcOutcome]) -> None:
 
 def _result(
     study: Study,
-    trials: list[AcTrials],
-    chosen: list[AcOutcome],
+    found: list[Searched],
     boundings: list["Bounding"],
     options: AcOptions,
     notes: list[str],
     clock: Clock,
 ) -> Result:
+    chosen = [each.best for each in found]
     schedule, points = tuple(o.topology for o in chosen), [o.point for o in chosen]
-    costs = cost_table(study, trials, chosen)
+    costs = cost_table(study, found)
     objective = float(costs.objective.sum() + study.grid.rules.cost(schedule))
     details = price_tables(study, [point.prices for point in points]) | device_tables(study, points)
     bound, claimed = None, objective
@@ -166,6 +145,9 @@ def _result(
         if boundings[0].is_valid:
             bound = _lower_bound(study, boundings, chosen, notes)
     proven = bound is not None and relative_gap(objective, bound) <= options.mip_gap
+    findings, remarks = outage_findings(study, chosen)
+    if any(each.static_baseline.security.broken for each in found):
+        remarks.append(INSECURE_BASELINE)
     return Result(
         status="optimal" if proven else "feasible",
         objective=objective,
@@ -177,8 +159,9 @@ def _result(
         actions=action_table(study.grid, schedule),
         costs=costs,
         elapsed=clock.elapsed,
-        notes=(*notes, *study.notes),
-        details=details,
+        notes=(*remarks, *notes, *overrun_notes(clock), *study.notes),
+        details=details | findings,
+        **outage_fields(study, chosen),
     )
 
 

@@ -49,6 +49,9 @@ class AcOptions:
     transformer_pair: bool = False
     fictitious_conductance: float = 0.0
     reactive_penalty: float = 0.0
+    voltage_allowance: float = 0.0
+    workers: int | None = None
+    client: Any = None
 
     def __post_init__(self) -> None:
         for name, allowed in _CHOICES.items():
@@ -56,15 +59,17 @@ class AcOptions:
                 raise InputError(
                     f"`{name}` must be one of {listing(allowed)}, not {getattr(self, name)!r}."
                 )
-        for name in ("mip_gap", "fictitious_conductance", "reactive_penalty"):
+        for name in ("mip_gap", "fictitious_conductance", "reactive_penalty", "voltage_allowance"):
             if not _is_number(value := getattr(self, name)) or value < 0:
                 raise InputError(f"`{name}` must be a finite number, 0 or more, not {value!r}.")
         for name in ("time_limit", "big_m"):
             if (value := getattr(self, name)) is not None and not (_is_number(value) and value > 0):
                 raise InputError(f"`{name}` must be a finite number above 0, not {value!r}.")
-        parts = self.partitions
-        if parts is not None and not (isinstance(parts, Integral) and parts >= 1):
-            raise InputError(f"`partitions` must be a whole number of at least 1, not {parts!r}.")
+        for name in ("partitions", "workers"):
+            if (count := getattr(self, name)) is not None and not (
+                isinstance(count, Integral) and count >= 1
+            ):
+                raise InputError(f"`{name}` must be a whole number of at least 1, not {count!r}.")
         for option in fields(self):
             allowed = _ONLY_WITH.get(option.name, _CHOICES["formulation"])
             if self.formulation not in allowed and getattr(self, option.name) != option.default:

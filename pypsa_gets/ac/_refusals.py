@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._bridge.contingencies import has_contingencies
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._tables import schema
 from pypsa_gets._technologies import TECHNOLOGIES
@@ -20,14 +19,12 @@ _DECISIVE_DATA = ("reactive power costs", "capability curves")
 def refuse_for_optimizing(n: pypsa.Network) -> None:
     """Raise unless every snapshot is an AC optimal power flow of its own."""
     _refuse(_unmodelled(n), "")
-    hint = " Each snapshot is solved alone. `ac.check` can examine a DC answer of this network."
+    hint = (
+        " Each snapshot is solved alone. `ac.check` and `ac.repair` take a DC answer of this "
+        "network."
+    )
     _refuse(_held_at_dc_answer(n), hint)
     _refuse(_across_snapshots(n), hint)
-    if has_contingencies(n):
-        raise UnsupportedError(
-            "The AC model holds no outages. Call `remove_contingencies` first, or examine the "
-            "secure DC answer with `ac.check`."
-        )
     left_out = schema.settings(n).get("ac_left_out", [])
     if decisive := [what for what in left_out if what in _DECISIVE_DATA]:
         raise UnsupportedError(
@@ -43,11 +40,8 @@ def refuse_for_checking(n: pypsa.Network) -> list[str]:
     free = [
         f"{_named(*found)}: not enforced in the AC re-dispatch." for found in _across_snapshots(n)
     ]
-    return (
-        held
-        + free
-        + ["Only the intact grid is checked in AC, and no outage."] * has_contingencies(n)
-    )
+    costs = "Costs in AC are those of operation, without investments and start-ups."
+    return held + [costs] * bool(held) + free
 
 
 def _named(component: str, names: pd.Index, what: str) -> str:

@@ -1,15 +1,18 @@
 """Exact AC solves of one snapshot under different topologies, each done once."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Topology
-from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls
+from pypsa_gets._grid.catalogue import Cuts
+from pypsa_gets._grid.contingencies import Playbook
+from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls, Units
 from pypsa_gets.ac._exact import TOLERANCE, AcSolution, ExactModel, Start
 from pypsa_gets.ac._gather import Study
+from pypsa_gets.ac._security import AcSecurity, Securing, reserve_moves
 
 _MODELS_KEPT = 6
 
@@ -29,7 +32,8 @@ class Ipopt:
 
     def _run(self, circuit: Circuit, start: Start, effort: str, elastic: bool) -> AcSolution | None:
         wiring = circuit.branches.ends.ravel(), circuit.ports.node, circuit.shunts.node, [elastic]
-        key = np.concatenate(wiring).tobytes()
+        cuts = [circuit.cuts.columns, [len(circuit.cuts.upper)]] if circuit.cuts else []
+        key = np.concatenate([*wiring, *cuts]).tobytes()
         model = self.models.pop(key, None)
         self.models[key] = model or ExactModel(
             circuit, self.rated, self.angled, self.tuned, elastic
@@ -43,6 +47,9 @@ class Ipopt:
         """One short attempt."""
         return self._run(circuit, start, "quick", elastic=False)
 
+    def patiently(self, circuit: Circuit, start: Start) -> AcSolution | None:
+        return self._run(circuit, start, "patient", elastic=False)
+
     def thoroughly(self, circuit: Circuit, start: Start) -> AcSolution | None:
         """The optimum, or else the point that breaks the limits least, or else None."""
         if found := self.quickly(circuit, start):
@@ -52,7 +59,7 @@ class Ipopt:
         if nearest and nearest.excess > 1000 * TOLERANCE:
             return nearest
         start = Start.near(nearest.point, circuit) if nearest else Start.flat(circuit)
-        found = self._run(circuit, start, "patient", elastic=False)
+        found = self.patiently(circuit, start)
         return found or (nearest and replace(nearest, excess=max(nearest.excess, TOLERANCE)))
 
 
@@ -62,6 +69,7 @@ class AcOutcome:
 
     topology: Topology
     solution: AcSolution | None
+    security: AcSecurity = field(default_factory=AcSecurity)
 
     @property
     def excess(self) -> float:
@@ -72,6 +80,11 @@ class AcOutcome:
         return self.excess == 0
 
     @property
+    def holds(self) -> bool:
+        """After the outages too."""
+        return self.feasible and not self.security.broken
+
+    @property
     def point(self) -> AcPoint:
         assert self.solution is not None
         return self.solution.point
@@ -79,39 +92,49 @@ class AcOutcome:
     @cached_property
     def cost(self) -> float:
         """Per hour; infinite where a limit breaks."""
-        return self.point.cost if self.feasible else np.inf
+        return self.point.cost + self.security.cost if self.feasible else np.inf
 
     @property
     def merit(self) -> tuple[float, float]:
-        return self.excess, self.cost
+        return self.excess, self.cost + self.security.penalty
 
 
 class AcTrials:
-    def __init__(self, study: Study, snapshot: int, ipopt: Ipopt):
+    """Under outages, an outcome that cannot cost less than `cutoff` is given up as infeasible."""
+
+    def __init__(self, study: Study, snapshot: int, ipopt: Ipopt, playbook: Playbook | None = None):
         self.study, self.snapshot, self.ipopt = study, snapshot, ipopt
         self.grid = study.grid
         self.circuit = study.circuits[snapshot]
         self.controls = self.circuit.controls
         self.known: dict[Topology, AcOutcome] = {}
+        self.playbook, self.cutoff = playbook or {}, np.inf
+        self._watched: set[int] = set()
 
     def wired(self, topology: Topology) -> Circuit:
         return self.circuit.wired(self.grid, self.snapshot, topology)
 
     @cached_property
     def baseline(self) -> AcOutcome:
-        """The starting topology with every device at nominal."""
-        outcome = self.held(self.grid.rules.start, self.controls.nominal)
+        """The starting topology with every device at nominal, and no curative action."""
+        outcome = self._untouched(self.circuit)
         self._remember(outcome)
         return outcome
 
     @cached_property
     def static_baseline(self) -> AcOutcome:
-        if (circuit := self.study.at_static_ratings(self.snapshot)) is None:
+        circuit, security = self.study.at_static_ratings(self.snapshot), self.grid.contingencies
+        has_static_limits = bool(security and security.derated)
+        if circuit is None and not has_static_limits:
             return self.baseline
+        return self._untouched(circuit or self.circuit, has_static_limits)
+
+    def _untouched(self, circuit: Circuit, is_static: bool = False) -> AcOutcome:
         start = self.grid.rules.start
         circuit = circuit.wired(self.grid, self.snapshot, start)
         circuit = replace(circuit, controls=self.controls.holding(self.controls.nominal))
-        return AcOutcome(start, self.ipopt.thoroughly(circuit, Start.flat(circuit)))
+        intact = AcOutcome(start, self.ipopt.thoroughly(circuit, Start.flat(circuit)))
+        return self._secured(intact, {}, np.inf, is_static)
 
     def held(self, topology: Topology, setting: Array) -> AcOutcome:
         """A topology with the devices fixed."""
@@ -165,7 +188,38 @@ class AcTrials:
         if setting is not None:
             start = replace(start, setting=setting)
         solve = self.ipopt.thoroughly if thorough else self.ipopt.quickly
-        return AcOutcome(topology, solve(circuit, start))
+        if self.playbook:
+            circuit = replace(circuit, units=self._with_reserves())
+        return self._secured(AcOutcome(topology, solve(circuit, start)), self.playbook, self.cutoff)
+
+    def _with_reserves(self) -> Units:
+        """The units, with room for their curative moves."""
+        units, listed = self.circuit.units, self.grid.security.redispatch
+        if listed is None:
+            return units
+        up, down = np.zeros((2, len(units.p_min)))
+        own = self.study.units.names.get_indexer(list(listed.labels))
+        up[own], down[own] = reserve_moves(self.grid, self.playbook) / self.circuit.base
+        high = units.p_max - up
+        return replace(units, p_min=np.minimum(units.p_min + down, high), p_max=high)
+
+    def _secured(
+        self, intact: AcOutcome, playbook: Playbook, cutoff: float, is_static: bool = False
+    ) -> AcOutcome:
+        if not (security := self.grid.contingencies) or not intact.solution or intact.excess:
+            return intact
+
+        def solve(near: AcPoint, cuts: Cuts) -> AcSolution | None:
+            circuit = replace(near.circuit, cuts=cuts)
+            start = Start(np.abs(near.voltage), near.angle, near.p, near.q, near.setting)
+            return self.ipopt.quickly(circuit, start) or self.ipopt.patiently(circuit, start)
+
+        limits = security.limits
+        if is_static:
+            limits = security.derated[max(security.derated, key=len)]
+        case = self.study, self.snapshot, intact.topology, limits[self.snapshot]
+        found = Securing(*case, playbook, self._watched).run(intact.solution, solve, cutoff)
+        return AcOutcome(intact.topology, *found or (None,))
 
     def _remember(self, outcome: AcOutcome) -> AcOutcome:
         earlier = self.known.get(outcome.topology, outcome)

@@ -8,17 +8,23 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._results.decisions import write_decisions
+from pypsa_gets._results.playbook import store_playbooks
 from pypsa_gets._tables import schema
 from pypsa_gets._technologies.vid import VID
 from pypsa_gets.ac._circuit import AcPoint, Prices, Setting
 from pypsa_gets.ac._gather import Study
+from pypsa_gets.ac._outage_tables import curative_rows
+from pypsa_gets.ac._trials import AcOutcome
+
+_DC_ONLY = ("loss", schema.OVERLOAD, schema.RESERVE)
 
 
-def write_answer(n: pypsa.Network, study: Study, schedule: Schedule, points: list[AcPoint]) -> None:
+def write_answer(n: pypsa.Network, study: Study, chosen: list[AcOutcome]) -> None:
     """Dispatch, flows, voltages, prices and decisions, with the signs of PyPSA's `pf()`."""
+    schedule, points = tuple(o.topology for o in chosen), [o.point for o in chosen]
     setting = _settings(points)
+    store_playbooks(n, study.grid.snapshots, curative_rows(study, chosen))
     write_decisions(n, study.grid, schedule, {VID.key: setting.susceptance})
     _forget_dc_outputs(n, study.grid.snapshots)
     if schema.settings(n).get("physics") != "ac":  # a DC answer has replaced any earlier AC one
@@ -57,11 +63,14 @@ def _ours(n: pypsa.Network, study: Study, component: str, table: str, values: Ar
 def _forget_dc_outputs(n: pypsa.Network, snapshots: pd.Index) -> None:
     for c in n.components:
         for name, frame in c.dynamic.items():
-            if (name.startswith("mu_") or name == "loss") and not frame.empty:
+            if (name.startswith("mu_") or name in _DC_ONLY) and not frame.empty:
                 frame.loc[snapshots] = np.nan
         for capacity in ("p_nom", "s_nom"):
             if f"{capacity}_opt" in c.static:
-                c.static[f"{capacity}_opt"] = c.static[capacity]
+                is_chosen = c.static[f"{capacity}_extendable"]
+                c.static[f"{capacity}_opt"] = c.static[f"{capacity}_opt"].where(
+                    is_chosen, c.static[capacity]
+                )
 
 
 def _write_units(n: pypsa.Network, study: Study, points: list[AcPoint]) -> None:

@@ -9,16 +9,19 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.switchgear import Label
 from pypsa_gets._io.pandapower import editing, setpoints, slacks
 from pypsa_gets._io.pandapower.branches import line_capacity
 from pypsa_gets._io.pandapower.buses import substations, switches
 from pypsa_gets._io.pandapower.convert import convert_tables
 from pypsa_gets._io.pandapower.draft import PORTS, Frames
 from pypsa_gets._io.pandapower.editing import Tables
-from pypsa_gets._io.pandapower.names import name_table, pandapower_names
+from pypsa_gets._io.pandapower.names import name_table, stored_names
 from pypsa_gets._io.pandapower.operating_point import operating_point
+from pypsa_gets._io.pandapower.switchgear import operate
 from pypsa_gets._io.pandapower.tables import Net
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies.layouts import as_built_buses, merged_buses
 
 # A transformer's magnetising branch makes its reactance very slightly non-linear in `vk_percent`.
 _REACTANCE_ROUNDS = 6
@@ -30,7 +33,8 @@ def apply_to_pandapower(n: pypsa.Network, net: Any, snapshot: Any = None) -> Any
 
     The copy has that snapshot's topology, reactances, ratings, dispatch and served demand, so
     `rundcpp` on it gives the optimised flows and `runpp` checks them in AC. Every element keeps
-    its index. A second busbar is a new bus behind an open bus-bus switch.
+    its index. A second busbar is a new bus behind an open bus-bus switch, but a substation that is
+    held `as_built` only has its own switches opened and closed.
 
     Parameters
     ----------
@@ -56,8 +60,9 @@ def apply_to_pandapower(n: pypsa.Network, net: Any, snapshot: Any = None) -> Any
     setpoints.set_powers(result, original, point)
     _set_ratings(result, original, point)
     _set_phase_shifts(result, original, point)
-    _split_substations(result, original, point)
-    _disconnect(result, original, point)
+    opened = operate(result, n, point)
+    _split_substations(result, original, point, as_built_buses(n))
+    _disconnect(result, original, point, opened)
     _set_slack_angles(result, _set_reactances(result, point), point)
     _clear_results(result)
     return result
@@ -70,7 +75,7 @@ def _convert(net: Tables) -> Frames:
 def _check_origin(n: pypsa.Network, net: Net, original: Frames) -> None:
     stored, found = (
         {(r.element_type, r.element, r.name) for r in table.itertuples() if "segment" not in r.part}
-        for table in (pandapower_names(n), name_table(net, substations(net), original))
+        for table in (stored_names(n), name_table(net, substations(net), original))
     )
     if differing := sorted({f"{kind} {element}" for kind, element, _ in stored ^ found}):
         raise InputError(
@@ -94,7 +99,7 @@ def _check_structure(n: pypsa.Network, original: Frames, point: Frames) -> None:
     for component, rows in original.items():
         for port in rows.columns.intersection(PORTS):
             now = point[component][port].reindex(rows.index)
-            if (moved := now.notna() & (now != rows[port])).any():
+            if (moved := now.notna() & (now != rows[port].replace(merged_buses(n)))).any():
                 raise InputError(
                     f"{component} {listing(rows.index[moved])} is at another bus than in `net`. "
                     "Make that change in the net and convert again."
@@ -126,22 +131,25 @@ def _energise(net: Tables, bus: int) -> None:
             net["switch"].at[switch, "closed"] = False
 
 
-def _disconnect(net: Tables, original: Frames, point: Frames) -> None:
-    """Open what conducts in the net as it now stands, but is not active in the network."""
+def _disconnect(net: Tables, original: Frames, point: Frames, opened: set[Label]) -> None:
+    """Open what conducts in the net, is not active in the network, and is not `opened` yet."""
     for component, rows in _convert(net).items():
         if component == "Bus" or component not in original:
             continue
         rows = rows[rows.index.isin(original[component].index)]
+        rows = rows.drop([name for kind, name in opened if kind == component])
         for row in rows[rows.active & ~_wanted(point, component, rows)].itertuples():
             # The lesser parts of wards and DC lines were set to zero with the other powers.
             if row.element_type not in ("ward", "xward", "dcline") or component == "Link":
                 editing.set_state(net, row.element_type, row.element, row.part, closed=False)
 
 
-def _split_substations(net: Tables, original: Frames, point: Frames) -> None:
+def _split_substations(net: Tables, original: Frames, point: Frames, as_built: pd.Index) -> None:
     busbars: dict[str, int] = {}
 
     def second(bus: str) -> int:
+        if bus in as_built:  # what is new connects there, and the switches have done the rest
+            return int(bus)
         if bus not in busbars:
             busbars[bus] = editing.add_busbar(net, int(bus))
         return busbars[bus]
@@ -149,7 +157,8 @@ def _split_substations(net: Tables, original: Frames, point: Frames) -> None:
     for component, now in point.items():
         for port in now.columns.intersection(PORTS):
             rows = setpoints.principal_rows(original, component)
-            moved = now.index[now[f"second_{port}"] & now.active].intersection(rows.index)
+            is_moved = now[f"second_{port}"] & now.active & ~now[port].isin(as_built)
+            moved = now.index[is_moved].intersection(rows.index)
             for _, row in rows.loc[moved].iterrows():
                 column = row[f"column_{port}"]
                 editing.move_port(net, row.element_type, row.element, column, second(row[port]))

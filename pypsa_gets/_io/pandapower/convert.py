@@ -16,8 +16,10 @@ from pypsa_gets._io.pandapower.costs import set_costs
 from pypsa_gets._io.pandapower.draft import ORIGIN, Draft, Frames
 from pypsa_gets._io.pandapower.json_file import read_json
 from pypsa_gets._io.pandapower.names import name_table, store_names
+from pypsa_gets._io.pandapower.switchgear import layout_of
 from pypsa_gets._io.pandapower.tables import Net
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies.layouts import store_layout
 
 # Each step, with the tables that give it something to do.
 _STEPS = {
@@ -69,7 +71,10 @@ def from_pandapower(
     if isinstance(name := source.get("name"), str) and name:
         n.name = name
     set_costs(n, net, frames)
-    store_names(n, name_table(net, buses.substations(net), frames))
+    substation = buses.substations(net)
+    names = name_table(net, substation, frames)
+    store_names(n, names)
+    store_layout(n, layout_of(net, substation, frames, names))
 
     controller = net["controller"]
     net.remark(

@@ -10,6 +10,7 @@ from pypsa_gets._io.pandapower.buses import SWITCH_CODES, couplers, switches
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._io.pandapower.tables import Net, Table
 from pypsa_gets._tables import schema
+from pypsa_gets._technologies.layouts import merged_buses
 
 COLUMNS = ["element_type", "element", "label", "part", "component", "name"]
 _SETTING = "pandapower_names"
@@ -25,6 +26,14 @@ def pandapower_names(n: pypsa.Network) -> pd.DataFrame:
     Buses joined by closed switches share one name, as do those switches. A switch on a branch has
     its branch's name. An open bus-bus switch has no counterpart, and an empty `component`.
     """
+    names = stored_names(n)
+    is_bus = names.component == "Bus"
+    names.loc[is_bus, "name"] = names.name[is_bus].replace(merged_buses(n))
+    return names
+
+
+def stored_names(n: pypsa.Network) -> pd.DataFrame:
+    """As at the conversion."""
     stored = schema.settings(n).get(_SETTING)
     if stored is None:
         raise InputError("This network did not come from `from_pandapower`.")

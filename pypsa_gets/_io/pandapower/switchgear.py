@@ -1,0 +1,92 @@
+"""The net's own switches: kept at the conversion, and operated on the way back."""
+
+import warnings
+
+import pandas as pd
+import pypsa
+
+from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.switchgear import Label, Port, Switch
+from pypsa_gets._io.pandapower.buses import switches
+from pypsa_gets._io.pandapower.draft import PORTS, Frames
+from pypsa_gets._io.pandapower.editing import Tables
+from pypsa_gets._io.pandapower.tables import Net
+from pypsa_gets._tables import schema
+from pypsa_gets._technologies.layouts import SourceLayout, stored_switchgear
+
+
+def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFrame) -> SourceLayout:
+    """`names` is the table of `pandapower_names`."""
+    switch, bus = net["switch"], net["bus"]
+    label = switch.text("name")
+    unnamed = pd.Series([f"switch {number}" for number in switch.index], switch.index, object)
+    label = label.mask(label.duplicated(keep=False), label + " (" + unnamed + ")").mask(
+        label == "", unnamed
+    )
+    cells = label, switch.text("type") != "DS", switch.flag("closed", True)
+    every = {
+        row[0]: Switch(*row)
+        for row in zip(switch.index.tolist(), *(own.tolist() for own in cells), strict=True)
+    }
+
+    between = switches(net, "b")
+    between = between.rows(between.number("z_ohm", 0.0) <= 0)
+    ends = [between.reference(column, bus).tolist() for column in ("bus", "element")]
+    live = set(bus.index[bus.in_service])
+    inner = [
+        every[number]._replace(ends=(one, other))
+        for number, one, other in zip(between.index, *ends, strict=True)
+        if {one, other} <= live
+    ]
+    nodes = {node: substation[node] for each in inner for node in each.ends}
+
+    rows = names[(names.element_type == "switch") & names.component.isin(schema.BRANCH_COMPONENTS)]
+    own = [((row.component, row.name), every[row.element]) for row in rows.itertuples()]
+
+    ports = []
+    for component, frame in frames.items():
+        for port in frame.columns.intersection(PORTS) if nodes else ():
+            for (kind, column), group in frame.groupby(["element_type", f"column_{port}"]):
+                at = net[kind].reference(column, bus)[group.element].tolist() if column else []
+                ports += [
+                    ((component, name, port), node)
+                    for name, node in zip(group.index, at, strict=False)
+                    if node in nodes
+                ]
+    return SourceLayout(inner, own, ports, list(nodes.items()))
+
+
+def operate(net: Tables, n: pypsa.Network, point: Frames) -> set[Label]:
+    """Set the switches of the substations held as built. Returns the branches that they open."""
+    if (gear := stored_switchgear(n)) is None:
+        return set()
+    steps: list[Switch] = []
+    for bus, yard in gear.yards.items():
+        second = [p for p in yard.node_of if _is_on_second(point, p)]
+        gear, step = gear.split(bus, second)
+        if step is None:
+            raise InputError(
+                f"The switches of bus '{bus}' cannot make the stored split. Run `gets.optimize(n)`."
+            )
+        steps += step
+    opened, left = set(), []
+    for label, buses in gear.ends.items():
+        if not (point[label[0]].active[label[1]] or label in gear.own):
+            gear, step = gear.switch(label, closed=False)
+            steps += step or ()
+            opened |= set() if step is None else {label}
+            left += [label[1]] * (step is None and all(bus in gear.yards for bus in buses))
+    if left:
+        warnings.warn(
+            f"No switch can open branch {listing(left)} beside the other actions, so it is taken "
+            "out of service.",
+            stacklevel=3,
+        )
+    for switch in steps:
+        net["switch"].at[switch.number, "closed"] = switch.closed
+    return opened
+
+
+def _is_on_second(point: Frames, port: Port) -> bool:
+    component, name, column = port
+    return component in point and bool(point[component][f"second_{column}"].get(name, False))
