@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import cases, long_runs, rating, security, topology, vids
+from benchmarks import ac, cases, long_runs, rating, security, tied, topology, vids
 
 PARTS = {
     "topology": topology.against_the_papers,
@@ -18,7 +18,11 @@ PARTS = {
     "security-rivals": security.rivals,
     "security-growth": security.growth,
     "secure-year": security.year,
-    "scigrid": long_runs.scigrid,
+    "ac": ac.repair,
+    "hook": tied.hook,
+    "scigrid": tied.scigrid,
+    "europe": tied.europe,
+    "tied-year": tied.texas,
     "year": long_runs.year,
     "rating": rating.all_cases,
 }
@@ -31,6 +35,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", metavar="CASE", help="these cases of PGLib or FOLDER")
     parser.add_argument("--scigrid", type=Path, metavar="FILE", help="PyPSA's scigrid-de.nc")
     parser.add_argument("--texas", type=Path, metavar="FILE", help="TX-123BT as tx123bt.nc")
+    parser.add_argument("--europe", type=Path, metavar="FILE", help="a PyPSA-Eur network")
+    parser.add_argument("--hours", type=int, metavar="N", help="of a tied run: its first N")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="every Nth week of it")
     parser.add_argument("--seconds", type=float, help="for each run of ours; by default by size")
     parser.add_argument("--rival-seconds", type=float, default=120, help="for the other solvers")

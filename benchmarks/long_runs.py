@@ -1,11 +1,10 @@
-"""Many snapshots: a day of SciGRID-DE with its storage, and a year of 118 buses."""
+"""Many snapshots: a year of 118 buses."""
 
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 from scipy.signal import lfilter
 
 import pypsa_gets as gets
@@ -14,24 +13,6 @@ from benchmarks import cases
 HOURS = 8760
 SAMPLE = range(100, HOURS, 367)  # meets every month and most hours of the day
 SAMPLE_SECONDS = 15
-
-
-def scigrid(options: Namespace) -> None:
-    if options.scigrid is None:
-        print("Left out: pass PyPSA's example network with --scigrid.")
-        return
-    n = pypsa.Network(options.scigrid)
-    n.lines["s_max_pu"] = 0.7
-    n.lines.loc[["316", "527", "602"], "s_nom"] = 1715
-    cases.print_header(["Actions an hour", "No action", "Bound", "Ours", "Gap closed", "Seconds"])
-    for most in (None, 3):
-        grid = cases.with_topology(n, max_actions=most)
-        ours = gets.optimize(grid, time_limit=options.seconds or 180, progress=False)
-        assert ours.baseline is not None
-        assert ours.lower_bound is not None
-        share = (ours.baseline - ours.objective) / (ours.baseline - ours.lower_bound)
-        costs = (f"{cost:,.0f}" for cost in (ours.baseline, ours.lower_bound, ours.objective))
-        cases.print_row(most or "any", *costs, f"{share:.1%}", f"{ours.elapsed:.0f}")
 
 
 def synthetic_year() -> pd.DataFrame:

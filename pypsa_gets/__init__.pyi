@@ -6,6 +6,7 @@ from ._api.finish import finish, reconfigured_network
 from ._api.hook import extra_functionality
 from ._api.optimize import optimize
 from ._api.rolling import optimize_with_rolling_horizon
+from ._api.search_hook import hook
 from ._demo import demo_network, demo_weather
 from ._errors import (
     GetsError,
@@ -72,6 +73,7 @@ __all__ = [
     "extra_functionality",
     "finish",
     "from_pandapower",
+    "hook",
     "n_minus_1",
     "optimize",
     "optimize_with_rolling_horizon",

@@ -21,3 +21,9 @@ def rank_in_group(groups: Array) -> Array:
 def lookup(values: Array, positions: Array, missing: float = 0.0) -> Array:
     """`values[positions]`, with `missing` wherever the position is −1."""
     return np.append(values, missing)[positions]
+
+
+def positions_in(ordered: Array, values: Array) -> Array:
+    """Where each value stands in a sorted array, or −1."""
+    place = np.searchsorted(ordered, values)
+    return np.where(np.append(ordered, -2)[place] == values, place, -1)

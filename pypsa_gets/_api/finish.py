@@ -14,14 +14,17 @@ from pypsa_gets._bounds.relaxation import relax
 from pypsa_gets._bridge import model
 from pypsa_gets._bridge.extract import OURS, Extracted, extract
 from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._bridge.matrices import columns_named, read_matrices
+from pypsa_gets._bridge.matrices import Matrices, columns_named, read_matrices
 from pypsa_gets._bridge.sos import bound_with_sets
+from pypsa_gets._dispatch.notes import FROM_SOLUTION
 from pypsa_gets._dispatch.point import Options, Point
-from pypsa_gets._dispatch.problem import Problem
+from pypsa_gets._dispatch.problem import Problem, bound_tolerance
 from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp import export
+from pypsa_gets._lp.program import Program
+from pypsa_gets._model import formulations
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results.after_outage import reconfigure_after
 from pypsa_gets._results.pins import naming_pins
@@ -34,6 +37,7 @@ from pypsa_gets._search.pruning import least_amounts, prune
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.gate import conclude
+from pypsa_gets._solve.passes import by_size
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import with_tables
 
@@ -41,6 +45,11 @@ ROLLING = (
     "Each window was optimised by itself, so no bound holds for the whole. The baselines start "
     "each window from the state that the optimised run had reached."
 )
+_CHANGED = (
+    "PyPSA's model is infeasible under the decisions that the hook found. Add your constraints "
+    "before the hook, so that its search sees them."
+)
+_CHANGED_SINCE = "The model was changed after the search, so other decisions may suit it better."
 _OWN_CONSTRAINTS = "PyPSA's model is infeasible, though the grid can be operated."
 
 
@@ -59,7 +68,7 @@ def finish(
     windows = windows_of(n)
     if not windows or windows[-1].model is not n.model:
         raise InputError(
-            "`finish` completes `n.optimize(extra_functionality=gets.extra_functionality)`, and "
+            "`finish` completes `n.optimize` with `gets.hook()` or `gets.extra_functionality`, and "
             "the network's last solve was not that. `gets.optimize` needs no finishing."
         )
     pending = [window for window in windows if window.finished is None] or windows[-1:]
@@ -78,7 +87,7 @@ def finish(
             if is_alone and tally.failure:
                 window.finished = schedule  # the user has been told, and may go on to the next
             elif not is_alone:
-                switching_cost = window.milp.opf.grid.rules.cost(schedule[:kept])
+                switching_cost = window.built.opf.grid.rules.cost(schedule[:kept])
                 part = Tally.of_window([tally], kept, switching_cost)
                 tally = replace(part, failure=tally.failure)
             tallies.append(tally.plus(window.added_cost or 0.0))
@@ -88,11 +97,13 @@ def finish(
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        grid = pending[0].milp.opf.grid
+        grid = pending[0].built.opf.grid
         if not is_alone:
             grid = gather_grid(n, n.snapshots[positions], grid.rules.history)
         notes = [] if is_alone else [ROLLING]
-        result = summarise(n, grid, tallies, whole, Options().gap, pending[0].began, notes)
+        notes += dict.fromkeys(note for w in pending if w.found for note in w.found.notes)
+        gap = (last.found.options if last.found else Options()).gap
+        result = summarise(n, grid, tallies, whole, gap, pending[0].began, notes)
         if failures and not skip_infeasible:
             raise partly_infeasible(n, result, failures[0])
     for window, schedule in zip(pending, schedules, strict=True):
@@ -120,6 +131,8 @@ def _finish_window(
         raise _without_point(window)
     extracted, is_pinned = _without_hook(n, window, solution)
     opf = extracted.opf
+    if not isinstance(milp := window.built, formulations.Milp):
+        return _finish_searched(n, window, extracted, solution, is_alone, all_duals)
     problem, is_exact = Problem(opf, Options()), window.vid_method == "exact"
     baselines = start_from_baseline(problem, effort)
     if solution is not None:
@@ -127,9 +140,9 @@ def _finish_window(
         # Later windows started from this one's storage levels and outputs, so those must stay.
         held = Problem(opf if is_alone else _with_state_at(n, extracted, values), problem.options)
         if is_exact:
-            point = point_of(held, window.milp, window.values(), values)
+            point = point_of(held, milp, window.values(), values)
         else:
-            point = _repaired(held, window, values, is_needed=not (is_alone and problem.best))
+            point = _repaired(held, window, milp, values, is_needed=not (is_alone and problem.best))
         if point and not is_alone:
             if is_exact and not (is_pinned or opf.grid.rules.couple_snapshots):
                 held.offer(point)
@@ -165,9 +178,87 @@ def _finish_window(
     return Tally.of(outcome), problem.point.schedule
 
 
+def _finish_searched(
+    n: pypsa.Network,
+    window: Window,
+    extracted: Extracted,
+    solution: Array | None,
+    is_alone: bool,
+    all_duals: bool,
+) -> tuple[Tally, Schedule]:
+    """The search's baselines and bound stand, unless the model has changed since."""
+    found, opf, before = window.found, extracted.opf, window.built.opf
+    assert found is not None
+    if solution is None:
+        raise InfeasibleError(_CHANGED)
+    values, options = solution[extracted.matrices.column_labels], by_size(opf, found.options)
+    problem, is_same = Problem(opf, options), opf.program.extends(before.program)
+    if is_same:
+        tally = Tally.joined(list(map(Tally.of, found.outcomes)))
+        baselines, problem.bound = tally.costs[1:], tally.bound
+        problem.details["notes"] = tally.details.get("notes", [])
+        problem.baseline_flows = (
+            np.array(tally.baseline_flows) if not np.isnan(baselines[0]).any() else None
+        )
+    else:
+        baselines = start_from_baseline(problem, Effort())
+        problem.remark(_CHANGED_SINCE)
+
+    claimed = window.model.objective.value + opf.program.offset
+    added = len(values) - len(found.point.values)
+    point: Point | None = replace(
+        found.point,
+        values=np.append(found.point.values, values[len(found.point.values) :]),
+        column_duals=np.pad(found.point.column_duals, (0, added)),
+    )
+    if not (
+        is_same
+        and is_alone
+        and abs(claimed - found.point.cost + opf.grid.rules.cost(found.point.schedule))
+        <= bound_tolerance(claimed)
+    ):
+        # Later windows started from this one's storage levels and outputs, so those must stay.
+        held = opf if is_alone else _with_state_at(n, extracted, values)
+        if any(
+            row["text"] == FROM_SOLUTION
+            for o in found.outcomes
+            for row in o.details.get("notes", [])
+        ):
+            held = _with_state_at(n, extracted, values)
+        point = dispatch(held.with_integers_at(values), found.point.decisions(opf), options)
+        if point and held is not opf:
+            point = replace(point, **_prices(problem, point, values))
+    if point is None:
+        raise SolverError(
+            f"PyPSA's dispatch from snapshot '{opf.grid.snapshots[0]}' on does not hold "
+            "after every "
+            "outage. Use `gets.optimize` or `gets.optimize_with_rolling_horizon`."
+        )
+    if is_alone and not is_same:
+        problem.offer(point)
+        relax(problem, Effort())
+    else:
+        problem.best = point
+    least_amounts(problem)
+    outcome = conclude(problem, baselines)
+    write_point(n, extracted, problem.point, outcome.angles, all_duals)
+    return Tally.of(outcome), problem.point.schedule
+
+
+def _released(program: Program, window: Window, matrices: Matrices) -> Program:
+    assert window.found is not None
+    own = window.built.opf.program
+    columns = matrices.column_at[window.labels[: len(own.cost)]]
+    lower, upper, integer = program.lower.copy(), program.upper.copy(), program.integer.copy()
+    was_held = (lower[columns] == window.found.point.values) & (upper[columns] == lower[columns])
+    lower[columns[was_held]], upper[columns[was_held]] = own.lower[was_held], own.upper[was_held]
+    integer[columns] = own.integer
+    return replace(program, lower=lower, upper=upper, integer=integer)
+
+
 def _without_point(window: Window) -> SolverError:
     return SolverError(
-        f"PyPSA's solve from snapshot '{window.milp.opf.grid.snapshots[0]}' on ended without an "
+        f"PyPSA's solve from snapshot '{window.built.opf.grid.snapshots[0]}' on ended without an "
         f"operating point: {window.model.termination_condition or 'it has not run'}."
     )
 
@@ -182,12 +273,14 @@ def _with_state_at(n: pypsa.Network, extracted: Extracted, values: Array) -> Opf
     return opf
 
 
-def _repaired(problem: Problem, window: Window, own: Array, is_needed: bool) -> Point | None:
+def _repaired(
+    problem: Problem, window: Window, milp: formulations.Milp, own: Array, is_needed: bool
+) -> Point | None:
     """Where no baseline can stand in, the devices may leave the approximation's settings."""
     values = window.values()
-    point = repaired(problem, window.milp, values, own)
+    point = repaired(problem, milp, values, own)
     if point is None and is_needed:
-        point = point_of(problem, window.milp, values, own)
+        point = point_of(problem, milp, values, own)
         if point is None:
             raise SolverError(
                 f"The flows that '{window.vid_method}' found from snapshot "
@@ -216,11 +309,13 @@ def _without_hook(
     program = matrices.program.fixing(
         ours, 0.0 if solution is None else np.nan_to_num(solution[matrices.column_labels[ours]])
     )
+    if window.found:  # what the search held for PyPSA's solve is free again
+        program = _released(program, window, matrices)
     cost, quadratic = program.cost.copy(), program.quadratic.copy()
     cost[ours] = 0.0
     quadratic[matrices.column_at[window.quadratics.labels]] = window.quadratics.coefficients
     matrices = replace(matrices, program=replace(program, cost=cost, quadratic=quadratic))
-    extracted = extract(n, window.milp.opf.grid, matrices)
+    extracted = extract(n, window.built.opf.grid, matrices)
     users = np.concatenate([extracted.folding.kept, extracted.folding.folded])
     return extracted, bool(program.matrix[users][:, ours].nnz)
 

@@ -18,17 +18,19 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._bounds.milp import rejoined
 from pypsa_gets._bridge import model
 from pypsa_gets._bridge.amend import amend_model, lift_voltage_law
-from pypsa_gets._bridge.extract import OURS, extract
+from pypsa_gets._bridge.extract import OURS, Extracted, extract
 from pypsa_gets._bridge.gather import gather_grid
 from pypsa_gets._bridge.recourse import add_recourse
 from pypsa_gets._bridge.sos import add_sos2
 from pypsa_gets._bridge.tangents import Quadratics, replace_quadratic_costs
+from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._errors import InfeasibleError, InputError, UnsupportedError
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._lp import export
 from pypsa_gets._model import formulations
 from pypsa_gets._model.formulations import DeviceModel
 from pypsa_gets._model.outages import every_outage
+from pypsa_gets._solve.gate import Outcome
 from pypsa_gets._solve.run import NO_APPROXIMATION
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import with_tables
@@ -37,18 +39,29 @@ from pypsa_gets._technologies.vid import VID
 _MOST_COPIED = 3_000_000  # flows
 
 
+@dataclass(frozen=True)
+class Found:
+    """What the search found, on the OPF as it stood then."""
+
+    point: Point
+    outcomes: list[Outcome]
+    options: Options
+    notes: list[str]
+
+
 @dataclass
 class Window:
     """A model that the hook has extended."""
 
     model: linopy.Model
     state: dict[str, Any]
-    milp: formulations.Milp
-    labels: Array  # of the columns of `milp`
+    built: formulations.Milp | formulations.GridModel
+    labels: Array  # of the columns of `built`
     quadratics: Quadratics
     positions: Array  # of its snapshots among the network's
     began: float
     vid_method: str
+    found: Found | None = None
     finished: Schedule | None = None
     bound: float | None = None  # kept, since finishing lets go of the solver that proved it
     added_cost: float | None = None  # what PyPSA's driver added to `n.objective` after the solve
@@ -62,7 +75,7 @@ class Window:
             return True
         if not all("solution" in variable.data for _, variable in self.model.variables.items()):
             return False
-        program = self.milp.model.program()
+        program = self.built.model.program()
         values = self.values()[: len(program.cost)]
         is_near = self.model.termination_condition == "suboptimal"
         return bool(np.isfinite(values).all() and (is_near or program.violation(values) <= 1e-3))
@@ -75,10 +88,13 @@ class Window:
         return np.asarray(export.solution_by_label(self.model)[self.labels])
 
     def schedule(self) -> Schedule:
-        grid = self.milp.opf.grid
+        grid = self.built.opf.grid
         if self.finished or not self.is_solved:
             return self.finished or (grid.rules.previous,) * len(self.positions)
-        return rejoined(grid, self.milp.schedule(self.values()))
+        if isinstance(self.built, formulations.Milp):
+            return rejoined(grid, self.built.schedule(self.values()))
+        assert self.found is not None
+        return self.found.point.schedule
 
     def kept_before(self, position: float) -> int:
         """How many of its snapshots stand, if the next window begins at a position."""
@@ -114,21 +130,10 @@ def extra_functionality(
     `vid_options` as for `optimize`. "sos2" on HiGHS needs `n.optimize(reformulate_sos="auto")`.
     """
     vids = _vid_model(vid_method, vid_options)
-    is_extended = any(window.model is n.model for window in windows_of(n))
-    if model.is_for_fast_path() or is_extended:
+    if not is_needed(n):
         return
-    network.refuse_scenarios(n)
-    own = model.network_snapshots(n)
-    positions = n.snapshots.get_indexer(own)
-    earlier = _leading_up_to(n, int(positions[0]))
-    history: Schedule = ()
-    beginnings = [*(window.positions[0] for window in earlier), positions[0]]
-    for window, following in zip(earlier, beginnings[1:], strict=True):
-        history += window.schedule()[: window.kept_before(following)]
-    grid = gather_grid(n, own, history)
-    amend_model(n, own)
-    add_recourse(n, grid)
-    extracted = extract(n, grid)
+    extracted, positions, earlier = read_window(n)
+    grid = extracted.opf.grid
     if VID not in extracted.opf.devices:
         vid_method, vids = "exact", VID.exact
     milp = formulations.exact(extracted.opf, {VID.key: vids})
@@ -145,13 +150,36 @@ def extra_functionality(
         for axis, terms in vids.sets(milp.model).items():
             add_sos2(n.model, f"{OURS}vid_{axis}_set", labels[terms].reshape(-1, *terms.shape[2:]))
     quadratics = replace_quadratic_costs(n.model, extracted, OURS)
+    state = model.model_state(n)
+    window = Window(n.model, state, milp, labels, quadratics, positions, time.time(), vid_method)
+    remember(n, [*earlier, window])
+
+
+def is_needed(n: pypsa.Network) -> bool:
+    """Not inside `gets.optimize`, nor twice for one model."""
+    return not (model.is_for_fast_path() or any(w.model is n.model for w in windows_of(n)))
+
+
+def read_window(n: pypsa.Network) -> tuple[Extracted, Array, list[Window]]:
+    """The present model, the positions of its snapshots, and the windows that it continues."""
+    network.refuse_scenarios(n)
+    own = model.network_snapshots(n)
+    positions = n.snapshots.get_indexer(own)
+    earlier = _leading_up_to(n, int(positions[0]))
+    history: Schedule = ()
+    beginnings = [*(window.positions[0] for window in earlier), positions[0]]
+    for window, following in zip(earlier, beginnings[1:], strict=True):
+        history += window.schedule()[: window.kept_before(following)]
+    grid = gather_grid(n, own, history)
+    amend_model(n, own)
+    add_recourse(n, grid)
+    return extract(n, grid), positions, list(earlier)
+
+
+def remember(n: pypsa.Network, windows: list[Window]) -> None:
     if id(n) not in _windows:
         weakref.finalize(n, _windows.pop, id(n), None)
-    state = model.model_state(n)
-    _windows[id(n)] = [
-        *earlier,
-        Window(n.model, state, milp, labels, quadratics, positions, time.time(), vid_method),
-    ]
+    _windows[id(n)] = windows
 
 
 def _vid_model(vid_method: str, vid_options: Mapping[str, Any] | None) -> DeviceModel:
@@ -173,7 +201,7 @@ def _secured(milp: formulations.Milp, vid_method: str) -> formulations.Milp:
     if (flows := len(outages) * milp.opf.grid.branch_count) > _MOST_COPIED:
         raise UnsupportedError(
             f"A copy of the flows for each outage would add {flows:,} variables to PyPSA's model. "
-            "Use `gets.optimize`, which adds only the limits that bind."
+            "Use `gets.hook` or `gets.optimize`, which add only the limits that matter."
         )
     return milp.secured(outages)
 
@@ -183,7 +211,7 @@ def _leading_up_to(n: pypsa.Network, first: int) -> list[Window]:
     earlier = windows_of(n)
     if not earlier or not earlier[-1].positions[0] < first <= earlier[-1].positions[-1] + 1:
         return []
-    before, now = earlier[-1].milp.opf.grid, gather_grid(n, n.snapshots[first : first + 1])
+    before, now = earlier[-1].built.opf.grid, gather_grid(n, n.snapshots[first : first + 1])
     same_sites = n.has_investment_periods or np.array_equal(before.controllable, now.controllable)
     same_rules = replace(before.rules, history=()) == now.rules
     if not (same_sites and same_rules and before.elements.ports.equals(now.elements.ports)):

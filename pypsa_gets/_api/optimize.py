@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,7 @@ def optimize(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     skip_infeasible: bool = False,
+    from_solution: bool = False,
     **pypsa_kwargs: Any,
 ) -> Result:
     """Co-optimise dispatch with the declared technologies, and write the answer into `n`.
@@ -74,6 +76,9 @@ def optimize(
         A folder for finished windows. Calling again with it resumes the run.
     skip_infeasible
         Return the other snapshots' result where some independent ones are infeasible.
+    from_solution
+        Hold capacities, commitment and storage schedules as the results in `n` have them, and
+        start from their prices of caps. That spares solving the whole horizon at once.
     **pypsa_kwargs
         As for `n.optimize`, such as `transmission_losses` or `multi_investment_periods`.
 
@@ -87,7 +92,7 @@ def optimize(
     options = checked_options(
         vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
     )
-    builder = Builder.of(pypsa_kwargs, extra_functionality)
+    builder = replace(Builder.of(pypsa_kwargs, extra_functionality), from_solution=from_solution)
     snapshots = network.snapshot_index(n, snapshots)
 
     with solving(n, options, len(snapshots), time_limit, client, progress) as call:

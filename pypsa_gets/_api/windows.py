@@ -15,13 +15,15 @@ from pypsa_gets._bridge import model
 from pypsa_gets._bridge.amend import amend_model
 from pypsa_gets._bridge.extract import Extracted, extract
 from pypsa_gets._bridge.recourse import add_recourse
+from pypsa_gets._bridge.solution import held_at_results
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.summary import Tally
 from pypsa_gets._results.write import write_point
 from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.checkpoint import Checkpoint, fingerprint
-from pypsa_gets._solve.run import Run, joined_point, solve_opf
+from pypsa_gets._solve.run import Run, solve_held, solve_opf
+from pypsa_gets._solve.stitching import joined_point
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import as_the_user_chose
 
@@ -37,6 +39,7 @@ class Builder:
     arguments: dict[str, Any]
     extra_functionality: Hook | None
     all_duals: bool
+    from_solution: bool = False
 
     def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
         has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
@@ -102,15 +105,22 @@ def _solve_windows(
             yield extracted
 
     only = list(built()) if len(windows) == 1 else None
+    held = held_at_results(n, only[0]) if only and builder.from_solution else None
+    if held and only and only[0].opf.is_separable and not only[0].opf.program.integer.any():
+        held = None
     if folder is not None:
-        inputs = fingerprint((extracted.opf for extracted in only or built()), run.options)
+        opfs = [held[0]] if held else (extracted.opf for extracted in only or built())
+        inputs = fingerprint(opfs, run.options)
         run = replace(run, checkpoint=Checkpoint(folder, inputs, run.time_limit))
     tallies: list[Tally] = []
     schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):
         opf = extracted.opf
         share = opf.snapshots / (len(grid.snapshots) - window.start)
-        outcomes = solve_opf(opf, run, effort.part(share), window.start)
+        if held:
+            outcomes = solve_held(opf, *held, run, effort)
+        else:
+            outcomes = solve_opf(opf, run, effort.part(share), window.start)
         tallies += map(Tally.of, outcomes)
         if len(outcomes) > 1 or outcomes[0].point:
             point = joined_point(opf, outcomes)

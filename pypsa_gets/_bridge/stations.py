@@ -55,7 +55,7 @@ def station_notes(n: pypsa.Network, grid: Grid) -> list[str]:
     if grid.switchgear is None:
         return []
     declared = (schema.branch_column(n, schema.SWITCHABLE) > 0) & grid.layout(0).meshed
-    held = [grid.label(b)[1] for b in np.flatnonzero(declared & ~grid.may_open)]
+    held = [grid.label(b)[1] for b in np.flatnonzero(declared & ~grid.may_open).tolist()]
     return [f"As built, branch {listing(held)} has no switch, so it stays closed."] * bool(held)
 
 

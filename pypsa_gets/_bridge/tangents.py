@@ -13,6 +13,13 @@ from pypsa_gets._lp.export import weighted_sum
 from pypsa_gets._model.ranges import propagate
 
 TANGENTS = 33
+_AROUND = [
+    -4e-3,
+    -5e-4,
+    0,
+    5e-4,
+    4e-3,
+]  # further ones around a known optimum, in shares of the range
 
 
 @dataclass(frozen=True)
@@ -23,23 +30,30 @@ class Quadratics:
     coefficients: Array
 
 
-def replace_quadratic_costs(model: linopy.Model, extracted: Extracted, prefix: str) -> Quadratics:
+def replace_quadratic_costs(
+    model: linopy.Model, extracted: Extracted, prefix: str, near: Array | None = None
+) -> Quadratics:
     """Does nothing to a model without integers or VIDs, which solvers take as it is.
 
     Relaxed VIDs make a model so degenerate that HiGHS's quadratic solver can cycle for ever.
+    With `near`, any model is made linear, and is exact at those values.
     """
     program = extracted.opf.program
     is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
-    columns = np.flatnonzero(program.quadratic * (is_mixed or extracted.opf.has_directed_devices))
+    columns = np.flatnonzero(
+        program.quadratic * (is_mixed or extracted.opf.has_directed_devices or near is not None)
+    )
     labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
     if not len(columns):
         return Quadratics(labels, curvature)
     largest = max(np.abs(limit).max() for limit in extracted.opf.ranges.injection)
     low, high = (np.clip(bound[columns], -largest, largest) for bound in propagate(program))
     term, tangent = f"{prefix}cost_term", f"{prefix}tangent"
+    places = np.linspace(low, high, TANGENTS, axis=1)
+    if near is not None:
+        places = np.hstack([places, near[columns, None] + np.outer(high - low, _AROUND)])
     points = xr.DataArray(
-        np.linspace(low, high, TANGENTS, axis=1),
-        {term: np.arange(len(columns)), tangent: np.arange(TANGENTS)},
+        places, {term: np.arange(len(columns)), tangent: np.arange(places.shape[1])}
     )
     weight = xr.DataArray(curvature, {term: points[term]})
     terms = {

@@ -12,6 +12,14 @@ UNPROVEN_BASELINE = (
     "The baseline is the best dispatch found for the untouched grid and no proven optimum, so the "
     "saving may be overstated."
 )
+PRICES_BY_WINDOW = (
+    "The last dispatch was solved in windows, with storage levels and shares of caps held at their "
+    "ends. So are the prices."
+)
+FROM_SOLUTION = (
+    "Capacities, commitment and storage schedules are held as the network's results had them, in "
+    "the baselines too. The lower bound leaves them free."
+)
 GUESSED_BIG_M = (
     "Nothing limits the power of some branch or unit that can be switched or steered, so the "
     "mixed-integer problem rests on a guessed limit, and its bound is withheld. Give it a rating."

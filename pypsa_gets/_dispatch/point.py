@@ -1,7 +1,7 @@
 """Decisions, and the operating points that they lead to."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from pypsa_gets._lp.solver import Solver
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._technologies import SERIES_DEVICES
 from pypsa_gets._technologies.base import Effect
-from pypsa_gets._technologies.combined import Settings, effect_of, stacked
+from pypsa_gets._technologies.combined import Settings, effect_of
 
 
 @dataclass(frozen=True)
@@ -51,26 +51,12 @@ class Decisions:
     held: Settings = field(default_factory=dict)
     playbooks: Playbooks = ()
 
-    def by_snapshot(self) -> list["Decisions"]:
-        return [
-            Decisions(
-                (topology,),
-                None if self.direction is None else self.direction[t : t + 1],
-                {key: settings[t : t + 1] for key, settings in self.held.items()},
-                self.playbooks[t : t + 1],
-            )
-            for t, topology in enumerate(self.schedule)
-        ]
-
-    @classmethod
-    def joined(cls, parts: Sequence["Decisions"]) -> "Decisions":
-        """The inverse of `by_snapshot`."""
-        directions = [part.direction for part in parts if part.direction is not None]
-        return cls(
-            tuple(part.schedule[0] for part in parts),
-            np.vstack(directions) if len(directions) == len(parts) else None,
-            stacked([part.held for part in parts]),
-            tuple(part.playbooks[0] if part.playbooks else {} for part in parts),
+    def during(self, snapshots: slice) -> "Decisions":
+        return Decisions(
+            self.schedule[snapshots],
+            None if self.direction is None else self.direction[snapshots],
+            {key: settings[snapshots] for key, settings in self.held.items()},
+            self.playbooks[snapshots],
         )
 
 

@@ -1,6 +1,6 @@
 """The breakers and disconnectors that exist, and how to operate them to reach a topology."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import chain
@@ -42,7 +42,7 @@ class Yard:
 
     def step_to(self, second: frozenset[Port], isolated: frozenset[Port]) -> Step | None:
         """To two busbars, with some elements on neither. None if the switches cannot do that."""
-        groups = [{port} for port in self.node_of if port in isolated]
+        groups: list[Collection[Port]] = [{port} for port in self.node_of if port in isolated]
         groups += [second - isolated, self.node_of.keys() - second - isolated]
         nodes = [tuple(sorted({self.node_of[port] for port in group})) for group in groups]
         return _step(self.switches, tuple(sorted(filter(None, nodes))))
@@ -71,7 +71,7 @@ class Switchgear:
             after = tuple(switch._replace(closed=closed) for switch in order)
             step = tuple(new for old, new in zip(order, after, strict=True) if old != new)
             return replace(self, own={**self.own, branch: after}), step
-        gear, steps = self, []
+        gear, steps = self, list[Step]()
         for bus, column in zip(self.ends[branch], ("bus0", "bus1"), strict=True):
             end = {(*branch, column)}
             wanted = replace(gear, isolated=gear.isolated - end if closed else gear.isolated | end)

@@ -35,6 +35,7 @@ class Limits:
     nodes: int | None = None
     start: tuple[Array, Array] | None = None  # integer columns and their values
     good_enough: Callable[[float], bool] = lambda bound: False  # asked with each new bound
+    interior: bool = False
 
 
 class Backend:
@@ -190,8 +191,11 @@ class Highs(Backend):
             highs.changeColsBounds(len(columns), columns, program.lower, program.upper)
             highs.changeRowsBounds(len(rows), rows, program.row_lower, program.row_upper)
             highs.changeObjectiveOffset(program.offset)
+            highs.setOptionValue("solver", self.options.get("solver", "choose"))
             return highs
         options: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.effort.seconds}
+        if limits.interior and not is_mixed:
+            options["solver"] = "ipm"
         if limits.nodes is not None:
             options["mip_max_nodes"] = limits.nodes
         highs = self._highs = load_highs(program, {**options, **self.options})

@@ -1,5 +1,7 @@
 """Matrix rows and columns as linopy variables and constraints."""
 
+from collections.abc import Callable, Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import linopy
@@ -9,31 +11,41 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup, rank_in_group
-from pypsa_gets._lp.program import Model, Program
+from pypsa_gets._lp.program import Family, Model, Program
 
 
 def add_families(
-    model: linopy.Model, ours: Model, labels: Array, snapshots: pd.Index, prefix: str
+    model: linopy.Model,
+    ours: Model,
+    labels: Array,
+    snapshots: pd.Index,
+    prefix: str,
+    named: Callable[[str], Mapping[str, pd.Index]] = lambda family: {},
 ) -> Array:
     """Add what a `Model` added to its base, whose columns have the given labels.
 
-    Returns the labels of all its columns.
+    `named(family)` may give the components whose names its items have, end to end. Returns the
+    labels of all its columns.
     """
     program = ours.program()
     labels = np.pad(labels, (0, len(program.cost) - len(labels)))
 
-    def used(name: str, positions: Array) -> tuple[Array, list[pd.Index]]:
-        items = np.flatnonzero((positions >= 0).any(axis=0))
-        return positions[:, items], [snapshots, pd.Index(items, name=f"{prefix}{name}_item")]
+    def used(family: Family) -> Iterator[tuple[Array, list[pd.Index], str]]:
+        is_used, first = np.asarray((family.positions >= 0).any(axis=0)), 0
+        numbers = {"": pd.RangeIndex(len(is_used), name=f"{prefix}{family.name}_item")}
+        for component, names in (named(family.name) or numbers).items():
+            items = np.flatnonzero(is_used[first : first + len(names)])
+            if len(items):
+                name = f"{prefix}{component}{'-' * bool(component)}{family.name}"
+                yield family.positions[:, first + items], [snapshots, names[items]], name
+            first += len(names)
 
-    for family in ours.variable_families:
-        columns, coords = used(family.name, family.positions)
-        if columns.size:
-            added = _add_columns(model, program, columns, coords, prefix + family.name)
-            labels[columns[columns >= 0]] = added.labels.to_numpy()[columns >= 0]
-    for family in ours.constraint_families:
-        rows, coords = used(family.name, family.positions)
-        _add_rows(model, program, labels, rows, coords, prefix + family.name)
+    for columns, coords, name in chain(*map(used, ours.variable_families)):
+        added = _add_columns(model, program, columns, coords, name)
+        labels[columns[columns >= 0]] = added.labels.to_numpy()[columns >= 0]
+    for rows, coords, name in chain(*map(used, ours.constraint_families)):
+        _add_rows(model, program, labels, rows, coords, name)
+
     priced = np.flatnonzero(program.cost[len(ours.base.cost) :]) + len(ours.base.cost)
     if len(priced):
         costs = weighted_sum(model, labels[priced], program.cost[priced])

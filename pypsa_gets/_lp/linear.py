@@ -103,13 +103,6 @@ class Linear:
         """The sum over items, for each snapshot."""
         return self.sum_into(np.zeros(self.shape[1], dtype=int), 1)
 
-    def during(self, snapshots: slice) -> "Linear":
-        """Some consecutive snapshots."""
-        constant = self.constant[snapshots]
-        cells = self.cells - snapshots.start * self.shape[1]
-        kept = (cells >= 0) & (cells < constant.size)
-        return Linear(cells[kept], self.columns[kept], self.weights[kept], constant)
-
     def at(self, snapshots: Array) -> "Linear":
         """The given snapshots, which may repeat."""
         cells = snapshots[:, None] * self.shape[1] + np.arange(self.shape[1])

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array, lookup, positions_in
 from pypsa_gets._lp.linear import Linear
 
 
@@ -23,6 +23,11 @@ class Program:
     integer: Array
     offset: float = 0.0
 
+    @classmethod
+    def empty(cls) -> "Program":
+        none = np.zeros(0)
+        return cls(sparse.csr_array((0, 0)), none, none, none, none, none, none, none > 0)
+
     def column_costs(self, values: Array) -> Array:
         return np.asarray((self.cost + self.quadratic * values) * values)
 
@@ -39,6 +44,24 @@ class Program:
 
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros_like(self.integer))
+
+    def extends(self, other: "Program") -> bool:
+        """Whether it is the other one, but for further columns that are in no row."""
+        count, (rows, _) = len(other.cost), other.matrix.shape
+        names = ("row_lower", "row_upper", "lower", "upper", "cost", "quadratic")
+        return (
+            self.matrix.shape[0] == rows
+            and self.matrix.nnz == other.matrix.nnz
+            and not (self.matrix[:, :count] != other.matrix).nnz
+            and not self.cost[count:].any()
+            and bool((self.lower[count:] == self.upper[count:]).all())
+            and all(
+                np.allclose(
+                    getattr(self, name)[: len(theirs := getattr(other, name))], theirs, 1e-12, 0
+                )
+                for name in names
+            )
+        )
 
     def with_columns(self, entries: sparse.sparray, upper: Array) -> "Program":
         """With more columns, which cost nothing and start at 0."""
@@ -58,6 +81,56 @@ class Program:
         lower[columns] = upper[columns] = values
         integer[columns] = False
         return replace(self, lower=lower, upper=upper, integer=integer)
+
+    def part(
+        self, rows: Array, columns: Array, held: Array | None = None, is_rival: Array | None = None
+    ) -> "Program":
+        """Some rows over some sorted columns, with the others at `held`, or else at 0.
+
+        A row's slack is shared by number among its columns that are rivals.
+        """
+        entries = self.matrix[rows].tocoo()
+        place, lower, upper = (
+            positions_in(columns, entries.col),
+            self.row_lower[rows],
+            self.row_upper[rows],
+        )
+        inside = place >= 0
+
+        def total(weights: Array) -> Array:
+            return np.bincount(entries.row, weights, len(rows))
+
+        if held is not None and is_rival is not None:
+            terms, rivals = entries.data * held[entries.col], is_rival[entries.col]
+            own, rest = total(terms * inside), total(terms * ~inside)
+            lower, upper, others = lower - rest, upper - rest, total(rivals & ~inside)
+            mine = np.maximum(total(rivals & inside), 1)
+            share = mine / (mine + others)
+            lower = np.where(others > 0, own + share * np.minimum(lower - own, 0), lower)
+            upper = np.where(others > 0, own + share * np.maximum(upper - own, 0), upper)
+        cells = entries.data[inside], (entries.row[inside], place[inside])
+        return Program(
+            sparse.csr_array(cells, shape=(len(rows), len(columns))),
+            lower,
+            upper,
+            self.lower[columns],
+            self.upper[columns],
+            self.cost[columns],
+            self.quadratic[columns],
+            self.integer[columns],
+        )
+
+    def priced(self, rows: Array, duals: Array) -> "Program":
+        """With some rows in the cost instead, at these duals: a Lagrangian relaxation.
+
+        A dual whose sign belongs to a side without a limit counts as 0.
+        """
+        limit = np.where(duals > 0, self.row_lower[rows], self.row_upper[rows])
+        duals, limit = duals * np.isfinite(limit), np.nan_to_num(limit, posinf=0.0, neginf=0.0)
+        lower, upper = self.row_lower.copy(), self.row_upper.copy()
+        lower[rows], upper[rows] = -np.inf, np.inf
+        cost, offset = self.cost - duals @ self.matrix[rows], self.offset + float(duals @ limit)
+        return replace(self, row_lower=lower, row_upper=upper, cost=cost, offset=offset)
 
     def blended(self, other: "Program", columns: Array, rows: Array) -> "Program":
         """With the marked columns' bounds and the marked rows taken from a program of its shape."""

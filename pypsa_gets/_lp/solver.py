@@ -1,5 +1,6 @@
 """Any `Program`, quadratic costs included, on the user's solver."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,7 @@ import numpy as np
 from pypsa_gets._lp.backends import Limits, Solution, backend
 from pypsa_gets._lp.program import Program
 from pypsa_gets._lp.secants import Secants
+from pypsa_gets._runtime.effort import Effort
 
 _ZOOM_ROUNDS = 40
 _ZOOM_FACTOR = 8
@@ -23,6 +25,8 @@ class Solver:
     name: str = "highs"
     options: Mapping[str, Any] = field(default_factory=dict)
     threads: int = 1  # the most that it may use, unless `options` say otherwise
+    interior: bool = False  # whether HiGHS takes the interior point method to linear programs
+    seconds: float = math.inf  # after which any solve is given up
 
     @property
     def all_options(self) -> dict[str, Any]:
@@ -36,6 +40,9 @@ class Solver:
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         """`objective` is the true cost of `values`, and `bound` holds for the true problem."""
+        if self.seconds < limits.effort.seconds:
+            limits = replace(limits, effort=Effort.lasting(self.seconds, limits.effort.stop))
+        limits = replace(limits, interior=self.interior)
         if not program.quadratic.any():
             return backend(self.name, self.all_options).solve(program, limits)
         secants = Secants(program)

@@ -144,13 +144,48 @@ def relaxed(opf: Opf) -> GridModel:
     return GridModel.add(model, opf, offsets, breakers, may_open)
 
 
+def decided(opf: Opf, schedule: Schedule, direction: Array | None, held: Settings) -> GridModel:
+    """`closed`, with the breakers of a schedule open."""
+    model, grid, elements = Model(opf.program, opf.snapshots), opf.grid, opf.grid.elements
+    offsets = _linear_offsets(model, opf, direction, held)
+    is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
+    is_open &= opf.flow >= 0
+    limit, widest = (
+        grid.sites.at_branches(grid.max_breaker_angle),
+        grid.sites.at_buses(grid.max_breaker_angle),
+    )
+    breakers = model.variables("open_angle", grid.branch_count, -limit, limit, where=is_open)
+    vanishing = {"flow": opf.flow, "loss": opf.loss}
+    vanishing |= {f"device_{k}": columns for k, columns in enumerate(bypassed(offsets))}
+    for name, columns in vanishing.items():
+        model.constrain(
+            f"open_{name}", Linear.of(columns), 0.0, 0.0, where=is_open & (columns >= 0)
+        )
+
+    coupler = model.variables("coupler_angle", len(grid.buses), -widest, widest, where=is_split)
+    ends = np.flatnonzero(elements.branch >= 0)
+    seen = coupler.take(elements.bus) * on_busbar_2
+    breakers += seen.combine(ends, elements.branch[ends], grid.branch_count, elements.sign[ends])
+    balance = (opf.injection * on_busbar_2).sum_into(elements.bus, len(grid.buses))
+    model.constrain("busbar2_balance", balance, 0.0, 0.0, where=is_split)
+    return GridModel.add(model, opf, offsets, breakers, Linear.fixed(is_open))
+
+
 def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
     """The linear problem with every breaker closed, to which actions are added one by one.
 
     The `held` devices keep their settings. The others are free, while their flows keep the signs
     in `direction`. Without that, those that need it are idle.
     """
-    model, offsets = Model(opf.program, opf.snapshots), {}
+    model = Model(opf.program, opf.snapshots)
+    offsets = _linear_offsets(model, opf, direction, held)
+    return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))
+
+
+def _linear_offsets(
+    model: Model, opf: Opf, direction: Array | None, held: Settings
+) -> dict[str, Offset]:
+    offsets = {}
     for device in opf.devices:
         if device.key in held:
             angle = device.effect(held[device.key]).offset(opf.grid.reactance, opf.flows)
@@ -159,4 +194,4 @@ def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
             offsets[device.key] = device.exact(model, opf.flows_for(device))
         elif direction is not None and opf.has_directions:
             offsets[device.key] = device.directed(model, opf.flows_for(device), direction)
-    return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))
+    return offsets

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array, lookup, positions_in
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._lp.linear import Linear
 from pypsa_gets._lp.program import Program
@@ -245,46 +245,46 @@ class Opf:
         np.maximum.at(rows, entries.row, branch[entries.col])
         return rows
 
+    @cached_property
+    def _by_snapshot(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Snapshots × columns, and snapshots × the rows that hold any of their columns."""
+        columns = np.flatnonzero(self.snapshot_of >= 0)
+        entries = np.ones(len(columns), dtype=bool), (self.snapshot_of[columns], columns)
+        own = sparse.csr_array(entries, shape=(self.snapshots, len(self.snapshot_of)))
+        return own, sparse.csr_array(own @ self.program.matrix.astype(bool).T)
+
     def extent(self, snapshots: slice) -> tuple[Array, Array]:
         """The columns of some snapshots, and the rows that hold any of them."""
-        inside = (self.snapshot_of >= snapshots.start) & (self.snapshot_of < snapshots.stop)
-        matrix = self.program.matrix
-        before = np.concatenate([[0], np.cumsum(inside[matrix.indices])])
-        return np.flatnonzero(inside), np.flatnonzero(np.diff(before[matrix.indptr]))
+        columns, rows = (
+            np.unique(own.indices[own.indptr[snapshots.start] : own.indptr[snapshots.stop]])
+            for own in self._by_snapshot
+        )
+        return columns, rows
 
     def select(self, snapshots: slice, held: Array | None = None) -> "Opf":
         """The problem of some snapshots, with every other column at its `held` value.
 
-        The limits that tie topologies over time are left out.
+        Of a row that reaches into other snapshots it gets its share of the slack, so the solutions
+        of parts that are selected from the same values fit together. The limits that tie topologies
+        over time are left out.
         """
         columns, rows = self.extent(snapshots)
-        column_at = np.full(len(self.snapshot_of) + 1, -1)
-        column_at[columns] = np.arange(len(columns))
-        row_at = np.full(self.program.matrix.shape[0] + 1, -1)
-        row_at[rows] = np.arange(len(rows))
-        outside = np.zeros(len(self.snapshot_of)) if held is None else held.copy()
-        outside[columns] = 0.0
 
         def part(program: Program) -> Program:
-            matrix = program.matrix[rows]
-            taken = matrix @ outside
-            return Program(
-                matrix[:, columns],
-                program.row_lower[rows] - taken,
-                program.row_upper[rows] - taken,
-                program.lower[columns],
-                program.upper[columns],
-                program.cost[columns],
-                program.quadratic[columns],
-                program.integer[columns],
-                offset=float(self.constant[snapshots].sum()),
-            )
+            is_rival = None if held is None else self._is_rival
+            own = program.part(rows, columns, held, is_rival)
+            return replace(own, offset=float(self.constant[snapshots].sum()))
 
         def within(whole: Linear) -> Linear:
-            own = whole.during(snapshots)
-            kept = column_at[own.columns] >= 0
-            return Linear(
-                own.cells[kept], column_at[own.columns[kept]], own.weights[kept], own.value(outside)
+            own = whole.at(np.arange(snapshots.start, snapshots.stop))
+            place = positions_in(columns, own.columns)
+            inner = Linear(
+                own.cells[place >= 0], place[place >= 0], own.weights[place >= 0], own.constant
+            )
+            if held is None:
+                return inner
+            return replace(
+                inner, constant=replace(own, weights=own.weights * (place < 0)).value(held)
             )
 
         grid = self.grid.during(snapshots)
@@ -292,15 +292,20 @@ class Opf:
             grid=replace(grid, rules=grid.rules.between_snapshots_free()),
             program=part(self.program),
             derated={off: part(other) for off, other in self.derated.items() if held is None},
-            flow=column_at[self.flow[snapshots]],
-            loss=column_at[self.loss[snapshots]],
-            shift=column_at[self.shift[snapshots]],
-            balance=row_at[self.balance[snapshots]],
+            flow=positions_in(columns, self.flow[snapshots]),
+            loss=positions_in(columns, self.loss[snapshots]),
+            shift=positions_in(columns, self.shift[snapshots]),
+            balance=positions_in(rows, self.balance[snapshots]),
             injection=within(self.injection),
             snapshot_of=self.snapshot_of[columns] - snapshots.start,
             constant=self.constant[snapshots],
             after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
         )
+
+    @cached_property
+    def _is_rival(self) -> Array:
+        """By column: whether some snapshot's own problem may move it."""
+        return np.asarray((self.snapshot_of >= 0) & (self.program.lower < self.program.upper))
 
     def flow_values(self, values: Array) -> Array:
         return lookup(values, self.flow)

@@ -51,6 +51,13 @@ class Tally:
         )
 
     @classmethod
+    def joined(cls, tallies: list["Tally"]) -> "Tally":
+        """Of spans that follow each other."""
+        whole = cls.of_window(tallies, sum(tally.snapshots for tally in tallies), 0.0)
+        whole.costs[:, -1] = np.sum([tally.costs[:, -1] for tally in tallies], axis=0)
+        return replace(whole, bound=sum(tally.bound for tally in tallies))
+
+    @classmethod
     def of_window(cls, tallies: list["Tally"], kept: int, switching_cost: float) -> "Tally":
         """The first snapshots of a window of a rolling horizon, for which no bound holds."""
         by_snapshot = np.hstack([tally.costs[:, :-1] for tally in tallies])[:, :kept]

@@ -20,6 +20,8 @@ from pypsa_gets._grid.changes import injection_change, pickup, remaining, shift_
 from pypsa_gets._grid.contingencies import NO_REMEDY, Outage, Remedy
 from pypsa_gets._grid.factors import Factors, signs_of
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._lp.editable import summed
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._security.screening import Screen
 
 
@@ -102,6 +104,21 @@ class Aftermath:
         cut, signs = self._undone_signs
         by_angle = -signs @ self.by_offset(branch)[cut]
         return flows, injections, dict(zip(self.undone, by_angle.tolist(), strict=True))
+
+    def row(
+        self, opf: Opf, branch: int, angle_column: Callable[[Action], int]
+    ) -> tuple[dict[int, float], float]:
+        """`terms` by column of a linear program, and their constant."""
+        flows, injections, angles = self.terms(branch)
+        entries = {int(opf.flow[self.snapshot, own]): weight for own, weight in flows.items()}
+        entries |= {angle_column(action): weight for action, weight in angles.items()}
+        if not injections:
+            return entries, 0.0
+        elements, weights = np.array(list(injections)), np.array(list(injections.values()))
+        whose, columns, own = opf.injection_terms(self.snapshot, elements)
+        for column, weight in summed(columns, own * weights[whose]).items():
+            entries[column] = entries.get(column, 0.0) + weight
+        return entries, float(opf.injection.constant[self.snapshot, elements] @ weights)
 
     def by_offset(self, branch: int) -> Array:
         """By branch: what a degree of offset, added after the outage, adds to this one's flow."""

@@ -24,7 +24,7 @@ from pypsa_gets._grid.contingencies import (
     with_remedy,
 )
 from pypsa_gets._grid.factors import Factors, IslandError
-from pypsa_gets._lp.editable import EditableLP, summed
+from pypsa_gets._lp.editable import EditableLP
 from pypsa_gets._model.levers import Lever
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._security.aftermath import Aftermath, Intact
@@ -317,16 +317,7 @@ class OutageRows:
 
     def _write_in_full(self, limit: Limit) -> None:
         aftermath = self.aftermath(limit.outage, limit.stage)
-        flows, injections, angles = aftermath.terms(limit.branch)
-        entries = {self._flow[branch]: weight for branch, weight in flows.items()}
-        entries |= {self._angle_column(action): weight for action, weight in angles.items()}
-        constant = 0.0
-        if injections:
-            elements, weights = np.array(list(injections)), np.array(list(injections.values()))
-            whose, columns, own = self._opf.injection_terms(self.snapshot, elements)
-            for column, weight in summed(columns, own * weights[whose]).items():
-                entries[column] = entries.get(column, 0.0) + weight
-            constant = float(self._opf.injection.constant[self.snapshot, elements] @ weights)
+        entries, constant = aftermath.row(self._opf, limit.branch, self._angle_column)
         if limit.stage == LONG and limit.outage in self._controls:
             entries |= self._controls[limit.outage].entries(aftermath, limit.branch)
         self._set(limit, entries, constant, aftermath.remaining[limit.branch])

@@ -12,25 +12,32 @@ from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._solve.gate import cost_parts
 
 
+def untouched_grids(opf: Opf) -> list[Opf]:
+    """That of the baseline, and that at static ratings if it differs."""
+    untouched = opf.without_devices().preventive()
+    return [untouched, untouched.at_static_ratings()] if opf.derated else [untouched]
+
+
+def is_proven(problem: Problem, untouched: Opf, point: Point | None) -> bool:
+    if point is None or not untouched.program.integer.any():
+        return True
+    return problem.is_within_gap(point.cost, point.bound + noise(point.cost))
+
+
 def start_from_baseline(problem: Problem, effort: Effort) -> Array:
-    """Offer the baseline to the problem. Returns its costs, and those at static ratings."""
-    opf = problem.opf.without_devices().preventive()
+    grids, start = untouched_grids(problem.opf), Decisions(problem.start)
+    points = [dispatch(grid, start, problem.options, effort.part(0.25)) for grid in grids[::-1]][
+        ::-1
+    ]
+    if not all(map(is_proven, [problem] * 2, grids, points)):
+        problem.remark(notes.UNPROVEN_BASELINE)
+    return offer_baseline(problem, grids, points)
 
-    def solved(untouched: Opf) -> tuple[Point | None, Array]:
-        point = dispatch(untouched, Decisions(problem.start), problem.options, effort.part(0.25))
-        is_mixed = untouched.program.integer.any()
-        if (
-            point
-            and is_mixed
-            and not problem.is_within_gap(point.cost, point.bound + noise(point.cost))
-        ):
-            problem.remark(notes.UNPROVEN_BASELINE)
-        return point, cost_parts(untouched, point)
 
-    static_costs = solved(opf.at_static_ratings())[1] if opf.derated else None
-    baseline, costs = solved(opf)
-    problem.offer(baseline)
-    if baseline:
-        problem.baseline_flows = opf.flow_values(baseline.values).astype(np.float32)
+def offer_baseline(problem: Problem, grids: list[Opf], points: list[Point | None]) -> Array:
+    """Returns its costs, and those at static ratings."""
+    problem.offer(points[0])
+    if points[0]:
+        problem.baseline_flows = grids[0].flow_values(points[0].values).astype(np.float32)
     problem.log("Solved the baseline")
-    return np.stack([costs, costs if static_costs is None else static_costs])
+    return np.stack([cost_parts(grids[row], points[row]) for row in (0, -1)])

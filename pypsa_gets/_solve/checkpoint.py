@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch import notes
 from pypsa_gets._dispatch.point import Options, Point
 from pypsa_gets._errors import InputError
@@ -31,17 +32,17 @@ _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (dict, list, tup
 def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
     """A digest of every number that the answer depends on. Time limits may differ between runs."""
     method = (options.vid_method, dict(options.vid_options), options.topology_method, options.gap)
-    digest = hashlib.sha256(repr((_FORMAT, *method)).encode())
+    whole = hashlib.sha256(repr((_FORMAT, *method)).encode())
     for opf in opfs:
         grid = opf.grid
         names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
-        digest.update(repr((grid.rules, *names)).encode())
+        whole.update(repr((grid.rules, *names)).encode())
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
         arrays += [*grid.devices.values(), grid.controllable, grid.is_dc]
         arrays += [np.append(bus, rows) for bus, rows in grid.patterns.items()]
         arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
         if security := grid.contingencies:
-            digest.update(repr((security.outages, security.overload_cost)).encode())
+            whole.update(repr((security.outages, security.overload_cost)).encode())
             arrays += [security.limits, *security.derated.values(), security.shares]
             arrays += [own.constant for own in opf.recourse]
             if curative := security.curative:
@@ -52,9 +53,8 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
             arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
             arrays += [program.row_lower, program.row_upper, program.lower, program.upper]
             arrays += [program.cost, program.quadratic, program.integer]
-        for array in arrays:
-            digest.update((np.asarray(array, dtype=float) + 0.0).tobytes())
-    return digest.hexdigest()
+        whole.update(digest((), arrays))
+    return whole.hexdigest()
 
 
 class Checkpoint:
@@ -86,30 +86,51 @@ class Checkpoint:
         """Hours that were never searched are not kept."""
         if _any_note(outcomes, notes.NO_TIME_TO_SEARCH):
             return
-        # Not earlier: a rolling window's inputs are final only once those before it are saved.
-        _write_atomically(self._manifest, self._inputs)
-        arrays: dict[str, Any] = {}
-        index = json.dumps(_encoded(outcomes, arrays))
-        buffer = io.BytesIO()
-        np.savez_compressed(buffer, index=index, time_limit=self._time_limit, **arrays)
-        _write_atomically(self._path(first_snapshot), buffer.getvalue())
+        self._write(f"{first_snapshot:06d}", outcomes)
 
     def load(self, first_snapshot: int) -> list[Outcome] | None:
         """None if the window is still to be solved.
 
         So is one in a damaged file, and one that was cut short by less time than there is now.
         """
+        if (stored := self._read(f"{first_snapshot:06d}")) is None:
+            return None
+        outcomes: list[Outcome] = stored[0]
+        is_cut_short = _any_note(outcomes, notes.TIME_LIMIT) or any(o.failure for o in outcomes)
+        return None if is_cut_short and stored[1] < self._time_limit else outcomes
+
+    def keep(self, name: bytes, value: Any) -> None:
+        """One step of a run that is tied together. Its name must cover all that it hangs on."""
+        self._write(f"step-{hashlib.sha256(name).hexdigest()[:24]}", value)
+
+    def recall(self, name: bytes) -> Any:
+        """None unless it was kept by a run with as much time."""
+        stored = self._read(f"step-{hashlib.sha256(name).hexdigest()[:24]}")
+        return None if stored is None or stored[1] < self._time_limit else stored[0]
+
+    def _write(self, name: str, value: Any) -> None:
+        # Not earlier: a rolling window's inputs are final only once those before it are saved.
+        _write_atomically(self._manifest, self._inputs)
+        arrays: dict[str, Any] = {}
+        index = json.dumps(_encoded(value, arrays))
+        buffer = io.BytesIO()
+        np.savez_compressed(buffer, index=index, time_limit=self._time_limit, **arrays)
+        _write_atomically(self.folder / f"window-{name}.npz", buffer.getvalue())
+
+    def _read(self, name: str) -> tuple[Any, float] | None:
         try:
-            with np.load(self._path(first_snapshot), allow_pickle=False) as stored:
+            with np.load(self.folder / f"window-{name}.npz", allow_pickle=False) as stored:
                 arrays = dict(stored)
         except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error):
             return None
-        outcomes: list[Outcome] = _decoded(json.loads(str(arrays["index"])), arrays)
-        is_cut_short = _any_note(outcomes, notes.TIME_LIMIT) or any(o.failure for o in outcomes)
-        return None if is_cut_short and arrays["time_limit"] < self._time_limit else outcomes
+        return _decoded(json.loads(str(arrays["index"])), arrays), float(arrays["time_limit"])
 
-    def _path(self, first_snapshot: int) -> Path:
-        return self.folder / f"window-{first_snapshot:06d}.npz"
+
+def digest(words: Any, arrays: Iterable[Array]) -> bytes:
+    found = hashlib.sha256(repr(words).encode())
+    for array in arrays:
+        found.update((np.asarray(array, dtype=float) + 0.0).tobytes())
+    return found.digest()
 
 
 def _any_note(outcomes: list[Outcome], text: str) -> bool:

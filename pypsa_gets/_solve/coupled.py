@@ -1,157 +1,284 @@
-"""Snapshots that storage, ramps, commitment or other constraints tie together.
+"""Snapshots that storage, ramps, caps, commitment or investments tie together.
 
-Each round holds the ties where the best point has them, searches every snapshot by itself, and
-solves the whole again under the new topologies.
+The untouched grid is solved once: whole where there is time for that, and else in windows. Each
+round then holds the ties where the best point has them, searches every snapshot by itself, and
+solves the dispatch again under the new decisions, whole or in windows.
 """
 
+import math
 import time
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from itertools import count
+from typing import Any
 
+import numpy as np
+
+from pypsa_gets._arrays import Array
 from pypsa_gets._bounds.relaxation import relax
-from pypsa_gets._dispatch.point import Decisions, Options
+from pypsa_gets._dispatch import notes
+from pypsa_gets._dispatch.point import Decisions, Options, Point, noise
 from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.switched import dispatch
+from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.actions import Schedule
-from pypsa_gets._model.memory import Memory
+from pypsa_gets._lp.backends import Limits
+from pypsa_gets._lp.solver import Solver
+from pypsa_gets._model import formulations
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort, Stop
-from pypsa_gets._runtime.workers import Workers
+from pypsa_gets._solve.baselines import (
+    is_proven,
+    offer_baseline,
+    start_from_baseline,
+    untouched_grids,
+)
+from pypsa_gets._solve.gate import cost_parts
+from pypsa_gets._solve.passes import (
+    INTERIOR_FROM,
+    LARGEST_WHOLE,
+    Passes,
+    by_size,
+    rows_across,
+    window_spans,
+)
+from pypsa_gets._solve.stitching import blank_point
 from pypsa_gets._solve.strategy import improve
-from pypsa_gets._solve.sweep import default_trials, prune_all, sweep
 
-LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
-_ROUND_SHARES = (0.3, 0.4, 0.5, 1.0)  # of the time that is left
 _UNTIMED_ROUNDS = 2
+# An interior point solve of this many coefficients takes about so long, growing with this power.
+_SIZE, _SECONDS, _GROWTH = 580_000, 40.0, 1.5
+_UNTIMED_SECONDS = 600.0  # the longest such solve that a run without a time limit begins
+_LARGEST_SECURE = 60_000  # coefficients, up to which outage rows are found on the whole LP
+_BASELINE_SHARE = 0.4  # of the time, that a whole solve may be expected to take
+_RESOLVE_SHARE = 0.08  # the same for each later one
+_WINDOWS_SHARE = 0.15  # for the baseline in windows, and again for the answer
+_SECONDS_TO_WRITE = 5e-6  # for each coefficient
 
 
-def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
-    """Spans that one worker solves in turn. They never hang on the number of workers."""
-    length = min(round(1.2 * run_length**0.5), 96, max(300_000 * snapshots // size, 1))
-    length = (
-        snapshots
-        if run_length <= 8 and size <= LARGEST_WHOLE
-        else max(min(length, -(-run_length // 2)), 1)
-    )
-    return [slice(start, min(start + length, snapshots)) for start in range(0, snapshots, length)]
+@dataclass(frozen=True)
+class EarlierSolution:
+    """What an earlier solution says: values by column and prices by row, NaN where nothing."""
+
+    values: Array
+    prices: Array
 
 
-def is_light(opf: Opf) -> bool:
-    """Whether starting processes would take longer than the work."""
-    return opf.size <= (3_000 if opf.grid.can_switch or opf.is_secure else 200_000)
+class Coupled:
+    """One problem's way through the passes."""
 
+    def __init__(self, passes: Passes, start: EarlierSolution | None = None) -> None:
+        self._passes, self._start = passes, start
+        self._is_whole = True  # whether the dispatch is solved again in one piece
+        self._resolve_seconds = 0.0
+        self._unproven: dict[int, tuple[Opf, Point]] = {}  # baselines, by their row of the costs
 
-def improve_coupled(
-    workers: Workers, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()
-) -> None:
-    opf, grid = problem.opf, problem.opf.grid
-    by_snapshot = opf.snapshots > 1 and grid.can_ever_switch and not grid.rules.couple_snapshots
-    if not by_snapshot or problem.options.topology_method == "milp":
-        improve(problem, effort, hints)
-        return
-    relax(problem, effort)
-    is_small = opf.size <= LARGEST_WHOLE
-    rounds = effort.part(0.4) if is_small else effort
-    for hint in hints:
-        _resolve(problem, Decisions(hint), rounds)
-    whole_seconds = 0.0
-    for number, share in enumerate(
-        _ROUND_SHARES if effort.timed else _ROUND_SHARES[:_UNTIMED_ROUNDS]
-    ):
-        seconds = share * rounds.seconds - whole_seconds
-        if problem.proven or seconds <= 0:
-            break
-        cost = problem.cost
-        found = _search_snapshots(
-            workers, problem, Effort.lasting(seconds if effort.timed else None, effort.stop), number
+    def start_from_baseline(self, problem: Problem, effort: Effort) -> Array:
+        """Offer the baseline, and for a large problem find its bound too."""
+        opf, total = problem.opf, effort.seconds
+        if opf.size <= LARGEST_WHOLE or opf.snapshots == 1:
+            return start_from_baseline(problem, effort)
+        effort.deadline -= min(_SECONDS_TO_WRITE * opf.size, 0.1 * total)
+        grids, began = untouched_grids(opf), time.monotonic()
+        points, relaxed = self._whole(problem, grids, effort)
+        self._resolve_seconds = time.monotonic() - began
+        self._is_whole = self._resolve_seconds <= _RESOLVE_SHARE * total
+        if not self._is_whole:
+            self._resolve_seconds /= len(window_spans(opf)) ** (_GROWTH - 1) * 1.5
+        for row, grid in enumerate(grids):
+            if row in points and not is_proven(problem, grid, points[row]):
+                problem.remark(notes.UNPROVEN_BASELINE)
+            elif row not in points:
+                share = effort.part(_WINDOWS_SHARE / (len(grids) - row))
+                points[row] = self._in_windows(problem, row, grid, relaxed, share)
+        costs = offer_baseline(problem, grids, [points[row] for row in range(len(grids))])
+        if problem.best and not problem.is_relaxed and (opf.has_decisions or self._unproven):
+            problem.is_relaxed = True
+            problem.prove(
+                self._passes.bound(opf, problem.point) if self._start is None else -math.inf
+            )
+            problem.log("Bounded in windows")
+        return costs
+
+    def _whole(
+        self, problem: Problem, grids: list[Opf], effort: Effort
+    ) -> tuple[dict[int, Point | None], Array | None]:
+        """Those baselines that can be solved whole, and the relaxation's values if it can."""
+        opf, options = problem.opf, problem.options
+        program, cores = opf.program, self._passes.workers.processes
+        is_needed = self._start is None and (
+            program.integer.any() or ((opf.snapshot_of < 0) & (program.lower < program.upper)).any()
         )
-        began = time.monotonic()
-        is_new = found.schedule != problem.point.schedule or opf.is_secure
-        if is_new and not _resolve(problem, found, effort):
-            _resolve_in_turn(problem, found, rounds)
-        whole_seconds = time.monotonic() - began
-        problem.log(f"Ended round {number + 1}")
-        if problem.cost >= cost and (is_small or not effort.timed):
-            break
-    if is_small:
-        improve(problem, effort)
-
-
-def _resolve(problem: Problem, decisions: Decisions, effort: Effort) -> bool:
-    opf = problem.opf
-    committed = opf.with_integers_at(problem.point.values)
-    if decisions.direction is None and opf.has_directions:
-        idle = dispatch(committed, decisions, problem.options)
-        decisions = idle.decisions(opf) if idle else decisions
-    is_taken = problem.offer(dispatch(committed, decisions, problem.options))
-    if opf.program.integer.any() and effort.seconds > 0:
-        is_taken |= problem.dispatch(decisions, effort.part(0.2))
-    return is_taken
-
-
-def _resolve_in_turn(problem: Problem, decisions: Decisions, effort: Effort) -> None:
-    """Snapshots that each used the same slack of a tie do not fit together. Take them in turn."""
-    if not (lp := problem.warm()):
-        return
-    for t, topology in enumerate(decisions.schedule):
-        if topology != lp.schedule[t] and effort.seconds > 0:
-            parts = lp.decisions.by_snapshot()
-            parts[t] = decisions.by_snapshot()[t]
-            lp.move_to(replace(Decisions.joined(parts), held=lp.held), lp.cost)
-    problem.adopt(lp)
-
-
-class _Searched(NamedTuple):
-    decisions: Decisions
-    was_searched: bool
-    details: dict[str, Any]
-
-
-def _search_snapshots(workers: Workers, problem: Problem, effort: Effort, seed: int) -> Decisions:
-    best = problem.point
-    opf = problem.opf.with_integers_at(best.values)
-    options = problem.options.on_one_core(topology_method="search", seed=seed)
-    chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
-    decisions = best.decisions(opf).by_snapshot()
-
-    def task(number: int, seconds: float | None) -> partial[list[_Searched]]:
-        chunk = chunks[number]
-        parts = [opf.select(slice(t, t + 1), best.values) for t in range(chunk.start, chunk.stop)]
-        trials = default_trials(parts[0], opf.snapshots)
-        return partial(_search_held, parts, decisions[chunk], options, trials, seconds, effort.stop)
-
-    sizes = [chunk.stop - chunk.start for chunk in chunks]
-    for number, found in workers.run(task, sizes, effort, is_light(opf)):
-        decisions[chunks[number]] = [each.decisions for each in found]
-        for each in found:
-            problem.was_searched |= each.was_searched
-            problem.hear(each.details)
-    return Decisions.joined(decisions)
-
-
-def _search_held(
-    parts: list[Opf],
-    starts: list[Decisions],
-    options: Options,
-    trials: float,
-    seconds: float | None,
-    stop: Stop,
-) -> list[_Searched]:
-    effort = Effort.lasting(seconds, stop)
-    memory = Memory()
-    parts = [replace(part, memory=memory) for part in parts]
-    problems = [
-        Problem(part, options, dispatch(part, start, options))
-        for part, start in zip(parts, starts, strict=True)
-    ]
-    feasible = [problem for problem in problems if problem.best]
-    sweep(feasible, effort.part(0.92), trials, each_alone=False)
-    prune_all(problems)
-    return [
-        _Searched(
-            p.best.decisions(p.opf) if p.best else start, p.was_searched or p.proven, p.details
+        share = _BASELINE_SHARE if opf.has_decisions else 0.8
+        expected = whole_seconds(opf) * max((len(grids) + opf.has_decisions / 2) / cores, 1)
+        allowed = share * effort.seconds if effort.timed else _UNTIMED_SECONDS
+        fits = expected <= allowed and not (opf.is_secure and opf.size > _LARGEST_SECURE)
+        rows = list(range(len(grids))) if is_needed or (fits and self._start is None) else []
+        patience = math.inf if is_needed or not effort.timed else 1.3 * allowed
+        threads = max(options.solver.threads // (len(rows) + opf.has_decisions or 1), 1)
+        options = replace(
+            options, solver=replace(options.solver, seconds=patience, threads=threads)
         )
-        for p, start in zip(problems, starts, strict=True)
-    ]
+        seconds = 0.25 * effort.seconds if effort.timed else None
+        tasks: list[Callable[..., Any]] = [
+            partial(_baseline, grids[row], options, seconds, effort.stop) for row in rows
+        ]
+        wants_bound = self._start is None and (opf.has_decisions or not rows)
+        if wants_bound and (rows or whole_seconds(opf) / 2 <= allowed):
+            tasks.append(partial(_relaxation, opf, options))
+        calls = [partial(lambda task: task, task) for task in tasks]
+        is_light = opf.size < INTERIOR_FROM
+        found = self._passes.run(calls, [1] * len(calls), is_light, name=repr(rows).encode())
+        values = None
+        if len(found) > len(rows) and (relaxed := found[-1])[1] is not None:
+            bound, values = relaxed
+            problem.is_relaxed, problem.relaxed_direction = True, opf.direction(values)
+            problem.prove(bound)
+        return {row: own[0] for row, own in zip(rows, found, strict=False) if own}, values
+
+    def _in_windows(
+        self, problem: Problem, row: int, opf: Opf, relaxed: Array | None, effort: Effort
+    ) -> Point | None:
+        values = self._start.values if self._start else relaxed
+        values = (
+            _ties_alone(opf) if values is None else np.nan_to_num(values[: len(opf.snapshot_of)])
+        )
+        began, point = time.monotonic(), None
+        if values is not None:
+            values = np.clip(values, opf.program.lower, opf.program.upper)
+            point = self._passes.dispatched(opf, blank_point(opf, values))
+        if point is None:  # what was held does not suit the grid
+            options = by_size(opf, problem.options)
+            return dispatch(opf, Decisions(problem.start), options, effort)
+        self._is_whole, self._resolve_seconds = False, time.monotonic() - began
+        if not len(rows_across(opf, window_spans(opf))):
+            return point
+        if self._start:
+            prices = np.where(np.isnan(self._start.prices), point.row_duals, self._start.prices)
+            point = self._passes.rebalanced(opf, replace(point, row_duals=prices), effort)
+        self._unproven[row] = opf, (point := self._refined(opf, point, effort))
+        problem.remark(notes.UNPROVEN_BASELINE)
+        return point
+
+    def _refined(self, opf: Opf, point: Point, effort: Effort) -> Point:
+        point = self._passes.dispatched(opf, point, shifted=True) or point
+        # The last pass must still fit.
+        pricing = replace(effort, deadline=effort.deadline - 2 * self._resolve_seconds)
+        return self._passes.rebalanced(opf, point, pricing)
+
+    def improve(self, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
+        opf, grid = problem.opf, problem.opf.grid
+        is_small = opf.size <= LARGEST_WHOLE
+        by_snapshot = grid.can_ever_switch or (opf.has_decisions and not self._is_whole)
+        if (
+            not by_snapshot
+            or opf.snapshots == 1
+            or grid.rules.couple_snapshots
+            or problem.options.topology_method == "milp"
+        ):
+            improve(problem, effort, hints)
+            return
+
+        relax(problem, effort)
+        rounds = effort.part(0.4 if is_small else 1 - _WINDOWS_SHARE * bool(self._unproven))
+        for hint in hints:
+            self._resolve(problem, Decisions(hint), rounds)
+        for number in count() if effort.timed else range(_UNTIMED_ROUNDS):
+            # A round is worth its fixed costs only with several times as long to search.
+            left, least = rounds.seconds - self._resolve_seconds, 5 * self._resolve_seconds
+            if problem.proven or left <= (number > 0) * 0.05 * effort.seconds:
+                break
+            seconds = left if left < 2 * least or number >= 3 else max(0.45 * left, least)
+            cost, began = problem.cost, time.monotonic()
+            lasting = Effort.lasting(seconds if effort.timed else None, effort.stop)
+            problem.offer(found := self._passes.searched(problem, lasting, number))
+            searched = time.monotonic()
+            problem.log("Searched each snapshot")
+            if not self._is_whole:
+                problem.offer(self._passes.dispatched(opf, problem.point, shifted=number % 2 == 1))
+            elif problem.best is found:
+                self._resolve(problem, found.decisions(opf), effort)
+            self._resolve_seconds = time.monotonic() - searched
+            problem.log(f"Ended round {number + 1}")
+            is_stuck = is_small or not effort.timed or searched - began < 0.2 * seconds
+            if problem.cost >= cost - noise(cost) and is_stuck:
+                break
+        if is_small:
+            improve(problem, effort)
+        elif not self._is_whole:
+            if self._unproven or not effort.timed:
+                problem.offer(self._refined(opf, problem.point, effort.part(0.7)))
+            if len(rows_across(opf, window_spans(opf))):
+                problem.remark(notes.PRICES_BY_WINDOW)
+
+    def _resolve(self, problem: Problem, decisions: Decisions, effort: Effort) -> None:
+        opf, options = problem.opf, by_size(problem.opf, problem.options)
+        committed = opf.with_integers_at(problem.point.values)
+        if decisions.direction is None and opf.has_directions:
+            idle = dispatch(committed, decisions, options)
+            decisions = idle.decisions(opf) if idle else decisions
+        point = dispatch(committed, decisions, options)
+        # Unlike single snapshots', its prices see the ties.
+        if (
+            point
+            and not problem.offer(point)
+            and point.cost <= problem.cost + 3 * noise(point.cost)
+        ):
+            problem.best = point if point.schedule == problem.point.schedule else problem.best
+        if opf.program.integer.any() and effort.seconds > 0:
+            problem.dispatch(decisions, effort.part(0.2))
+
+    def revised(self, problem: Problem, baselines: Array) -> Array:
+        """Baselines that are no proven optimum also get to start from the answer's ties."""
+        for row, (opf, point) in self._unproven.items() if problem.opf.has_decisions else ():
+            other = self._passes.dispatched(opf, blank_point(opf, problem.point.values), True)
+            if other and other.cost < point.cost:
+                baselines[row if problem.opf.derated else slice(None)] = cost_parts(opf, other)
+                problem.offer(other if row == 0 else None)
+        return baselines
+
+
+def whole_seconds(opf: Opf) -> float:
+    """Roughly, on one core."""
+    return float(_SECONDS * (opf.size / _SIZE) ** _GROWTH)
+
+
+def _baseline(
+    opf: Opf, options: Options, seconds: float | None, stop: Stop, _: float | None
+) -> list[Point | None]:
+    """Empty if it was given up."""
+    decisions = Decisions((opf.grid.rules.previous,) * opf.snapshots)
+    try:
+        return [dispatch(opf, decisions, by_size(opf, options), Effort.lasting(seconds, stop))]
+    except SolverError:
+        if options.solver.seconds == math.inf:
+            raise
+        return []
+
+
+def _relaxation(opf: Opf, options: Options, _: float | None = None) -> tuple[float, Array | None]:
+    program = formulations.relaxed(opf).model.program().relaxed()
+    found = options.solver.solve(program, Limits(options.gap))
+    return found.bound, found.values
+
+
+def _ties_alone(opf: Opf) -> Array | None:
+    """Values that keep every row across snapshots, whatever the grid says."""
+    rows = rows_across(opf, [slice(t, t + 1) for t in range(opf.snapshots)])
+    program = opf.program
+    values = np.clip(0.0, program.lower, program.upper)
+    columns = np.unique(program.matrix[rows].indices)
+    ties, nothing = program.part(rows, columns).relaxed(), np.zeros(len(columns))
+    found = Solver().solve(replace(ties, cost=nothing, quadratic=nothing), Limits(0.0))
+    if found.values is None:
+        return None
+    values[columns] = found.values
+    return values
+
+
+def bound_of(passes: Passes, opf: Opf, point: Point, effort: Effort) -> float:
+    """The relaxation's: whole if there is time for that."""
+    if opf.size <= LARGEST_WHOLE or whole_seconds(opf) / 2 <= min(effort.seconds, _UNTIMED_SECONDS):
+        return _relaxation(opf, passes.options)[0]
+    return passes.bound(opf, point)

@@ -7,12 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from pypsa_gets._approximations.methods import approximate
-from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch import notes
-from pypsa_gets._dispatch.point import Options, Point
+from pypsa_gets._dispatch.point import Options
 from pypsa_gets._dispatch.problem import Problem, Watcher
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._model.memory import Memory
@@ -22,14 +19,16 @@ from pypsa_gets._runtime.workers import Workers
 from pypsa_gets._search.pruning import least_amounts
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.checkpoint import Checkpoint
-from pypsa_gets._solve.coupled import LARGEST_WHOLE, chunks_of, improve_coupled, is_light
+from pypsa_gets._solve.coupled import Coupled, EarlierSolution, bound_of, whole_seconds
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.gate import Outcome, conclude
-from pypsa_gets._solve.sweep import default_trials, prune_all, smooth_between, sweep
-from pypsa_gets._technologies.combined import stacked
+from pypsa_gets._solve.passes import LARGEST_WHOLE, Passes, chunks_of, is_light
+from pypsa_gets._solve.strategy import improve
+from pypsa_gets._solve.sweep import Improver, default_trials, prune_all, smooth_between, sweep
 from pypsa_gets._technologies.vid import VID
 
 _log = logging.getLogger(__name__)
+_BOUND_SHARE = 0.15
 NO_APPROXIMATION = "The published VID models know no outages. Use vid_method='exact'."
 
 
@@ -46,7 +45,13 @@ class Run:
     checkpoint: Checkpoint | None = None
 
 
-def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> list[Outcome]:
+def solve_opf(
+    opf: Opf,
+    run: Run,
+    effort: Effort,
+    first_snapshot: int = 0,
+    start: EarlierSolution | None = None,
+) -> list[Outcome]:
     """An outcome for each snapshot if they are independent, else one for all."""
     if opf.is_secure and _is_approximated(opf, run.options):
         raise UnsupportedError(NO_APPROXIMATION)
@@ -78,7 +83,7 @@ def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> li
                 1,
                 seconds,
                 effort.stop,
-                run.workers,
+                Coupled(Passes(run.workers, run.options, effort.stop, run.checkpoint), start),
                 run.watcher,
                 logging.INFO,
             )
@@ -114,6 +119,21 @@ def solve_opf(opf: Opf, run: Run, effort: Effort, first_snapshot: int = 0) -> li
     return everything
 
 
+def solve_held(
+    free: Opf, held: Opf, start: EarlierSolution, run: Run, effort: Effort
+) -> list[Outcome]:
+    """Solve an OPF with some columns held. The bound is that of the `free` one."""
+    share = max(1 - whole_seconds(free) / 2 / max(effort.seconds, 1e-9), 1 - _BOUND_SHARE)
+    outcomes = solve_opf(held, run, effort.part(share), start=start)
+    bound = -math.inf
+    if len(outcomes) == 1 and (point := outcomes[0].point) and not effort.stop.requested:
+        bound = bound_of(Passes(run.workers, run.options, effort.stop), free, point, effort)
+    for outcome in outcomes:
+        outcome.details.setdefault("notes", []).append({"text": notes.FROM_SOLUTION})
+        outcome.steps[:, 2] = -math.inf
+    return [replace(outcome, bound=bound) for outcome in outcomes]
+
+
 def _solve_apart(
     opf: Opf, options: Options, run_length: int, seconds: float | None, stop: Stop
 ) -> list[Outcome]:
@@ -132,7 +152,7 @@ def _solve(
     run_length: int,
     seconds: float | None,
     stop: Stop,
-    workers: Workers | None = None,
+    coupled: Coupled | None = None,
     watcher: Watcher | None = None,
     log_level: int = logging.DEBUG,
 ) -> list[Outcome]:
@@ -142,9 +162,14 @@ def _solve(
     opfs = [replace(opf, memory=memory) for opf in opfs]
     problems = [Problem(opf, options, watcher=watcher, log_level=log_level) for opf in opfs]
     baselines = [
-        start_from_baseline(problem, effort.part(1 / len(problems))) for problem in problems
+        coupled.start_from_baseline(problem, effort)
+        if coupled
+        else start_from_baseline(problem, effort.part(1 / len(problems)))
+        for problem in problems
     ]
-    if opfs[0].is_secure:  # the last screening and the check take about as long as the baselines
+    if opfs[0].is_secure and not _is_long(
+        opfs[0]
+    ):  # the last screening and the check take about as long as the baselines
         effort.deadline -= min(time.monotonic() - began, 0.3 * effort.seconds)
     failures = [
         ""
@@ -152,11 +177,13 @@ def _solve(
         else make_feasible(problem, effort.part(1 / len(problems)).with_trials(max(trials, 1000)))
         for problem in problems
     ]
-    optimise = partial(_optimise, workers or Workers(), trials)
+    optimise = partial(_optimise, coupled.improve if coupled else improve, trials)
     if _is_approximated(opfs[0], options):
         approximate(problems, effort, trials, optimise)
     else:
         optimise(problems, effort)
+    if coupled and problems[0].best:
+        baselines = [coupled.revised(problems[0], baselines[0])]
     for problem in problems:
         _remark_on_time(problem, effort)
         least_amounts(problem)
@@ -177,18 +204,16 @@ def _is_approximated(opf: Opf, options: Options) -> bool:
     return options.vid_method != "exact" and VID in opf.devices
 
 
-def _optimise(workers: Workers, trials: float, problems: list[Problem], effort: Effort) -> None:
-    feasible = [problem for problem in problems if problem.best]
-    sweep(feasible, effort.part(0.97), trials, partial(improve_coupled, workers))
-    opf, options = problems[0].opf, problems[0].options
-    # A large coupled problem had its snapshots pruned one by one.
-    if (
-        opf.snapshots == 1
-        or opf.size <= LARGEST_WHOLE
-        or opf.grid.rules.couple_snapshots
-        or options.topology_method == "milp"
-    ):
+def _optimise(method: Improver, trials: float, problems: list[Problem], effort: Effort) -> None:
+    feasible, is_long = [problem for problem in problems if problem.best], _is_long(problems[0].opf)
+    sweep(feasible, effort.part(1.0 if is_long else 0.97), trials, method, each_alone=not is_long)
+    if not is_long or problems[0].options.topology_method == "milp":
         prune_all(problems)
+
+
+def _is_long(opf: Opf) -> bool:
+    """Whether it is tied, and too large to be searched and pruned but snapshot by snapshot."""
+    return opf.snapshots > 1 and opf.size > LARGEST_WHOLE and not opf.grid.rules.couple_snapshots
 
 
 def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int]) -> None:
@@ -213,44 +238,3 @@ def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: 
             problem.bound, problem.details = old.bound, dict(old.details)
             new = conclude(problem, old.costs[1:])
             outcomes[snapshot] = replace(new, steps=old.steps, baseline_flows=old.baseline_flows)
-
-
-def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
-    """One point for the OPF from those of its snapshots; NaN in snapshots that have none."""
-    if len(outcomes) == 1 and outcomes[0].point:
-        return outcomes[0].point
-    matrix = opf.program.matrix
-    solved = np.array([outcome.point is not None for outcome in outcomes])
-    points = [outcome.point for outcome in outcomes if outcome.point]
-
-    def spread(snapshot_of: Array, parts: list[Array]) -> Array:
-        order = np.argsort(snapshot_of, kind="stable")
-        whole = np.full(len(order), np.nan)
-        whole[order[solved[snapshot_of[order]]]] = np.concatenate([[], *parts])
-        return whole
-
-    def by_snapshot(parts: list[Array], shape: tuple[int, ...]) -> Array:
-        whole = np.zeros(shape)
-        whole[solved] = np.reshape(parts, (len(parts), shape[1]))
-        return whole
-
-    return Point(
-        tuple(
-            outcome.point.schedule[0] if outcome.point else opf.grid.rules.start
-            for outcome in outcomes
-        ),
-        stacked([outcome.point.settings if outcome.point else {} for outcome in outcomes]),
-        spread(opf.snapshot_of, [point.values for point in points]),
-        sum(point.cost for point in points),
-        spread(
-            opf.snapshot_of[matrix.indices[matrix.indptr[:-1]]],
-            [point.row_duals for point in points],
-        ),
-        spread(opf.snapshot_of, [point.column_duals for point in points]),
-        by_snapshot([point.busbar_duals for point in points], opf.balance.shape),
-        by_snapshot([point.offset_values for point in points], opf.flow.shape),
-        angle_duals=by_snapshot(
-            [0 * p.offset_values if p.angle_duals is None else p.angle_duals for p in points],
-            opf.flow.shape,
-        ),
-    )

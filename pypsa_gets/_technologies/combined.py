@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -57,18 +57,6 @@ def in_use(settings: Settings) -> dict[str, Array]:
         for device in SERIES_DEVICES
         if device.key in settings and (settings[device.key] != device.idle).any()
     }
-
-
-def stacked(parts: Sequence[Settings]) -> Settings:
-    """The settings of single snapshots, in one."""
-    whole = {}
-    for device in SERIES_DEVICES:
-        for snapshot, part in enumerate(parts):
-            if (own := part.get(device.key)) is not None:
-                if device.key not in whole:
-                    whole[device.key] = np.full((len(parts), own.shape[1]), device.idle)
-                whole[device.key][snapshot] = own[0]
-    return whole
 
 
 def stored_settings(n: pypsa.Network, snapshots: pd.Index) -> Settings:

@@ -45,7 +45,9 @@ class AcAftermath:
         ports, nodes = circuit.ports, circuit.nodes
         self._works = ~np.isin(ports.element, outage.units)
 
-        own = np.bincount(ports.element, ports.share * point.p[ports.unit], len(grid.elements))
+        own: Array = np.bincount(
+            ports.element, ports.share * point.p[ports.unit], len(grid.elements)
+        )
         change = injection_change(grid, snapshot, outage, remedy, own * circuit.base)
         own = own if change is None else own + change / circuit.base
         self._node = grid.wiring(snapshot, remedy.topology(topology)).node

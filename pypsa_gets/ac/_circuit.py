@@ -113,7 +113,7 @@ class Controls:
 
 
 @dataclass(frozen=True)
-class Cuts:
+class SoftLimits:
     """Linear limits that may be passed at a price: matrix·x[columns] − excess[group] ≤ upper.
 
     x holds the voltages by node, then the units' active and their reactive powers.
@@ -143,7 +143,7 @@ class Circuit:
     constant_cost: float
     max_angle: float  # across an open branch or coupler
     rates_active_power: bool
-    cuts: Cuts | None = None
+    cuts: SoftLimits | None = None
 
     @property
     def nodes(self) -> int:

@@ -7,7 +7,6 @@ fixed loads, and the rating that its reactive power leaves.
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.point import Decisions, Options
@@ -88,8 +87,7 @@ def _linearised(grid: Grid, snapshot: int, topology: Topology, point: AcPoint) -
     def left(rating: Array) -> Array:
         return np.asarray(np.sqrt(np.maximum(rating**2 - (reactive * base) ** 2, 0.0)) - loss / 2)
 
-    nothing = np.zeros(0)
-    model = Model(Program(sparse.csr_array((0, 0)), *[nothing] * 6, nothing > 0), 1)
+    model = Model(Program.empty(), 1)
     is_free = units.p_min < units.p_max
     p = model.variables("p", len(is_free), units.p_min * base, units.p_max * base, where=is_free)
     model.add_cost(p * (units.linear_cost / base))

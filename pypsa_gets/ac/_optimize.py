@@ -9,7 +9,6 @@ import pypsa
 from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
-from pypsa_gets._grid.catalogue import Candidates
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result
 from pypsa_gets._solve.gate import relative_gap
@@ -20,7 +19,7 @@ from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._outage_tables import INSECURE_BASELINE, outage_fields, outage_findings
 from pypsa_gets.ac._refusals import refuse_for_optimizing
 from pypsa_gets.ac._search import AcSearch
-from pypsa_gets.ac._snapshots import search_in_turn, search_snapshots, trials_of
+from pypsa_gets.ac._snapshots import Plans, search_in_turn, search_snapshots, trials_of
 from pypsa_gets.ac._summary import Searched, cost_table, overrun_notes, total
 from pypsa_gets.ac._trials import AcOutcome, AcTrials
 from pypsa_gets.ac._violations import in_words, violations
@@ -96,7 +95,7 @@ def _boundings(
     return [_bounding.Bounding(own, options, reason is None) for own in trials], notes
 
 
-def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> Candidates:
+def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> Plans:
     """The decisions that the network holds, and those of the DC search."""
     candidates = [stored_plan(n, study.grid)]
     if study.grid.controllable.any():

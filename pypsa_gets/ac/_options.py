@@ -67,7 +67,7 @@ class AcOptions:
                 raise InputError(f"`{name}` must be a finite number above 0, not {value!r}.")
         for name in ("partitions", "workers"):
             if (count := getattr(self, name)) is not None and not (
-                isinstance(count, Integral) and count >= 1
+                isinstance(count, Integral) and int(count) >= 1
             ):
                 raise InputError(f"`{name}` must be a whole number of at least 1, not {count!r}.")
         for option in fields(self):

@@ -15,13 +15,12 @@ import numpy as np
 
 from pypsa_gets._arrays import Array, rank_in_group
 from pypsa_gets._grid.actions import Topology
-from pypsa_gets._grid.catalogue import Cuts
 from pypsa_gets._grid.changes import remaining
 from pypsa_gets._grid.contingencies import LONG, NO_REMEDY, REDISPATCH, SHORT, Playbook
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._security.check import Checker
 from pypsa_gets.ac._aftermath import COLLAPSE, RATING, VOLTAGE, AcAftermath, AcLimit
-from pypsa_gets.ac._circuit import AcPoint
+from pypsa_gets.ac._circuit import AcPoint, SoftLimits
 from pypsa_gets.ac._exact import AcSolution
 from pypsa_gets.ac._gather import Study
 from pypsa_gets.ac._guide import linear_state
@@ -106,7 +105,10 @@ class Securing:
         self._cuts: list[_Cut] = []
 
     def run(
-        self, found: AcSolution, solve: Callable[[AcPoint, Cuts], AcSolution | None], cutoff: float
+        self,
+        found: AcSolution,
+        solve: Callable[[AcPoint, SoftLimits], AcSolution | None],
+        cutoff: float,
     ) -> tuple[AcSolution, AcSecurity] | None:
         """None if an outage cuts something off, or the cost reaches the cut-off."""
         every = self._grid.outages_in(self._snapshot).tolist()
@@ -227,11 +229,11 @@ class Securing:
         is_free = (units.q_min < units.q_max) & ~study.holds_voltage
         return np.concatenate([regulates, units.p_min < units.p_max, is_free])
 
-    def _table(self, found: AcSolution, cuts: list[_Cut]) -> Cuts:
+    def _table(self, found: AcSolution, cuts: list[_Cut]) -> SoftLimits:
         columns, groups = np.flatnonzero(self._movable(found.point)), _groups(cuts)
         spare = -len(cuts) % _CUTS_AT_ONCE
         prices = [self._price(kind) for kind, _, _ in groups]
-        return Cuts(
+        return SoftLimits(
             columns,
             np.pad([cut.gradient[columns] for cut in cuts], ((0, spare), (0, 0))),
             np.pad([cut.upper for cut in cuts], (0, spare), constant_values=np.inf),
@@ -278,7 +280,7 @@ class Securing:
 
 
 def _groups(cuts: list[_Cut]) -> list[tuple[str, int, int]]:
-    """Cuts on the same branch or node share their excess."""
+    """SoftLimits on the same branch or node share their excess."""
     return list(dict.fromkeys(cut.limit[2:] for cut in cuts))
 
 

@@ -17,7 +17,7 @@ from pypsa_gets.ac._search import AcSearch
 from pypsa_gets.ac._summary import Searched
 from pypsa_gets.ac._trials import AcOutcome, AcTrials, Ipopt
 
-Candidates = list[tuple[Schedule, Array]]  # topologies and susceptances, by snapshot
+Plans = list[tuple[Schedule, Array]]  # topologies and susceptances, by snapshot
 Adviser = Callable[[AcSearch], None]
 
 _LIGHT = 200  # branches × snapshots, up to which starting processes takes longer than the work
@@ -25,7 +25,7 @@ _LEAST_SECONDS = 10.0
 
 
 def search_snapshots(
-    study: Study, candidates: Candidates, playbooks: Playbooks, options: AcOptions, clock: Clock
+    study: Study, candidates: Plans, playbooks: Playbooks, options: AcOptions, clock: Clock
 ) -> list[Searched]:
     count = len(study.circuits)
     length = count if study.grid.rules.couple_snapshots else max(round((count / 2) ** 0.5), 1)
@@ -46,7 +46,7 @@ def search_snapshots(
 
 
 def _search_chunk(
-    study: Study, candidates: Candidates, playbooks: Playbooks, descend: bool, seconds: float | None
+    study: Study, candidates: Plans, playbooks: Playbooks, descend: bool, seconds: float | None
 ) -> list[Searched]:
     return search_in_turn(trials_of(study, playbooks), candidates, descend, Clock(seconds))
 
@@ -58,7 +58,7 @@ def trials_of(study: Study, playbooks: Playbooks = ()) -> list[AcTrials]:
 
 def search_in_turn(
     trials: list[AcTrials],
-    candidates: Candidates,
+    candidates: Plans,
     descend: bool,
     clock: Clock,
     advise: Adviser = lambda search: None,
@@ -78,7 +78,7 @@ def search_in_turn(
     return list(map(Searched.of, trials, chosen))
 
 
-def _search(search: AcSearch, candidates: Candidates, descend: bool) -> None:
+def _search(search: AcSearch, candidates: Plans, descend: bool) -> None:
     trials = search.trials
     controls = trials.controls
     for topology in dict.fromkeys([trials.grid.rules.start, search.previous]):
@@ -97,7 +97,7 @@ def _search(search: AcSearch, candidates: Candidates, descend: bool) -> None:
 
 
 def _best_schedule(
-    study: Study, trials: list[AcTrials], chosen: list[AcOutcome], candidates: Candidates
+    study: Study, trials: list[AcTrials], chosen: list[AcOutcome], candidates: Plans
 ) -> list[AcOutcome]:
     """Choosing snapshot by snapshot can trap later ones, so whole schedules compete with it."""
     grid, rules = study.grid, study.grid.rules

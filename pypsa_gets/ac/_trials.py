@@ -7,9 +7,8 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.actions import Topology
-from pypsa_gets._grid.catalogue import Cuts
 from pypsa_gets._grid.contingencies import Playbook
-from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls, Units
+from pypsa_gets.ac._circuit import AcPoint, Circuit, Controls, SoftLimits, Units
 from pypsa_gets.ac._exact import TOLERANCE, AcSolution, ExactModel, Start
 from pypsa_gets.ac._gather import Study
 from pypsa_gets.ac._security import AcSecurity, Securing, reserve_moves
@@ -209,7 +208,7 @@ class AcTrials:
         if not (security := self.grid.contingencies) or not intact.solution or intact.excess:
             return intact
 
-        def solve(near: AcPoint, cuts: Cuts) -> AcSolution | None:
+        def solve(near: AcPoint, cuts: SoftLimits) -> AcSolution | None:
             circuit = replace(near.circuit, cuts=cuts)
             start = Start(np.abs(near.voltage), near.angle, near.p, near.q, near.setting)
             return self.ipopt.quickly(circuit, start) or self.ipopt.patiently(circuit, start)

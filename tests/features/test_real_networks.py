@@ -204,7 +204,7 @@ def declared(suffix=""):
         declare(n, lines=[ab])
     gets.add_sssc(n, lines=[ac])
     gets.add_busbar_splitting(n, "b" + suffix)
-    gets.set_emergency_ratings(n, 1.2, lines=[ab])
+    gets.set_emergency_ratings(n, pd.Series({ab: 1.2}))
     gets.allow_curative(n, redispatch={"cheap" + suffix: 5.0})
     gets.add_load_shedding(n, 100)
     return n

@@ -89,7 +89,7 @@ def test_the_weather_rates_the_emergency_limit_at_its_own_temperature():
     )
 
 
-@pytest.mark.parametrize("seed", [2, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [0, pytest.param(5, marks=pytest.mark.slow)])
 def test_a_vid_is_tuned_as_well_as_any_setting_of_a_sweep(seed):
     n = random_grid(seed, buses=5, extra=4)
     study, line = Study([[branch] for branch in branches_of(n)], long_term=1.1), ("Line", "al0")

@@ -13,6 +13,7 @@ def test_the_playbook_and_the_declarations_are_read():
     assert n.meta["gets"]["format"] == 2
     grid = gets.reconfigured_network(n, n.snapshots[1], "tower")
     assert list(grid.lines.active) == [True, False, False]
-    assert grid.generators.p_set["dear"] == pytest.approx(n.generators_t.p.dear.iloc[1] + 9)
+    grid = gets.reconfigured_network(n, n.snapshots[0], ("Line", "1"))
+    assert grid.generators.p_set["dear"] == pytest.approx(n.generators_t.p.dear.iloc[0] + 9)
     cost = n.objective
     assert gets.optimize(n, topology_method="milp").objective == pytest.approx(cost)
