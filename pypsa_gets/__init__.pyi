@@ -28,8 +28,11 @@ from ._results.result import Result
 from ._studies.compare import Comparison, compare
 from ._studies.congestion import congest
 from ._studies.explain import Explanation, explain
+from ._studies.hosting import Hosting, hosting_capacity
+from ._studies.load import load_result
 from ._studies.place import place
 from ._studies.placement import Placement
+from ._studies.redispatch import Redispatch, redispatch
 from ._studies.security import Security, n_minus_1
 from ._studies.siting import rank
 from ._technologies.reconductoring import add_reconductoring
@@ -44,10 +47,12 @@ __all__ = [
     "Conductor",
     "Explanation",
     "GetsError",
+    "Hosting",
     "InfeasibleError",
     "InputError",
     "MissingExtraError",
     "Placement",
+    "Redispatch",
     "Result",
     "Security",
     "SolverError",
@@ -74,6 +79,8 @@ __all__ = [
     "finish",
     "from_pandapower",
     "hook",
+    "hosting_capacity",
+    "load_result",
     "n_minus_1",
     "optimize",
     "optimize_with_rolling_horizon",
@@ -86,6 +93,7 @@ __all__ = [
     "read_pypsa",
     "read_weather",
     "reconfigured_network",
+    "redispatch",
     "remove_contingencies",
     "remove_dlr",
     "set_emergency_ratings",

@@ -106,7 +106,7 @@ def test_an_unforeseen_error_does_not_read_as_infeasible(error, monkeypatch, cap
         ("Use columns={'time': ...}, or", "Use --weather-column time=..., or"),
         ("Use columns={'time': [date, time]}.", "Use --weather-column time=date,time."),
         ("Use solver_name='highs'.", "Use --solver highs."),
-        ("Pass sheet=.", "Pass `sheet` (in Python; there is no flag for it)."),
+        ("Pass sheet=.", "Pass `sheet` (a key for --study; there is no flag for it)."),
         ("Line 'sheet=1' has x=0.", "Line 'sheet=1' has x=0."),
     ],
 )

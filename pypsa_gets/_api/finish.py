@@ -36,7 +36,7 @@ from pypsa_gets._runtime.effort import Effort
 from pypsa_gets._search.pruning import least_amounts, prune
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate import conclude
+from pypsa_gets._solve.gate import DEVICES_ALONE, UNTOUCHED_SHEDDING, conclude
 from pypsa_gets._solve.passes import by_size
 from pypsa_gets._tables import network
 from pypsa_gets._tables.components_api import with_tables
@@ -196,7 +196,8 @@ def _finish_searched(
     if is_same:
         tally = Tally.joined(list(map(Tally.of, found.outcomes)))
         baselines, problem.bound = tally.costs[1:], tally.bound
-        problem.details["notes"] = tally.details.get("notes", [])
+        kept = ("notes", UNTOUCHED_SHEDDING, DEVICES_ALONE)
+        problem.details = {name: tally.details.get(name, []) for name in kept}
         problem.baseline_flows = (
             np.array(tally.baseline_flows) if not np.isnan(baselines[0]).any() else None
         )

@@ -23,6 +23,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._results.result import Result
 from pypsa_gets._results.summary import Tally, summarise
 from pypsa_gets._runtime.effort import Effort
+from pypsa_gets._solve.gate import DEVICES_ALONE, UNTOUCHED_SHEDDING
 from pypsa_gets._solve.run import Run
 from pypsa_gets._tables import network, schema
 from pypsa_gets._tables.components_api import with_tables
@@ -98,12 +99,15 @@ def optimize_with_rolling_horizon(
         untouched = without_devices(grid).without_switching().preventive()
         roller = _Roller(windows, builder)
 
+        shed_costs: list[Array] = []
+
         def baseline(at_static_ratings: bool) -> Array:
             copy = network.copy_without_model(n)
             if at_static_ratings:
                 remove_technologies(copy, RATINGS)
             own = without_devices(gather_grid(copy, snapshots)).without_switching().preventive()
             costs = roller.roll(copy, own, silent, effort.part(0.2)).costs
+            shed_costs.append(network.shed_costs(copy, snapshots, n.has_investment_periods))
             return np.pad(costs, (0, len(snapshots) - len(costs)), constant_values=np.nan)
 
         plain = static = baseline(False)
@@ -124,6 +128,8 @@ def optimize_with_rolling_horizon(
             Tally.of_window(rolled.tallies, count, switching_cost),
             costs=np.column_stack([costs, [switching_cost, 0.0, 0.0]]),
         )
+        whole.details.pop(DEVICES_ALONE, None)  # each window had a baseline of its own
+        whole.details[UNTOUCHED_SHEDDING] = [{"cost": float(shed_costs[-1][:count].sum())}]
         reached = grid.during(slice(0, count))
         result = summarise(
             n, reached, [whole], rolled.schedule, options.gap, call.began, notes + call.notes

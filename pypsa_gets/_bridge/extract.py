@@ -95,9 +95,20 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         snapshot_of=_snapshot_of(n, matrices),
         constant=constant,
         after_outage=read_recourse(n, grid, matrices) if grid.contingencies else None,
+        shedding=_shedding(n, matrices),
     )
     _check_balances(opf)
     return Extracted(opf, matrices, folding, matrices.row_at[_angle_labels(n)])
+
+
+def _shedding(n: pypsa.Network, matrices: Matrices) -> Linear | None:
+    names = n.generators.index[network.sheds(n)]
+    if names.empty or "Generator-p" not in n.model.variables:
+        return None
+    columns = matrices.column_at[
+        labels(n.model.variables["Generator-p"], model_snapshots(n), names)
+    ]
+    return (Linear.of(columns) * lookup(matrices.program.cost, columns)).total()
 
 
 def _angle_labels(n: pypsa.Network) -> Array:

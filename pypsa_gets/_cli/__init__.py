@@ -2,16 +2,25 @@
 
 import argparse
 import logging
+import shlex
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from pypsa_gets._cli import compare, demo, output, place, solve
+from pypsa_gets._cli import compare, demo, hosting, output, place, redispatch, report, solve, study
 from pypsa_gets._errors import GetsError, InfeasibleError
 
-_COMMANDS = {"solve": solve, "compare": compare, "place": place, "demo": demo}
+_COMMANDS = {
+    "solve": solve,
+    "compare": compare,
+    "place": place,
+    "redispatch": redispatch,
+    "hosting-capacity": hosting,
+    "report": report,
+    "demo": demo,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     flags = {f"--{name.replace('_', '-')}" for name in vars(arguments)}
 
+    arguments.typed = shlex.join([parser.prog, *(sys.argv[1:] if argv is None else argv)])
     for library in ("pypsa", "linopy", "pypsa_gets"):
         logging.getLogger(library).setLevel(logging.ERROR)
     for stream in (sys.stdout, sys.stderr):  # names and symbols must not fail on a narrow encoding
@@ -39,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: output.complain(
                 "Warning", message, flags
             )
+            if "study" in arguments:
+                study.prepare(arguments)
             _COMMANDS[arguments.command].run(arguments)
     except (GetsError, OSError) as error:
         output.complain("Error", error, flags)

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     output.check(arguments)
-    n = study.network(arguments)
+    n, by = study.network(arguments), None if arguments.by == "technology" else arguments.by
     with study.solve_options(arguments, n) as options:
-        compared = gets.compare(n, by=arguments.by, **options)
+        compared = gets.compare(n, **options | study.with_file(arguments, "compare", by=by))
         output.deliver(arguments, compared, compared.network, options)

@@ -6,7 +6,7 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,19 @@ _ARGUMENT = re.compile(
     r"snapshot_timezone|max_gap|within_snapshot|time_limit|mip_gap|solver_name|\w+_method)="
     r"(?P<value>\{.*?\}|\[.*?\]|'[^']*'|True or False|\w+|\.\.\.)?"
 )
+
+
+_ABOUT_STUDY_FILE = re.compile(r"\[\w+\] in '|.* has no key `")
+_FLAGS = {  # that are not named like their arguments
+    "susceptance_range": "--vid",
+    "max_voltage": "--sssc",
+    "long_term": "--emergency-rating",
+    "short_term": "--short-term-rating",
+    "costs": "--cost",
+    "technologies": "--only",
+    "buses": "--bus",
+    "solver_name": "--solver",
+}
 
 
 def configure(parser: argparse.ArgumentParser, table: str) -> Any:
@@ -46,7 +59,9 @@ def check(arguments: argparse.Namespace) -> None:
     stored = arguments.output
     if stored and stored.suffix.lower() not in ("", ".nc") and not stored.is_dir():
         raise InputError(f"-o takes a .nc file or a folder, not '{stored}'.")
-    taken = {path.resolve() for path in (arguments.grid, arguments.weather) if path}
+    taken = {
+        path.resolve() for path in (arguments.grid, arguments.weather, arguments.study) if path
+    }
     for path in filter(None, (arguments.report, arguments.csv, stored)):
         if not path.absolute().parent.is_dir():
             raise InputError(f"'{path}' cannot be written: its folder does not exist.")
@@ -73,6 +88,7 @@ def deliver(
     n: Any,
     options: Mapping[str, Any],
     extras: Mapping[str, Any] | None = None,
+    checks: Iterable[Any] = (),
 ) -> None:
     """Print the answer and any further ones by their JSON key, and write the files."""
     extras = extras or {}
@@ -88,7 +104,9 @@ def deliver(
         if arguments.csv:
             answer.to_csv(arguments.csv)
     if arguments.report:
-        gets.write_report(arguments.report, answer, n, title=_title(arguments, n), **options)
+        gets.write_report(
+            arguments.report, answer, n, title=title(arguments, n), checks=checks, **options
+        )
 
 
 def say(*paragraphs: object) -> None:
@@ -111,12 +129,21 @@ def complain(kind: str, message: object, flags: Collection[str]) -> None:
         ]
         flag = next((option for option in options if option in flags), None)
         if flag is None:
-            return f"`{name}`{f' as {value}' * bool(value)} (in Python; there is no flag for it)"
+            return (
+                f"`{name}`{f' as {value}' * bool(value)} (a key for --study; there is no flag "
+                "for it)"
+            )
         if pairs := re.findall(r"'(\w+)': (\[.*?\]|[^,}]+)", value):
             return " ".join(f"{flag} {key}={_bare(text)}" for key, text in pairs)
         return f"{flag} {_bare(value)}".removesuffix(" True").strip()
 
-    text = _ARGUMENT.sub(as_flag, str(message))
+    def as_name(keyword: re.Match[str]) -> str:
+        flag = _FLAGS.get(keyword[1], f"--{keyword[1].replace('_', '-')}")
+        return flag if flag in flags and flag not in text else keyword[0]
+
+    text = str(message)
+    if not _ABOUT_STUDY_FILE.match(text):  # whose keys are Python's arguments
+        text = re.sub(r"`(\w+)`", as_name, _ARGUMENT.sub(as_flag, text))
     if "--voll" in flags:
         text = re.sub(r"`add_load_shedding`(?! \(--)", r"\g<0> (--voll)", text)
     with suppress(OSError):  # nobody listens, but the exit code must still be right
@@ -145,5 +172,5 @@ def _tables_and_pages(arguments: argparse.Namespace) -> list[Path]:
     return [path for path in (arguments.csv, arguments.report) if path]
 
 
-def _title(arguments: argparse.Namespace, n: Any) -> str:
+def title(arguments: argparse.Namespace, n: Any) -> str:
     return str(n.name if n.name and n.name != type(n)().name else arguments.grid.resolve().stem)

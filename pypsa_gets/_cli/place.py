@@ -35,18 +35,19 @@ def run(arguments: argparse.Namespace) -> None:
             costs = {technology: float(amount) for technology, amount in pairs.items()}
         except ValueError as error:
             raise InputError(f"--cost takes a plain number, as in dlr=20000: {error}.") from error
-    elif arguments.budget is not None:
+    own = study.with_file(
+        arguments,
+        "place",
+        count=arguments.count,
+        budget=arguments.budget,
+        costs=costs,
+        technologies=arguments.only,
+    )
+    if "budget" in own and "costs" not in own:
         raise InputError("--budget needs each technology's annual --cost, as in --cost dlr=20000.")
-    elif arguments.count is None:
+    if not {"count", "costs"} & own.keys():
         raise InputError("Say how many devices to place (--count), or what they cost (--cost).")
     n = study.network(arguments)
     with study.solve_options(arguments, n) as options:
-        placed = gets.place(
-            n,
-            arguments.count,
-            budget=arguments.budget,
-            costs=costs,
-            technologies=arguments.only,
-            **options,
-        )
+        placed = gets.place(n, **options | own)
         output.deliver(arguments, placed, placed.network, options)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pypsa_gets as gets
+from pypsa_gets._cli.study_file import StudyFile
 from pypsa_gets._errors import InputError, SolverError, import_extra
 
 if TYPE_CHECKING:
@@ -20,12 +21,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "grid",
         type=Path,
+        nargs="?",
         metavar="GRID",
         help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder",
+    )
+    parser.add_argument(
+        "--study", type=Path, metavar="FILE", help="TOML with any declaration; flags come on top"
     )
     can = parser.add_argument_group("what the grid can do, beside what its file declares")
     can.add_argument("--switching", action="store_true", help="every line and transformer may open")
     can.add_argument("--splitting", action="store_true", help="every substation may split")
+    can.add_argument(
+        "--as-built", action="store_true", help="split only as a pandapower net's switches can"
+    )
+    can.add_argument(
+        "--sssc", type=float, metavar="V", help="every branch may inject ±V per unit, such as 0.05"
+    )
     can.add_argument(
         "--vid", type=float, metavar="R", help="every susceptance may vary by ±R, such as 0.1"
     )
@@ -98,6 +109,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     how.add_argument("--no-progress", action="store_true", help="show no progress bar")
 
 
+def prepare(arguments: argparse.Namespace) -> None:
+    """Read the study file, and settle the grid."""
+    arguments.file = StudyFile.read(arguments.study)
+    arguments.grid = arguments.grid or arguments.file.grid
+    if arguments.grid is None:
+        raise InputError("Name a GRID, or give `grid` in the file of --study.")
+
+
+def with_file(arguments: argparse.Namespace, table: str, **flags: Any) -> dict[str, Any]:
+    """A call's arguments from the study file, with those of the flags on top."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    return dict(arguments.file.arguments(table) | given)
+
+
 def network(arguments: argparse.Namespace) -> pypsa.Network:
     """The grid, with everything declared that the arguments ask for."""
     import pandas as pd
@@ -109,7 +134,7 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
         raise InputError(f"--hours must be at least 1, not {arguments.hours}.")
     if (arguments.weather_column or arguments.weather_unit) and not arguments.weather:
         raise InputError("--weather-column and --weather-unit need --weather.")
-    n = read_grid(arguments.grid)
+    study, n = arguments.file, read_grid(arguments.grid)
     weather = None
     if arguments.weather:
         weather = gets.read_weather(
@@ -117,18 +142,24 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
             columns=pairs(arguments.weather_column, "QUANTITY=HEADER"),
             units=pairs(arguments.weather_unit, "QUANTITY=UNIT"),
         )
-        if len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex):
-            _take_snapshots_from(n, weather.index[: arguments.hours])
-    if arguments.hours is not None:
-        n.set_snapshots(n.snapshots[: arguments.hours])
+    is_timeless = len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex)
+    if is_timeless and isinstance(
+        times := study.weather() if weather is None else weather, pd.DataFrame
+    ):
+        _take_snapshots_from(n, study.hours(times.index)[: arguments.hours])
+    elif len(hours := study.hours(n.snapshots)[: arguments.hours]) < len(n.snapshots):
+        n.set_snapshots(hours)
+    study.declare(n)
     if weather is not None:
         gets.add_dlr(n, weather)
     if arguments.vid is not None:
         gets.add_vid(n, susceptance_range=arguments.vid)
     if arguments.switching:
         gets.add_line_switching(n)
-    if arguments.splitting:
-        gets.add_busbar_splitting(n)
+    if arguments.sssc is not None:
+        gets.add_sssc(n, max_voltage=arguments.sssc)
+    if arguments.splitting or arguments.as_built:
+        gets.add_busbar_splitting(n, as_built=arguments.as_built)
     limits = {
         name: value
         for name in ("max_actions", "max_changes")
@@ -139,6 +170,8 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
     if arguments.voll is not None:
         gets.add_load_shedding(n, arguments.voll)
     _declare_outages(n, arguments)
+    record = {"command": arguments.typed, "name": study.path.name, "file": study.text}
+    schema.update_settings(n, study=record)
     return n
 
 
@@ -174,6 +207,8 @@ def _declare_outages(n: pypsa.Network, arguments: argparse.Namespace) -> None:
         kept = {**stored_multiples(n), "overload_cost": schema.settings(n).get("overload_cost")}
         gets.set_emergency_ratings(n, **{**kept, **given})
     if arguments.curative is not None:
+        if arguments.curative < 0:
+            raise InputError(f"--curative must be 0 or more, not {arguments.curative}.")
         gets.allow_curative(n, arguments.curative)
 
 
@@ -218,6 +253,17 @@ def solve_options(arguments: argparse.Namespace, n: pypsa.Network) -> Iterator[d
         "progress": False if arguments.no_progress else None,
         "multi_investment_periods": n.has_investment_periods,
     }
+    usual = {
+        "vid_method": "exact",
+        "topology_method": "auto",
+        "mip_gap": 1e-4,
+        "solver_name": "highs",
+    }
+    flagged = {
+        name: value for name, value in options.items() if value not in (usual.get(name), None)
+    }
+    flagged.pop("multi_investment_periods", None)
+    options |= arguments.file.arguments("optimize") | flagged
     if arguments.scheduler is None:
         yield options
         return

@@ -41,6 +41,7 @@ class Problem:
     log_level: int = logging.DEBUG
     baseline_flows: Array | None = None
     steps: list[tuple[float, float, float]] = field(default_factory=list)  # time, cost, bound
+    unswitched_cost: float = math.inf  # the least found with the devices alone
     _lowest: float = math.inf
     _lp: SwitchedLP | None = None
     _lp_point: Point | None = None

@@ -43,6 +43,7 @@ class Opf:
     snapshot_of: Array  # by column; −1 for investments and the like
     constant: Array  # by snapshot: the generators' constant terms
     after_outage: Recourse | None = None
+    shedding: Linear | None = None  # snapshots × 1: the cost of shed load
     memory: Memory = field(default_factory=Memory)
 
     @property
@@ -300,6 +301,7 @@ class Opf:
             snapshot_of=self.snapshot_of[columns] - snapshots.start,
             constant=self.constant[snapshots],
             after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
+            shedding=self.shedding and within(self.shedding),
         )
 
     @cached_property

@@ -18,6 +18,7 @@ from pypsa_gets._io.weather import read_weather
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE
 from pypsa_gets._rating import heat, routes
 from pypsa_gets._rating.arguments import PerLine
+from pypsa_gets._rating.basis import basis_of
 from pypsa_gets._rating.conductors import Conductor, conductor_named
 from pypsa_gets._rating.factors import Rater
 from pypsa_gets._rating.gridded import grid_factors, with_standard_axes
@@ -161,8 +162,14 @@ def add_dlr(
             emergency[
                 :, np.isnan(each.numbers("emergency_temperature", emergency_temperature, None))
             ] = 0.0
+        if isinstance(source, xr.Dataset):
+            given = {*QUANTITIES}
+        else:
+            given = {*(as_table(source) if by_line is None else by_line[names[0]]).columns}
+    label = f"'{Path(weather).name}'" if isinstance(weather, str | PathLike) else "given weather"
     timing.warn()
-    storage.store_factors(n, names, factors, emergency)
+    basis = basis_of(rater, label, given, conductor, limits)
+    storage.store_factors(n, names, factors, emergency, basis)
 
 
 def add_dlr_factors(

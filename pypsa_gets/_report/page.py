@@ -64,6 +64,10 @@ def paragraph(text: str, kind: str = "text") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
 
+def code(text: str) -> str:
+    return f"<pre>{escape(text)}</pre>"
+
+
 def notes(texts: Iterable[str]) -> str:
     spelled = (text.replace(SEE_MORE, "See N-1 security below.") for text in texts)
     return "".join(paragraph(text.replace("`", ""), "note") for text in spelled)

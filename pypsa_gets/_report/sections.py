@@ -1,6 +1,8 @@
 """What a report says about a solved network."""
 
 from collections.abc import Mapping
+from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -10,16 +12,19 @@ import pypsa
 from pypsa_gets import plot
 from pypsa_gets._report import page
 from pypsa_gets._results.display import SPELLED, counted, moment, money_decimals, number, percent
+from pypsa_gets._results.names import Namer
 from pypsa_gets._results.operation import AT_LIMIT, Operation
 from pypsa_gets._results.result import Result
 from pypsa_gets._studies.explain import MEANING, explain
 from pypsa_gets._tables import schema
-from pypsa_gets._technologies import SERIES_DEVICES
 from pypsa_gets._technologies.dlr import rated_lines
+from pypsa_gets.plot._layout import busiest
+from pypsa_gets.plot._map import one_snapshot
 from pypsa_gets.plot._time import MOST_SITES
 
 _EXPLAIN_SECONDS = 30.0
 _SUBSTATIONS_DRAWN = 3
+_ZOOMS, _ZOOM_FROM = 2, 150  # maps, and buses
 
 
 def subtitle(operation: Operation) -> str:
@@ -57,29 +62,35 @@ def headline(result: Result, cost: float, reference: float | None) -> list[tuple
     ]
 
 
-def actions(n: pypsa.Network, result: Result, options: Mapping[str, Any], between: str) -> str:
-    """The actions, then `between`, then drawings of the splits that save most."""
+def actions(
+    n: pypsa.Network, result: Result, options: Mapping[str, Any] | None, between: str
+) -> str:
+    """The actions, then `between`, then drawings of the splits that save most.
+
+    Without `options` nothing is solved, so their savings are left out.
+    """
     if result.actions.empty:
         return between
     counts = result.actions.description.value_counts(sort=False).rename("snapshots").to_frame()
     remarks = []
-    if schema.settings(n).get("physics", "dc") == "dc":
+    if options is not None and schema.settings(n).get("physics", "dc") == "dc":
         explained = explain(n, **{**options, "time_limit": _EXPLAIN_SECONDS})
-        savings = explained.table.groupby("description")[["saving", "saving_alone"]].mean()
-        counts = counts.join(savings.mul(counts.snapshots, axis=0))
-        scaled = [f"{note} Totals are scaled up from the others." for note in explained.notes]
-        remarks = [page.paragraph(" ".join([MEANING, *scaled]), "aside")]
+        counts = counts.join(explained.totals[["saving", "saving_alone"]])
+        remarks = [page.paragraph(" ".join([MEANING, *explained.notes]), "aside")]
     order = [column for column in ("saving", "snapshots") if column in counts]
     counts = counts.sort_values(order, ascending=False, kind="stable")
     rows = result.actions.drop_duplicates("description").set_index("description").loc[counts.index]
+    sites = pd.Series(map(Namer(n), rows.component, rows.name), rows.index, object)
     cells = {
-        "Action": rows.action.str.capitalize() + " " + rows.component.str.lower() + " " + rows.name,
+        "Action": rows.action.str.capitalize() + " " + sites.str[0].str.lower() + sites.str[1:],
         "Busbar 1": rows.busbar_1.apply(_members),
         "Busbar 2": rows.busbar_2.apply(_members),
         "Snapshots": counts.snapshots.apply(number),
     }
     if not rows.busbar_1.apply(len).any():
         del cells["Busbar 1"], cells["Busbar 2"]
+    if "switches" in rows:
+        cells["Switches, in order"] = rows.switches.apply(lambda own: "; ".join(map(" ".join, own)))
     for column, header in (("saving", "Saving"), ("saving_alone", "Alone")):
         if column in counts:
             cells[header] = counts[column].apply(number, decimals=money_decimals(result.objective))
@@ -129,7 +140,16 @@ def maps(n: pypsa.Network, result: Result) -> str:
         5.2 if len(n.buses) <= 100 else 7.6,
         columns=2,
     )
-    return page.section("The grid before and after", page.paragraph(text), picture)
+    blocks = [page.paragraph(text), picture]
+    for bus in busiest(one_snapshot(n, snapshot), _ZOOMS) if len(n.buses) > _ZOOM_FROM else ():
+        where = f"Around bus {bus}{Namer(n).place('Bus', bus)}"
+        draw = partial(_zoomed, n, snapshot, bus)
+        blocks += [page.paragraph(f"{where}:"), page.picture(where, draw, 5.2, columns=2)]
+    return page.section("The grid before and after", *blocks)
+
+
+def _zoomed(n: pypsa.Network, snapshot: Any, bus: str, axes: Any) -> None:
+    plot.before_after(n, snapshot, around=bus, axes=axes)
 
 
 def congestion(operation: Operation) -> str:
@@ -138,8 +158,7 @@ def congestion(operation: Operation) -> str:
     if not len(worst):
         return page.section("Remaining congestion", page.paragraph("No branch is at its limit."))
     cells = {
-        "Branch": [" ".join(branch) for branch in grid.branches[worst]],
-        "Between": [" and ".join(grid.buses[ends]) for ends in grid.ends[worst]],
+        "Branch": starmap(Namer(operation.n), grid.branches[worst]),
         "Snapshots at the limit": map(number, at_limit[worst]),
         "Highest flow, MW": map(number, np.abs(operation.flow[:, worst]).max(axis=0)),
     }
@@ -147,11 +166,11 @@ def congestion(operation: Operation) -> str:
     return page.section("Remaining congestion", table)
 
 
-def ratings(n: pypsa.Network) -> str:
+def ratings(n: pypsa.Network, snapshots: pd.Index) -> str:
     lines = rated_lines(n)
     if lines.empty:
         return ""
-    factors = schema.table(n, "Line", schema.DLR_FACTOR, n.snapshots, lines).to_numpy()
+    factors = schema.table(n, "Line", schema.DLR_FACTOR, snapshots, lines).to_numpy()
     below = (factors < 1 - 1e-9).mean()
     how_often = f"below it {percent(below)} of the time" if below else "never below it"
     text = (
@@ -160,23 +179,6 @@ def ratings(n: pypsa.Network) -> str:
     )
     picture = page.picture("Dynamic against static rating", lambda ax: plot.ratings(n, ax=ax))
     return page.section("Dynamic line rating", page.paragraph(text), picture)
-
-
-def devices(operation: Operation) -> str:
-    """Each series device that is in use, with the range of its settings."""
-    rows = [
-        (
-            device.label,
-            " ".join(operation.grid.branches[branch]),
-            number(int((settings != device.idle).sum())),
-            f"{settings.min():.4g} to {settings.max():.4g} {device.unit}",
-        )
-        for device in SERIES_DEVICES
-        for branch, settings in enumerate(np.transpose(operation.settings.get(device.key, [])))
-        if not np.allclose(settings, device.idle)
-    ]
-    cells = pd.DataFrame(rows, columns=["Device", "Branch", "Snapshots in use", "Settings"])
-    return page.section("Device settings", page.table(cells, 5)) if rows else ""
 
 
 def search(result: Result) -> str:

@@ -29,6 +29,12 @@ def percent(share: float | None, decimals: int = 1) -> str:
     return text if text == "–" else f"{text}%"
 
 
+def span(low: float, high: float) -> str:
+    return " to ".join(
+        dict.fromkeys(f"{v:,.0f}" if abs(v) >= 1000 else f"{v:.4g}" for v in (low, high))
+    )
+
+
 def money_decimals(cost: float) -> int:
     """Cents are noise beside a large cost."""
     return 0 if abs(cost) >= 1e4 else 2

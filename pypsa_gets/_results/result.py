@@ -14,6 +14,9 @@ from pypsa_gets._technologies.words import ACTION_COLUMNS
 _ACTIONS_SHOWN = 12
 _OUTAGE = ["snapshot", "outage_component", "outage"]
 _LIMIT = [*_OUTAGE, "component", "name", "rating", "flow", "limit"]
+DEVICE_COLUMNS = ["technology", "component", "name", "snapshots", "lowest", "highest", "unit"]
+CHECK_COLUMNS = ["check", "passed", "text"]
+_DEVICES_SHOWN = 5
 TABLES = {
     "binding": [*_LIMIT, "price"],
     "overloads": [*_LIMIT, "overload", "cost"],
@@ -61,6 +64,18 @@ class Result:
     curative
         A row for each curative action, with the worst loading before and after the outage's
         actions, as shares of the long-term ratings.
+    saving_by_technology
+        `saving` in parts: ratings first, then series devices, then topology, each on top of those
+        before it. Technologies share an entry where the solve does not tell them apart.
+    saving_from_shedding
+        The part of `saving` that is less shed load. The rest is cheaper dispatch.
+    devices
+        A row for each series device in use: in how many `snapshots`, and its `lowest` and `highest`
+        setting.
+    assumptions
+        What the figures rest on, by topic.
+    checks
+        A row for each check that was run, with whether it `passed` and its `text`.
     details
         Figures and tables that only some methods give.
     """
@@ -84,6 +99,13 @@ class Result:
         default_factory=lambda: pd.DataFrame(columns=TABLES["overloads"])
     )
     curative: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TABLES["curative"]))
+    saving_by_technology: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    saving_from_shedding: float | None = None
+    devices: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=DEVICE_COLUMNS))
+    assumptions: Mapping[str, str] = field(default_factory=dict)
+    checks: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CHECK_COLUMNS))
+    _places: Mapping[tuple[str, str], str] = field(default_factory=dict)  # of sites, in words
+    _signature: tuple[float, ...] = ()  # of the network that holds this answer
 
     @property
     def gap(self) -> float | None:
@@ -97,7 +119,9 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Every field, `gap` and `saving` as JSON values. A table is a list of rows."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        values = {
+            each.name: getattr(self, each.name) for each in fields(self) if each.name[0] != "_"
+        }
         return dict(display.plain({"saving": self.saving, "gap": self.gap, **values}))
 
     def to_csv(self, path: display.FilePath) -> None:
@@ -113,7 +137,7 @@ class Result:
             for label, text in self._figures()
         )
         items = "".join(f"<li>{escape(text)}</li>" for text in self._actions_shown())
-        notes = (f"<p><b>Note:</b> {escape(note)}</p>" for note in self.notes)
+        notes = (f"<p><b>{label}:</b> {escape(text)}</p>" for label, text in self._remarks())
         return display.in_notebook(
             [f"<table>{rows}</table>", items and f"<ul>{items}</ul>", *notes]
         )
@@ -121,7 +145,36 @@ class Result:
     def __repr__(self) -> str:
         lines = [f"{label:<16}{text}" for label, text in self._figures()]
         lines += [f"  {sentence}" for sentence in self._actions_shown()]
-        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+        return "\n".join(lines + [f"{label}: {text}" for label, text in self._remarks()])
+
+    def _remarks(self) -> list[tuple[str, str]]:
+        """Failed checks come first."""
+        checks = [
+            ("Check passed" if row.passed else "CHECK FAILED", f"{row.check}. {row.text}")
+            for row in self.checks.sort_values("passed", kind="stable").itertuples()
+        ]
+        settings = [
+            f"{row.technology} on {row.component.lower()} '{row.name}'"
+            f"{self._places.get((row.component, row.name), '')}: "
+            f"{display.span(row.lowest, row.highest)} {row.unit}"
+            for row in self.devices.head(_DEVICES_SHOWN).itertuples()
+        ]
+        if (hidden := len(self.devices) - _DEVICES_SHOWN) > 0:
+            settings.append(f"and {hidden:,} more in `devices`")
+        return [
+            *checks,
+            *(("Setting", text) for text in settings),
+            *(("Assumed", f"{topic}: {text}") for topic, text in self.assumptions.items()),
+            *(("Note", note) for note in self.notes),
+        ]
+
+    def _causes(self) -> list[tuple[str, float]]:
+        """The saving by what falls."""
+        if self.saving is None or abs(shed := self.saving_from_shedding or 0.0) < 0.005:
+            return []
+        rest = "cheaper dispatch" if self.saving >= shed else "dearer dispatch"
+        rest += " and overloads" * ("Overloads" in self.assumptions)
+        return [(f"{'less' if shed > 0 else 'more'} load shed", shed), (rest, self.saving - shed)]
 
     def _figures(self) -> list[tuple[str, str]]:
         if self.static_baseline is None:
@@ -132,7 +185,12 @@ class Result:
             saving = (
                 f"{amount:,.2f}{share} against {self.static_baseline:,.2f} on the untouched grid"
             )
-        figures = [("Saving", saving), ("Cost", f"{self.objective:,.2f}")]
+        figures = [("Saving", saving)]
+        technologies = [*self.saving_by_technology.items()] * (len(self.saving_by_technology) > 1)
+        for label, parts in (("  by technology", technologies), ("  by cause", self._causes())):
+            words = (f"{name} {display.number(amount, 2)}" for name, amount in parts)
+            figures += [(label, "; ".join(words))] * bool(parts)
+        figures.append(("Cost", f"{self.objective:,.2f}"))
         if self.baseline != self.static_baseline:
             alone = "infeasible" if self.baseline is None else f"{self.baseline:,.2f}"
             figures.append(("Ratings alone", alone))
@@ -172,7 +230,11 @@ class Result:
         if actions.empty:
             return []
         counts = actions.description.value_counts(sort=False)
+        sites = zip(actions.description, actions.component, actions.name, strict=True)
+        places = {text: self._places.get((component, name), "") for text, component, name in sites}
         if len(self.costs) <= 1:
-            return list(counts.index)
+            return [text + places[text] for text in counts.index]
         counts = counts.sort_values(ascending=False, kind="stable")
-        return [f"{text} ({count} of {len(self.costs)})" for text, count in counts.items()]
+        return [
+            f"{text} ({count} of {len(self.costs)}){places[text]}" for text, count in counts.items()
+        ]

@@ -15,12 +15,13 @@ from pypsa_gets._bridge import model
 from pypsa_gets._bridge.stations import station_notes
 from pypsa_gets._grid.actions import Schedule
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._results.account import accounted
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.pins import pin_notes
 from pypsa_gets._results.playbook import store_playbooks
 from pypsa_gets._results.result import TABLES, Result
 from pypsa_gets._results.security_note import outage_details, security_notes
-from pypsa_gets._solve.gate import Outcome, judge
+from pypsa_gets._solve.gate import DEVICES_ALONE, UNTOUCHED_SHEDDING, Outcome, judge
 from pypsa_gets._tables import network
 
 COST_COLUMNS = ["objective", "baseline", "static_baseline"]
@@ -163,9 +164,13 @@ def summarise(
     binding, overloads, curative = (
         rows_table(snapshots, details.pop(name, []), columns) for name, columns in TABLES.items()
     )
+    shed = sum(row["cost"] for row in details.pop(UNTOUCHED_SHEDDING, []))
+    shed -= network.shed_costs(n, snapshots, model.by_period(n)).sum()
+    alone = details.pop(DEVICES_ALONE, [])
+    is_known = sum(row["snapshots"] for row in alone) == len(snapshots) - len(infeasible)
     ended = time.time()
     bound = -math.inf if verdict.lower_bound is None else verdict.lower_bound
-    return Result(
+    result = Result(
         status=verdict.status,
         objective=objective,
         baseline=None if math.isnan(baseline) else baseline,
@@ -187,6 +192,7 @@ def summarise(
         overloads=overloads,
         curative=curative,
     )
+    return accounted(n, grid, result, shed, sum(r["saving"] for r in alone) if is_known else None)
 
 
 def _history(

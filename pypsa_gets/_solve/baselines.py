@@ -9,7 +9,7 @@ from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._solve.gate import cost_parts
+from pypsa_gets._solve.gate import UNTOUCHED_SHEDDING, cost_parts
 
 
 def untouched_grids(opf: Opf) -> list[Opf]:
@@ -39,5 +39,14 @@ def offer_baseline(problem: Problem, grids: list[Opf], points: list[Point | None
     problem.offer(points[0])
     if points[0]:
         problem.baseline_flows = grids[0].flow_values(points[0].values).astype(np.float32)
+    record_shedding(problem, grids[-1], points[-1])
     problem.log("Solved the baseline")
     return np.stack([cost_parts(grids[row], points[row]) for row in (0, -1)])
+
+
+def record_shedding(problem: Problem, static: Opf, point: Point | None) -> None:
+    """What shed load costs on the untouched grid at static ratings, by snapshot."""
+    if point and static.shedding:
+        costs = static.shedding.value(point.values)[:, 0].tolist()
+        rows = [{"snapshot": t, "cost": cost} for t, cost in enumerate(costs) if cost]
+        problem.details[UNTOUCHED_SHEDDING] = rows

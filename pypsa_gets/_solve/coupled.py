@@ -31,6 +31,7 @@ from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._solve.baselines import (
     is_proven,
     offer_baseline,
+    record_shedding,
     start_from_baseline,
     untouched_grids,
 )
@@ -236,6 +237,8 @@ class Coupled:
             if other and other.cost < point.cost:
                 baselines[row if problem.opf.derated else slice(None)] = cost_parts(opf, other)
                 problem.offer(other if row == 0 else None)
+                if row == bool(problem.opf.derated):
+                    record_shedding(problem, opf, other)
         return baselines
 
 

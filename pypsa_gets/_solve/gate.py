@@ -25,6 +25,9 @@ from pypsa_gets._technologies import SERIES_DEVICES
 
 _log = logging.getLogger(__name__)
 
+# Tables among an outcome's details, from which a result splits its saving.
+UNTOUCHED_SHEDDING, DEVICES_ALONE = "untouched_shedding", "devices_alone"
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -78,6 +81,7 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         bound = -math.inf if kept is None else kept
         for text in remarks:
             problem.remark(text)
+        problem.details[DEVICES_ALONE] = _devices_alone(problem, float(baselines[0].sum()))
         problem.log("Checked the answer")
     return Outcome(
         point=point and replace(point, cost=float(costs.sum())),
@@ -90,6 +94,21 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         details=problem.details,
         baseline_flows=problem.baseline_flows,
     )
+
+
+def _devices_alone(problem: Problem, baseline: float) -> list[dict[str, Any]]:
+    """What the series devices save before any switching. No row where that is not known."""
+    point, grid = problem.point, problem.opf.grid
+    remedies = [remedy for playbook in point.playbooks for remedy in playbook.values()]
+    if point.schedule == problem.start and not any(remedy.moves for remedy in remedies):
+        cost = problem.cost
+    elif not (point.settings or any(r.amounts or r.susceptances for r in remedies)):
+        cost = baseline
+    else:
+        cost = problem.unswitched_cost
+    if math.isinf(cost):
+        return list(problem.details.get(DEVICES_ALONE, []))
+    return [{"snapshots": len(grid.snapshots), "saving": baseline - cost}]
 
 
 def verified_cost(opf: Opf, point: Point | None) -> float:

@@ -38,6 +38,11 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
         return
     if opf.devices or opf.has_remedies:
         _set_devices(problem, effort.part(0.15 if grid.can_ever_switch else 0.7))
+        point = problem.point
+        if point.schedule == problem.start and not any(
+            r.moves for p in point.playbooks for r in p.values()
+        ):
+            problem.unswitched_cost = min(problem.unswitched_cost, problem.cost)
     if method == "milp":
         _solve_exactly(problem, effort)
         return

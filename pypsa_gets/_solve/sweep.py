@@ -125,6 +125,7 @@ def _each_alone(
         problems, hints, *found, strict=True
     ):
         problem.offer(with_devices)
+        problem.unswitched_cost = with_devices.cost if with_devices else problem.unswitched_cost
         if with_topology and not problem.offer(with_topology):
             own_hints.append(with_topology.schedule)
 

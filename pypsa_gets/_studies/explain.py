@@ -16,12 +16,13 @@ from pypsa_gets._dispatch.sign_flips import flip_signs
 from pypsa_gets._dispatch.switched import SwitchedLP, dispatch
 from pypsa_gets._dispatch.tuning import tune
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.actions import Schedule, with_state
+from pypsa_gets._grid.actions import Action, Schedule, with_state
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._results import display
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.operation import Operation
 from pypsa_gets._results.playbook import stored_playbook
+from pypsa_gets._results.stored import stored_result
 from pypsa_gets._runtime.effort import Effort, Stop
 from pypsa_gets._search.outage_ranking import OutageRanking
 from pypsa_gets._search.playbook import improve_playbooks
@@ -52,18 +53,26 @@ class Explanation(display.Printable):
 
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
+    _joint: pd.DataFrame | None = None  # like `table`, with each total in an action's first row
 
     @property
     def totals(self) -> pd.DataFrame:
-        """By distinct action: how many `snapshots` have it, and its savings over them."""
-        groups = self.table.groupby("description", sort=False)
+        """By distinct action: how many `snapshots` have it, and its savings over all of them.
+
+        Where storage or caps tie the snapshots, that is not the sum of the rows of `table`.
+        """
+        groups = (self.table if self._joint is None else self._joint).groupby(
+            "description", sort=False
+        )
         totals = groups[["saving", "saving_alone"]].agg(lambda part: part.sum(skipna=False))
         totals.insert(0, "snapshots", groups.size())
         return totals.sort_values(["saving", "snapshots"], ascending=False, kind="stable")
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON values."""
-        return dict(display.plain(vars(self)))
+        return dict(
+            display.plain({"table": self.table, "totals": self.totals, "notes": self.notes})
+        )
 
     def to_csv(self, path: display.FilePath) -> None:
         """Write `table`."""
@@ -99,13 +108,14 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
     network.refuse_scenarios(n)
     copy = network.copy_without_model(n)
     operation = Operation.of(copy)
-    grid = replace(operation.grid, rules=operation.grid.rules.between_snapshots_free())
+    rules = replace(operation.grid.rules.between_snapshots_free(), max_actions=None)
+    grid = replace(operation.grid, rules=rules)
     table = action_table(grid, operation.schedule)
     direction = np.where(operation.flow >= 0, 1, -1)
     options = {"multi_investment_periods": n.has_investment_periods, **options}
 
-    savings: list[tuple[float, float]] = []
-    first = 0
+    savings: list[tuple[float, ...]] = []
+    first, again = 0, []
     with network.quiet():
         for opf in independent_opfs(copy, grid, options) if len(table) else ():
             span = slice(first, first := first + opf.snapshots)
@@ -117,12 +127,35 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
                     stored = _with_remedies(operation, span, stored)
                 costs = _Costs(opf, solver_options(options), stored, effort)
                 savings += costs.savings(operation.schedule[span])
-    savings += [(math.nan, math.nan)] * (len(table) - len(savings))
-    table[["saving", "saving_alone"]] = np.reshape(savings, (-1, 2))
+                again.append((span, costs.known.get(operation.schedule[span], math.nan)))
+    savings += [(math.nan,) * 4] * (len(table) - len(savings))
+    joint, columns = table.copy(), ["saving", "saving_alone"]
+    table[columns], joint[columns] = np.hsplit(np.reshape(savings, (-1, 4)), 2)
     late = (
         f"Time ran out before {table.saving.isna().sum():,} of {len(table):,} savings were found."
     )
-    return Explanation(table=table, notes=(late,) * bool(table.saving.isna().any()))
+    notes = _mismatch(operation, again) + [late] * bool(table.saving.isna().any())
+    return Explanation(table=table, notes=tuple(notes), _joint=joint)
+
+
+def _mismatch(operation: Operation, again: list[tuple[slice, float]]) -> list[str]:
+    """Solved again, the stored decisions of each span should cost what they did."""
+    result, grid = stored_result(operation.n), operation.grid
+    if result is None or not result.costs.objective.dropna().index.equals(grid.snapshots):
+        return []
+    by_snapshot, whole = (
+        result.costs.objective.dropna(),
+        result.objective - grid.rules.cost(operation.schedule),
+    )
+    for span, cost in again:
+        was = whole if span == slice(0, len(by_snapshot)) else by_snapshot.iloc[span].sum()
+        if cost < was - 1e-3 * abs(was):
+            return [
+                "Solved again, the stored decisions cost less than they did, and the savings are "
+                "measured from there. If the solve had constraints of your own, pass its "
+                "`extra_functionality`."
+            ]
+    return []
 
 
 def _with_remedies(operation: Operation, span: slice, decisions: Decisions) -> Decisions:
@@ -147,8 +180,8 @@ class _Costs:
     effort: Effort
     known: dict[Schedule, float] = field(default_factory=dict)
 
-    def savings(self, schedule: Schedule) -> list[tuple[float, float]]:
-        """In the order of `action_table`."""
+    def savings(self, schedule: Schedule) -> list[tuple[float, ...]]:
+        """In the order of `action_table`: undone and alone, in one snapshot and then in all."""
         start = self.opf.grid.rules.start
         idle = (start,) * len(schedule)
         point = dispatch(self.opf, self.stored, self.options)
@@ -159,28 +192,37 @@ class _Costs:
                 "solved, or `explain` lacks the options that `optimize` was given."
             )
         lp = SwitchedLP.around(self.opf, self.options, point)
-        actions = [
-            (t, site)
+        changes = [
+            (t, change)
             for t, topology in enumerate(schedule)
-            for (site, _), _ in changes_between(self.opf.grid, start, topology)
+            for change in changes_between(self.opf.grid, start, topology)
+        ]
+        when: dict[tuple[Action, bool], list[int]] = {}
+        for t, change in changes:
+            when.setdefault(change, []).append(t)
+
+        def savings(site: int, snapshots: list[int]) -> tuple[float, float]:
+            undone, alone = (
+                tuple(
+                    with_state(own, site, source[t]) if t in snapshots else own
+                    for t, own in enumerate(origin)
+                )
+                for origin, source in ((schedule, idle), (idle, schedule))
+            )
+            costs = [self._cost(lp, each) for each in (schedule, undone, idle, alone)]
+            return costs[1] - costs[0], costs[2] - costs[3]
+
+        joint = {change: savings(change[0].site, snapshots) for change, snapshots in when.items()}
+        return [
+            (*savings(change[0].site, [t]), *(joint[change] if t == when[change][0] else (0, 0)))
+            for t, change in changes
         ]
 
-        def changes(origin: Schedule, source: Schedule) -> list[float]:
-            base = self._cost(lp, origin, 0)
-            trials = (
-                (t, (*origin[:t], with_state(origin[t], site, source[t]), *origin[t + 1 :]))
-                for t, site in actions
-            )
-            return [self._cost(lp, trial, t) - base for t, trial in trials]
-
-        undone, alone = changes(schedule, idle), changes(idle, schedule)
-        return [(loss, -change) for loss, change in zip(undone, alone, strict=True)]
-
-    def _cost(self, lp: SwitchedLP, schedule: Schedule, changed: int) -> float:
+    def _cost(self, lp: SwitchedLP, schedule: Schedule) -> float:
         if schedule not in self.known:
             if self.effort.spent:
                 return math.nan
-            is_intact = self.opf.grid.is_intact(changed, schedule[changed])
+            is_intact = self.opf.grid.allows(schedule, self.stored.schedule)
             self.known[schedule] = self._cheapest(lp, schedule) if is_intact else math.inf
         return self.known[schedule]
 

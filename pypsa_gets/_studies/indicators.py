@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._arrays import Array
 from pypsa_gets._results.operation import AT_LIMIT, Operation
 from pypsa_gets._tables import network, schema
 
@@ -32,11 +33,16 @@ def indicators(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> dict[s
     return dict(zip(INDICATORS, map(float, values), strict=True))
 
 
+def is_variable(n: pypsa.Network) -> Array:
+    """By generator: whether its availability varies in time."""
+    varies = n.generators.index.isin(n.generators_t.p_max_pu.columns)
+    return np.asarray(varies & ~network.sheds(n).to_numpy())
+
+
 def _curtailment(n: pypsa.Network, snapshots: pd.Index) -> float:
     """MWh left unused by the generators whose availability varies in time."""
     generators = n.generators
-    varies = generators.index.isin(n.generators_t.p_max_pu.columns)
-    varies &= ~network.sheds(n).to_numpy()
+    varies = is_variable(n)
     size = generators.p_nom_opt.where(generators.p_nom_extendable, generators.p_nom).to_numpy()
     varies &= np.isfinite(size)
     available = network.dense(n, "Generator", "p_max_pu", snapshots)[:, varies] * size[varies]

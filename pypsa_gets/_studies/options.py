@@ -10,7 +10,7 @@ from pypsa_gets._api.arguments import checked_options
 from pypsa_gets._api.optimize import optimize
 from pypsa_gets._api.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._dispatch.point import Options
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.opf import Opf
 
@@ -18,6 +18,21 @@ from pypsa_gets._model.opf import Opf
 def refuse_checkpoint(options: Mapping[str, Any]) -> None:
     if options.get("checkpoint") is not None:
         raise InputError("A study solves several problems, so it takes no `checkpoint`.")
+
+
+def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -> None:
+    """For studies whose solves must all be of one system, in the same snapshots."""
+    for option in ("skip_infeasible", "from_solution"):
+        if options.get(option):
+            raise InputError(f"`{study}` takes no `{option}`.")
+    for c in n.components:
+        for column, is_free in c.static.filter(regex="_nom_extendable$").items():
+            if len(names := c.static.index[is_free & c.static.active]):
+                raise UnsupportedError(
+                    f"`{column}` of {c.name} {listing(names)} leaves the system open, and "
+                    f"`{study}` "
+                    "needs it as built. Solve it, and call `n.optimize.fix_optimal_capacities()`."
+                )
 
 
 def solver_options(options: Mapping[str, Any]) -> Options:

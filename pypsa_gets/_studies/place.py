@@ -105,6 +105,11 @@ def place(
     }
     result = solved["chosen"]
     notes = _notes(selection, len(sample), len(siting.parts), was_cut_short)
+    if costs is not None and abs(years - 1) > 0.01:
+        notes.append(
+            f"Annual figures are scaled: the {hours:,.6g} hours solved stand for the "
+            f"{HOURS_A_YEAR:,} of a year, so each counts {1 / years:,.4g} times."
+        )
     if count is not None and size < count and not was_cut_short:
         notes.append(f"No set of more than {counted(size, 'device')} was found to do better.")
     if relative_gap(result.objective, operating[size]) > options.get("mip_gap", 1e-4):

@@ -130,7 +130,9 @@ def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
     return Operation.of(copy, after.grid.snapshots)
 
 
-def security(after: Operation, before: Operation | None, emergency_rating: float) -> Security:
+def security(
+    after: Operation, before: Operation | None, emergency_rating: float, was_tried: bool = True
+) -> Security:
     grid, outages = after.grid, after.security.outages
     exposures, overloads, islands = [], [], []
     for t, snapshot in enumerate(grid.snapshots):
@@ -169,8 +171,9 @@ def security(after: Operation, before: Operation | None, emergency_rating: float
         exposures.append((*pair[0], *pair[1], pair[0].is_worse_than(pair[1])))
     names = [*Exposure._fields, *(f"{name}_untouched" for name in Exposure._fields), "worse"]
     same_dispatch = (
-        "The untouched grid cannot be operated within its limits, so it is shown with the "
-        "reconfigured grid's dispatch."
+        "The untouched grid "
+        f"{'cannot be operated within its limits' if was_tried else 'was not solved'}, "
+        "so it is shown with the reconfigured grid's dispatch."
     )
     return Security(
         table=pd.DataFrame(exposures, grid.snapshots, names),

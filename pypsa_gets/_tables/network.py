@@ -105,6 +105,14 @@ def shed_power(n: pypsa.Network, snapshots: pd.Index) -> Array:
     return np.asarray(np.maximum(power, 0.0).sum(axis=1))
 
 
+def shed_costs(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> Array:
+    """By snapshot, weighted."""
+    own = sheds(n).to_numpy(bool)
+    power = schema.table(n, "Generator", "p", snapshots, n.generators.index[own]).to_numpy()
+    hourly = (power * dense(n, "Generator", "marginal_cost", snapshots)[:, own]).sum(axis=1)
+    return np.asarray(hourly * cost_weights(n, snapshots, by_period))
+
+
 def activity(n: pypsa.Network, component: str, snapshots: pd.Index) -> Array:
     """Snapshots × components: whether in service."""
     c = n.components[component]

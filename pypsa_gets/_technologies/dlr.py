@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from pypsa_gets._tables.schema import (
     column,
     set_column,
     set_table,
+    settings,
     table,
     update_settings,
 )
@@ -96,7 +98,11 @@ def _restore_tables(n: pypsa.Network) -> None:
 
 
 def store_factors(
-    n: pypsa.Network, lines: pd.Index, factors: np.ndarray, emergency: np.ndarray | None = None
+    n: pypsa.Network,
+    lines: pd.Index,
+    factors: np.ndarray,
+    emergency: np.ndarray | None = None,
+    basis: Mapping[str, Any] | None = None,
 ) -> None:
     """Set s_max_pu = the line's own s_max_pu × factors, in place of any earlier factors."""
     own, varies = _own_ratings(n, lines)
@@ -114,6 +120,7 @@ def store_factors(
     for name, values in {"s_max_pu": ratings, DLR_FACTOR: factors, STATIC_S_MAX_PU: own}.items():
         _replace(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
     _set_emergency(n, lines, emergency)
+    _set_basis(n, lines, basis or {"text": "rating factors as given", "doubts": []})
 
 
 def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
@@ -123,6 +130,7 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
     for name in (OWN_SERIES, RATED):
         set_column(n, "Line", name, pd.Series(0.0, index=lines))
     _set_emergency(n, lines, None)
+    _set_basis(n, lines, None)
     component = n.components["Line"]
     for name in (DLR_FACTOR, STATIC_S_MAX_PU):
         _replace(n, name, lines, pd.DataFrame(index=n.snapshots))
@@ -130,6 +138,31 @@ def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
             del component.dynamic[name]
     if DLR_FACTOR not in component.dynamic:
         del component.static[OWN_SERIES], component.static[RATED]
+
+
+def weather_bases(n: pypsa.Network) -> list[dict[str, Any]]:
+    """For each call that rated `lines`: its `text`, and the `doubts` about a high rating."""
+    rated, stored = set(rated_lines(n)), settings(n).get("weather", [])
+    return [basis for basis in stored if not rated.isdisjoint(basis["lines"])]
+
+
+def _set_basis(n: pypsa.Network, lines: pd.Index, basis: Mapping[str, Any] | None) -> None:
+    gone = set(lines)
+    others = [
+        {**other, "lines": left}
+        for other in settings(n).get("weather", [])
+        if (left := [line for line in other["lines"] if line not in gone])
+    ]
+    update_settings(n, weather=others + ([{**basis, "lines": list(lines)}] if basis else []))
+
+
+def ignored_margins(n: pypsa.Network) -> pd.Index:
+    """Rated lines whose static `s_max_pu` has changed since, which PyPSA then passes over."""
+    lines = rated_lines(n)
+    lines = lines[column(n, "Line", OWN_SERIES)[lines].to_numpy() == 0]
+    rated_at = table(n, "Line", STATIC_S_MAX_PU, n.snapshots[:1], lines).to_numpy()[0]
+    now = n.components["Line"].static.s_max_pu[lines]
+    return lines[(rated_at > 0) & ~np.isclose(rated_at, now)]
 
 
 def _set_emergency(n: pypsa.Network, lines: pd.Index, factors: np.ndarray | None) -> None:

@@ -9,6 +9,7 @@ import pypsa
 from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
+from pypsa_gets._results.account import accounted
 from pypsa_gets._results.decisions import action_table
 from pypsa_gets._results.result import Result
 from pypsa_gets._solve.gate import relative_gap
@@ -79,7 +80,14 @@ def _concluded(
     write_answer(n, study, chosen)
     network.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
     hook.forget(n)
-    return result
+    shed = [
+        study.units.sheds.astype(bool) * own.circuit.units.linear_cost @ (own.p - each.best.point.p)
+        for each in found
+        for own in [
+            each.static_baseline.point if each.static_baseline.feasible else each.best.point
+        ]
+    ]
+    return accounted(n, study.grid, result, float(study.weights @ shed), None)
 
 
 def _boundings(

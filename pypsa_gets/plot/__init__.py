@@ -1,7 +1,7 @@
 """Each function draws on the matplotlib axes that it is given, or new ones, and returns them."""
 
 from pypsa_gets.plot._map import before_after, grid
-from pypsa_gets.plot._studies import comparison, placement, security
+from pypsa_gets.plot._studies import comparison, hosting, placement, redispatch, security
 from pypsa_gets.plot._substation import substation
 from pypsa_gets.plot._time import convergence, ratings, schedule
 
@@ -10,8 +10,10 @@ __all__ = [
     "comparison",
     "convergence",
     "grid",
+    "hosting",
     "placement",
     "ratings",
+    "redispatch",
     "schedule",
     "security",
     "substation",

@@ -1,5 +1,7 @@
 """Where to draw the buses."""
 
+from typing import Any, NamedTuple
+
 import networkx as nx
 import numpy as np
 import pypsa
@@ -7,9 +9,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.actions import changed_sites
+from pypsa_gets._results.names import source_names
+from pypsa_gets._results.operation import AT_LIMIT, Operation
+from pypsa_gets._tables import schema
 
 _SPRINGS_UP_TO = 350  # buses; the method takes quadratic time and memory
 _PIVOTS = 40
+_ZOOMED = 40  # buses
 _SMOOTHING_ROUNDS = 30
 
 
@@ -34,6 +41,51 @@ def positions(n: pypsa.Network, edges: Array) -> Array:
     if (np.abs(given) <= (180, 90)).all() and n.srid == 4326:
         given[:, 0] *= np.cos(np.radians(given[:, 1].mean()))
     return np.asarray(given)
+
+
+class Geometry(NamedTuple):
+    buses: Array  # buses × 2
+    links: Array  # their ends
+    is_shown: Array  # by bus
+    names: list[str]
+
+    def holds(self, points: Array) -> Array:
+        """Whether each point lies within the part that is shown."""
+        shown = self.buses[self.is_shown]
+        return np.asarray(
+            ((points >= shown.min(axis=0)) & (points <= shown.max(axis=0))).all(axis=1)
+        )
+
+
+def geometry_of(operation: Operation, around: Any = None) -> Geometry:
+    n, grid = operation.n, operation.grid
+    links = n.links[n.links.active]
+    ends = np.column_stack([n.buses.index.get_indexer(links[end]) for end in ("bus0", "bus1")])
+    ends = ends[(ends >= 0).all(axis=1)]
+    buses = positions(n, np.vstack([grid.ends, ends]))
+    is_shown = np.ones(len(buses), dtype=bool)
+    if around is not None:
+        is_shown = _near(buses, n.buses.index.get_loc(schema.known_names(n, "Bus", [around])[0]))
+    return Geometry(buses, ends, is_shown, list(source_names(n)))
+
+
+def _near(buses: Array, centre: int) -> Array:
+    distance = np.abs(buses - buses[centre]).max(axis=1)
+    return np.asarray(distance <= np.sort(distance)[min(_ZOOMED, len(buses)) - 1])
+
+
+def busiest(operation: Operation, most: int) -> list[str]:
+    """Buses around which a snapshot changes most: by actions, or else by branches at a limit."""
+    grid, buses = operation.grid, geometry_of(operation).buses
+    sites = sorted(changed_sites(grid.rules.start, operation.schedule[0]))
+    at = grid.sites.join(grid.ends[:, 0], np.arange(len(buses)))[sites].astype(int)
+    at = at if len(at) else grid.ends[operation.loading[0] >= AT_LIMIT, 0]
+    centres: list[str] = []
+    while len(at) and len(centres) < most:
+        centre = max(at.tolist(), key=lambda bus: _near(buses, bus)[at].sum())
+        centres.append(grid.buses[centre])
+        at = at[~_near(buses, centre)[at]]
+    return centres
 
 
 def _laid_out(graph: sparse.csr_array) -> Array:

@@ -22,7 +22,7 @@ from pypsa_gets._technologies import BY_KEY, TECHNOLOGIES
 from pypsa_gets._technologies.base import Rating, SeriesDevice, Technology
 from pypsa_gets._technologies.combined import fitted_devices, rating_factor, rating_factors
 from pypsa_gets.plot import _style as style
-from pypsa_gets.plot._layout import positions
+from pypsa_gets.plot._layout import Geometry, geometry_of
 
 _OVERLOADED = 1.001
 _LOADINGS = (  # from, label, colour, width
@@ -34,7 +34,7 @@ _LOADINGS = (  # from, label, colour, width
 )
 _NAMED_UP_TO = 60  # buses
 _CALLOUTS = 8
-_FEW_DEVICES = 12
+_FEW_DEVICES = _FEW_MARKS = 12
 _MARKS = (  # for a kind of technology: shapes, the place along the branch, colour, size
     (SeriesDevice, "DPX", 0.7, style.PURPLE, 7),
     (Rating, "^v<", 0.35, style.GREEN, 10),
@@ -51,15 +51,18 @@ class _State:
     devices: dict[Technology, Array]
 
 
-def grid(n: pypsa.Network, snapshot: Any = None, *, ax: Axes | None = None) -> Axes:
+def grid(
+    n: pypsa.Network, snapshot: Any = None, *, around: Any = None, ax: Axes | None = None
+) -> Axes:
     """A solved snapshot: loadings, open branches, split substations and devices.
 
     By default the snapshot with most actions. Buses stand at their `x` and `y`, or are laid out
     automatically. Of many devices of one kind, only those in use at a limit are marked.
+    `around` zooms in on a bus and its nearest neighbours.
     """
     operation = one_snapshot(n, snapshot)
     ax = style.new_axes(8, 6.5) if ax is None else ax
-    handles = _draw(ax, _after(operation), *_geometry(operation))
+    handles = _draw(ax, _after(operation), geometry_of(operation, around))
     style.set_title(ax, f"{n.name or 'The grid'}, {moment(operation.grid.snapshots[0])}")
     _legend(ax, handles, 0.5, 5)
     return ax
@@ -70,6 +73,7 @@ def before_after(
     snapshot: Any = None,
     *,
     before: pypsa.Network | None = None,
+    around: Any = None,
     axes: Sequence[Axes] | None = None,
 ) -> tuple[Axes, Axes]:
     """Two maps as from `grid`: without the technologies, and with them.
@@ -86,8 +90,8 @@ def before_after(
     else:
         first, title = _after(one_snapshot(before, when)), "Before"
     left, right = style.new_axes(11, 5.6, columns=2) if axes is None else axes
-    geometry = _geometry(operation)
-    handles = _draw(left, first, *geometry) | _draw(right, _after(operation), *geometry)
+    geometry = geometry_of(operation, around)
+    handles = _draw(left, first, geometry) | _draw(right, _after(operation), geometry)
     style.set_title(left, title)
     style.set_title(right, f"After: optimised, {moment(when)}")
     _legend(left, handles, 1.0, 7 if len(handles) <= 7 else 5)
@@ -133,20 +137,12 @@ def _untouched(operation: Operation) -> _State:
     return _State(grid, grid.wiring(0, grid.rules.start), loading, {})
 
 
-def _geometry(operation: Operation) -> tuple[Array, Array]:
-    """The buses' positions, and the ends of the links."""
-    n, grid = operation.n, operation.grid
-    links = n.links[n.links.active]
-    ends = np.column_stack([n.buses.index.get_indexer(links[end]) for end in ("bus0", "bus1")])
-    ends = ends[(ends >= 0).all(axis=1)]
-    return positions(n, np.vstack([grid.ends, ends])), ends
-
-
-def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Artist]:
+def _draw(ax: Axes, state: _State, geometry: Geometry) -> dict[str, Artist]:
     """Returns the legend's entries."""
     grid, wiring = state.grid, state.wiring
-    scale = float(np.clip((30 / len(buses)) ** 0.3, 0.3, 1.0))
-    extent = float(np.ptp(buses, axis=0).max()) or 1.0
+    buses, links, shown = geometry.buses, geometry.links, geometry.buses[geometry.is_shown]
+    scale = float(np.clip((30 / len(shown)) ** 0.3, 0.3, 1.0))
+    extent = float(np.ptp(shown, axis=0).max()) or 1.0
     nodes = _busbars(grid, wiring, buses, 0.017 * extent * scale)
     paths = _side_by_side(nodes[wiring.ends], wiring.ends, 0.014 * extent * scale**2)
     handles: dict[str, Artist] = {}
@@ -163,7 +159,8 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
         if len(points):
             look: dict[str, Any] = {"marker": marker, "color": colour, "label": label, "ls": ""}
             look |= {"markeredgecolor": "white", "markeredgewidth": 0.8 * scale}
-            ax.plot(*points.T, markersize=size * scale**0.7, zorder=4, **look)
+            crowding = min((_FEW_MARKS / max(geometry.holds(points).sum(), 1)) ** 0.35, 1.0)
+            ax.plot(*points.T, markersize=size * scale**0.7 * crowding, zorder=4, **look)
             handles[label] = Line2D([], [], markersize=size, **look)
 
     lines("link", buses[links], style.MUTED, 0.7, ":")
@@ -190,8 +187,9 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
                 spots = _along(paths[state.devices[technology]], place - 0.15 * number)
                 marks(technology.legend, spots, shape, colour, size)
 
-    _name_buses(ax, state, buses, nodes)
+    _name_buses(ax, state, geometry, nodes, 0.07 * extent * (not geometry.is_shown.all()))
     overloaded = np.flatnonzero(wiring.closed & (state.loading >= _OVERLOADED))
+    overloaded = overloaded[geometry.holds(paths.mean(axis=1))[overloaded]]
     worst = overloaded[np.argsort(-state.loading[overloaded])]
     for branch in _apart(worst, paths.mean(axis=1), 0.07 * extent):
         along = paths[branch, -1] - paths[branch, 0]
@@ -199,24 +197,30 @@ def _draw(ax: Axes, state: _State, buses: Array, links: Array) -> dict[str, Arti
         _label(ax, f"{state.loading[branch]:.0%}", paths[branch].mean(axis=0), side, 5, style.RED)
 
     margin = 0.05 * extent * scale
-    ax.update_datalim([buses.min(axis=0) - margin, buses.max(axis=0) + margin])
+    ax.ignore_existing_data_limits = not geometry.is_shown.all()
+    ax.update_datalim([shown.min(axis=0) - margin, shown.max(axis=0) + margin])
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return handles
 
 
-def _name_buses(ax: Axes, state: _State, buses: Array, nodes: Array) -> None:
+def _name_buses(ax: Axes, state: _State, geometry: Geometry, nodes: Array, room: float) -> None:
     """All of a small grid, else a few split ones, each in the widest gap between its branches."""
     ends, split = state.grid.ends, state.wiring.split_buses.tolist()
-    few = split if len(split) <= _CALLOUTS else []
-    for bus in range(len(buses)) if len(buses) <= _NAMED_UP_TO else few:
+    buses, shown = geometry.buses, np.flatnonzero(geometry.is_shown).tolist()
+    named = [bus for bus in split if geometry.is_shown[bus]]
+    if len(shown) <= _NAMED_UP_TO:
+        named = _apart(np.array([*dict.fromkeys(named + shown)]), buses, room or -1.0, _NAMED_UP_TO)
+    elif len(named) > _CALLOUTS:
+        named = []
+    for bus in named:
         away = buses[np.append(ends[ends[:, 0] == bus, 1], ends[ends[:, 1] == bus, 0])] - buses[bus]
         angles = np.sort(np.arctan2(away[:, 1], away[:, 0])) if len(away) else np.zeros(1)
         gaps = np.diff(angles, append=angles[0] + 2 * np.pi)
         angle = angles[gaps.argmax()] + gaps.max() / 2
         side = np.array([np.cos(angle), np.sin(angle)])
-        name = style.shortened(state.grid.buses[bus], 16)
+        name = style.shortened(geometry.names[bus], 16)
         if bus in split:
             busbars = nodes[[bus, len(buses) + split.index(bus)]]
             _label(ax, name, busbars[(busbars @ side).argmax()], side, 7, style.BLUE)
@@ -260,14 +264,11 @@ def _along(paths: Array, share: float) -> Array:
     return np.asarray(paths[:, 1] + share * (paths[:, 2] - paths[:, 1]))
 
 
-def _apart(candidates: Array, points: Array, distance: float) -> list[int]:
+def _apart(candidates: Array, points: Array, distance: float, most: int = _CALLOUTS) -> list[int]:
     """The first few candidates whose labels keep clear of each other."""
     kept: list[int] = []
     for k in candidates.tolist():
-        if (
-            len(kept) < _CALLOUTS
-            and (np.linalg.norm(points[kept] - points[k], axis=1) > distance).all()
-        ):
+        if len(kept) < most and (np.linalg.norm(points[kept] - points[k], axis=1) > distance).all():
             kept.append(k)
     return kept
 

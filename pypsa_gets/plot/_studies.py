@@ -5,10 +5,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pypsa_gets._results.display import money_decimals, number, percent
+from pypsa_gets._results.names import source_names
 from pypsa_gets._studies.comparison import UNTOUCHED_LABEL, Comparison
+from pypsa_gets._studies.hosting import Hosting
 from pypsa_gets._studies.placement import Placement
+from pypsa_gets._studies.redispatch import Redispatch
 from pypsa_gets._studies.security import Security
 from pypsa_gets.plot import _style as style
+
+_GRID_COLOURS = {"untouched": style.FAINT, "optimised": style.BLUE}
 
 
 def comparison(compared: Comparison, *, ax: Axes | None = None) -> Axes:
@@ -92,5 +97,35 @@ def security(checked: Security, *, ax: Axes | None = None) -> Axes:
     ax.set_ylim(0, ax.get_ylim()[1] * 1.04)
     ax.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     style.snapshot_axis(ax, table.index)
+    style.legend(ax)
+    return ax
+
+
+def redispatch(study: Redispatch, *, ax: Axes | None = None) -> Axes:
+    """The cost of redispatch by snapshot, on the untouched grid and on the optimised one."""
+    style.expect(study, Redispatch, "redispatch")
+    ax = style.chart(ax, "Cost of redispatch")
+    for label, own in study.by_snapshot.cost.groupby("grid", sort=False):
+        ax.stairs(own, fill=True, color=_GRID_COLOURS[str(label)], alpha=0.85, label=label)
+    ax.yaxis.set_major_formatter(style.with_thousands())
+    style.snapshot_axis(ax, study.market.costs.index)
+    style.legend(ax)
+    return ax
+
+
+def hosting(study: Hosting, *, ax: Axes | None = None) -> Axes:
+    """What each bus takes, on the untouched grid and on the optimised one."""
+    style.expect(study, Hosting, "hosting_capacity")
+    table, names = study.table, source_names(study.network)
+    ax = style.chart(ax, "Hosting capacity, MW", 1.1 + 0.45 * len(table), rules="x")
+    rows = np.arange(len(table))
+    for offset, (label, own) in zip((-0.19, 0.19), table.items(), strict=True):
+        widths = own.where(np.isfinite(own), 0.0)
+        bars = ax.barh(rows + offset, widths, 0.36, color=_GRID_COLOURS[str(label)], label=label)
+        ax.bar_label(bars, [number(mw, 1) for mw in own], padding=3, fontsize=style.SMALL)
+    ax.set_yticks(rows, [style.shortened(names[bus]) for bus in table.index], parse_math=False)
+    ax.invert_yaxis()
+    ax.margins(x=0.1)
+    ax.xaxis.set_major_formatter(style.with_thousands())
     style.legend(ax)
     return ax

@@ -29,7 +29,8 @@ def test_cooptimisation_on_a_weather_file(tmp_path, capsys):
     weather.to_csv(tmp_path / "weather.csv")
     run("paper_cooptimisation.py", "--weather", tmp_path / "weather.csv", "--output", tmp_path)
 
-    printed = capsys.readouterr().out
+    printed, tmp_path = capsys.readouterr().out, tmp_path / "flows"
+    assert "ratings halved" in printed
     assert "windy day is 2021-03-03" in printed
     assert "calm day is 2021-03-02" in printed
     fixed, optimised = (
