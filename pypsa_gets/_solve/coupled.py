@@ -86,20 +86,24 @@ class Coupled:
         self._resolve_seconds = time.monotonic() - began
         self._is_whole = self._resolve_seconds <= _RESOLVE_SHARE * total
         if not self._is_whole:
-            self._resolve_seconds /= len(window_spans(opf)) ** (_GROWTH - 1) * 1.5
+            self._resolve_seconds /= len(window_spans(opf)) ** (_GROWTH - 1) * 1.3
         for row, grid in enumerate(grids):
             if row in points and not is_proven(problem, grid, points[row]):
                 problem.remark(notes.UNPROVEN_BASELINE)
             elif row not in points:
-                share = effort.part(_WINDOWS_SHARE / (len(grids) - row))
+                share = effort.part(
+                    (_WINDOWS_SHARE if opf.has_decisions else 0.6) / (len(grids) - row)
+                )
                 points[row] = self._in_windows(problem, row, grid, relaxed, share)
         costs = offer_baseline(problem, grids, [points[row] for row in range(len(grids))])
         if problem.best and not problem.is_relaxed and (opf.has_decisions or self._unproven):
             problem.is_relaxed = True
-            problem.prove(
-                self._passes.bound(opf, problem.point) if self._start is None else -math.inf
-            )
-            problem.log("Bounded in windows")
+            passes = _WINDOWS_SHARE * effort.seconds / max(self._resolve_seconds, 1e-9)
+            if self._start is None and (passes >= 0.3 or not opf.has_decisions):
+                problem.prove(self._passes.bound(opf, problem.point, has_time=passes >= 2))
+                problem.log("Bounded in windows")
+            if self._start is None and problem.bound == -math.inf:
+                problem.remark(notes.NO_RELAXATION)
         return costs
 
     def _whole(
@@ -157,16 +161,17 @@ class Coupled:
             return point
         if self._start:
             prices = np.where(np.isnan(self._start.prices), point.row_duals, self._start.prices)
-            point = self._passes.rebalanced(opf, replace(point, row_duals=prices), effort)
+            point = self._passes.rebalanced(
+                opf, replace(point, row_duals=prices), effort, self._resolve_seconds
+            )
         self._unproven[row] = opf, (point := self._refined(opf, point, effort))
         problem.remark(notes.UNPROVEN_BASELINE)
         return point
 
     def _refined(self, opf: Opf, point: Point, effort: Effort) -> Point:
-        point = self._passes.dispatched(opf, point, shifted=True) or point
-        # The last pass must still fit.
-        pricing = replace(effort, deadline=effort.deadline - 2 * self._resolve_seconds)
-        return self._passes.rebalanced(opf, point, pricing)
+        if effort.seconds > 0:
+            point = self._passes.dispatched(opf, point, True, effort) or point
+        return self._passes.rebalanced(opf, point, effort, self._resolve_seconds)
 
     def improve(self, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
         opf, grid = problem.opf, problem.opf.grid
@@ -187,7 +192,8 @@ class Coupled:
             self._resolve(problem, Decisions(hint), rounds)
         for number in count() if effort.timed else range(_UNTIMED_ROUNDS):
             # A round is worth its fixed costs only with several times as long to search.
-            left, least = rounds.seconds - self._resolve_seconds, 5 * self._resolve_seconds
+            reserve = min(1.2 * self._resolve_seconds, 0.3 * rounds.seconds)
+            left, least = rounds.seconds - reserve, 5 * self._resolve_seconds
             if problem.proven or left <= (number > 0) * 0.05 * effort.seconds:
                 break
             seconds = left if left < 2 * least or number >= 3 else max(0.45 * left, least)
@@ -197,10 +203,11 @@ class Coupled:
             searched = time.monotonic()
             problem.log("Searched each snapshot")
             if not self._is_whole:
-                problem.offer(self._passes.dispatched(opf, problem.point, shifted=number % 2 == 1))
+                problem.offer(self._passes.dispatched(opf, problem.point, number % 2 == 1, effort))
             elif problem.best is found:
                 self._resolve(problem, found.decisions(opf), effort)
-            self._resolve_seconds = time.monotonic() - searched
+            if effort.seconds > 0:
+                self._resolve_seconds = time.monotonic() - searched
             problem.log(f"Ended round {number + 1}")
             is_stuck = is_small or not effort.timed or searched - began < 0.2 * seconds
             if problem.cost >= cost - noise(cost) and is_stuck:
@@ -209,7 +216,7 @@ class Coupled:
             improve(problem, effort)
         elif not self._is_whole:
             if self._unproven or not effort.timed:
-                problem.offer(self._refined(opf, problem.point, effort.part(0.7)))
+                problem.offer(self._refined(opf, problem.point, effort.part(0.8)))
             if len(rows_across(opf, window_spans(opf))):
                 problem.remark(notes.PRICES_BY_WINDOW)
 
@@ -230,9 +237,11 @@ class Coupled:
         if opf.program.integer.any() and effort.seconds > 0:
             problem.dispatch(decisions, effort.part(0.2))
 
-    def revised(self, problem: Problem, baselines: Array) -> Array:
+    def revised(self, problem: Problem, baselines: Array, effort: Effort) -> Array:
         """Baselines that are no proven optimum also get to start from the answer's ties."""
-        for row, (opf, point) in self._unproven.items() if problem.opf.has_decisions else ():
+        for row, (opf, point) in self._unproven.items():
+            if not problem.opf.has_decisions or effort.seconds < 0.7 * self._resolve_seconds:
+                break
             other = self._passes.dispatched(opf, blank_point(opf, problem.point.values), True)
             if other and other.cost < point.cost:
                 baselines[row if problem.opf.derated else slice(None)] = cost_parts(opf, other)

@@ -102,10 +102,10 @@ def _devices_alone(problem: Problem, baseline: float) -> list[dict[str, Any]]:
     remedies = [remedy for playbook in point.playbooks for remedy in playbook.values()]
     if point.schedule == problem.start and not any(remedy.moves for remedy in remedies):
         cost = problem.cost
-    elif not (point.settings or any(r.amounts or r.susceptances for r in remedies)):
-        cost = baseline
-    else:
+    elif point.settings or any(remedy.amounts or remedy.susceptances for remedy in remedies):
         cost = problem.unswitched_cost
+    else:
+        cost = min(problem.unswitched_cost, baseline)
     if math.isinf(cost):
         return list(problem.details.get(DEVICES_ALONE, []))
     return [{"snapshots": len(grid.snapshots), "saving": baseline - cost}]

@@ -4,6 +4,7 @@ A pass from a valid point gives a valid point that costs no more.
 """
 
 import math
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -34,7 +35,7 @@ T = TypeVar("T")
 
 LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
 INTERIOR_FROM = 50_000  # coefficients, from which the interior point method beats simplex
-_WINDOW_SIZE, _SHORTEST_WINDOW = 80_000, 12  # coefficients and snapshots
+_WINDOW_SIZE, _SHORTEST_WINDOW = 40_000, 24  # coefficients and snapshots
 _PRICE_ROUNDS = 3
 
 
@@ -76,6 +77,12 @@ def rows_across(opf: Opf, spans: Sequence[slice], at_least: int = 2) -> Array:
     return np.flatnonzero(np.diff((program.matrix.astype(bool) @ lying).indptr) >= at_least)
 
 
+def _long_rows(opf: Opf) -> Array:
+    """Caps and the like, as against what ties a snapshot to the next."""
+    hours = [slice(t, t + 1) for t in range(opf.snapshots)]
+    return np.intersect1d(rows_across(opf, window_spans(opf)), rows_across(opf, hours, 4))
+
+
 @dataclass(frozen=True)
 class Passes:
     workers: Workers
@@ -103,7 +110,7 @@ class Passes:
         own_sizes = [sizes[number] for number in missing]
         for number, result in self.workers.run(task, own_sizes, effort or Effort(), is_light):
             found[missing[number]] = [result]
-            if store and not self.stop.requested:
+            if store and not (self.stop.requested or result is None):
                 store.keep(keys[missing[number]], [result])
         return [own[0] for own in found if own is not None]
 
@@ -143,10 +150,15 @@ class Passes:
         )
         return zip(spans, found, strict=True)
 
-    def dispatched(self, opf: Opf, point: Point, shifted: bool = False) -> Point | None:
-        """Each window at its cheapest. None if some window of an invalid point has no solution."""
+    def dispatched(
+        self, opf: Opf, point: Point, shifted: bool = False, effort: Effort | None = None
+    ) -> Point | None:
+        """Each window at its cheapest, as far as the effort goes.
+
+        None if the point is not valid, and some window is left without a solution.
+        """
         opf = opf.with_integers_at(point.values)
-        found = list(self._over(opf, window_spans(opf, shifted), point, _dispatch))
+        found = list(self._over(opf, window_spans(opf, shifted), point, _dispatch, effort=effort))
         solved = [(span, own) for span, own in found if own]
         is_whole = len(solved) == len(found) or point.cost < math.inf
         return stitched(opf, point, solved) if is_whole else None
@@ -165,14 +177,13 @@ class Passes:
                 parts += [(slice(t, t + 1), point)] if point else []
         return stitched(opf, best, parts)
 
-    def rebalanced(self, opf: Opf, point: Point, effort: Effort) -> Point:
+    def rebalanced(self, opf: Opf, point: Point, effort: Effort, pass_seconds: float) -> Point:
         """With caps and energy limits shared anew among the windows, by Dantzig and Wolfe's method.
 
         The windows answer to prices, and a small LP mixes their answers so that the limits hold.
         """
         opf, windows = opf.with_integers_at(point.values), window_spans(opf)
-        program, hours = opf.program, [slice(t, t + 1) for t in range(opf.snapshots)]
-        rows = np.intersect1d(rows_across(opf, windows), rows_across(opf, hours, 4))
+        program, rows = opf.program, _long_rows(opf)
         prices = point.row_duals[rows]
         if not (np.abs(prices) > 1e-7).any():
             return point
@@ -180,7 +191,7 @@ class Passes:
         window = np.searchsorted(starts, opf.snapshot_of, side="right") - 1
         answers, mixture = [point.values], point.values
         for _ in range(_PRICE_ROUNDS):
-            if effort.seconds <= 0:
+            if effort.seconds <= 2 * pass_seconds:  # the last pass must still fit
                 break
             priced = replace(opf, program=program.priced(rows, prices))
             answers.append((self.dispatched(priced, point) or point).values)
@@ -189,18 +200,27 @@ class Passes:
         if mixture is point.values:
             return point
         better = self.dispatched(opf, replace(point, values=mixture, cost=math.inf))
-        return better if better and better.cost < point.cost else point
+        best = better if better and better.cost < point.cost else point
+        duals = best.row_duals.copy()
+        duals[rows] = prices
+        return replace(best, row_duals=duals)
 
-    def bound(self, opf: Opf, point: Point) -> float:
-        """The relaxation with its ties priced, by the duals of windows that reach across them."""
+    def bound(self, opf: Opf, point: Point, has_time: bool = True) -> float:
+        """The relaxation with its ties priced by the point's duals.
+
+        If there is time, those between windows come from relaxed windows that reach across them.
+        """
         windows, program = window_spans(opf), opf.program
         duals, counts = np.zeros((2, len(program.row_lower)))
-        for span, (_, own) in self._over(opf, window_spans(opf, True), point, _relax, False):
+        shifted = window_spans(opf, True) if has_time else []
+        for span, (_, own) in self._over(opf, shifted, point, _relax, False):
             if len(own):
                 duals[rows := opf.extent(span)[1]] += own
                 counts[rows] += 1
         rows = rows_across(opf, windows)
-        priced = program.priced(rows, duals[rows] / np.maximum(counts[rows], 1))
+        counts[_long_rows(opf)] = 0
+        duals = np.where(counts > 0, duals / np.maximum(counts, 1), point.row_duals)
+        priced = program.priced(rows, duals[rows])
         # An investment takes whichever end of its range is cheaper at these prices.
         outside = np.flatnonzero(opf.snapshot_of < 0)
         outside = outside[np.abs(priced.cost[outside]) > 0]
@@ -212,9 +232,9 @@ class Passes:
 
 
 def _dispatch(
-    opf: Opf, decisions: Decisions, held: Array, options: Options, stop: Stop, _: float | None
+    opf: Opf, decisions: Decisions, held: Array, options: Options, stop: Stop, seconds: float | None
 ) -> Point | None:
-    return dispatch(opf, decisions, by_size(opf, options))
+    return None if seconds == 0 else dispatch(opf, decisions, by_size(opf, options))
 
 
 def _relax(
@@ -243,7 +263,7 @@ def _search(
     seed: int,
     seconds: float | None,
 ) -> list[tuple[Point | None, bool, dict[str, Any]]]:
-    effort, memory = Effort.lasting(seconds, stop), Memory()
+    effort, memory, began = Effort.lasting(seconds, stop), Memory(), time.monotonic()
     options, problems = replace(options, topology_method="search", seed=seed), []
     for hour in (slice(t, t + 1) for t in range(opf.snapshots)):
         problems.append(Problem(replace(opf.select(hour, held), memory=memory), options))
@@ -251,7 +271,9 @@ def _search(
             problems[-1].dispatch(decisions.during(hour))
     feasible = [problem for problem in problems if problem.best]
     trials = default_trials(problems[0].opf, run_length)
-    sweep(feasible, effort.part(0.92), trials, each_alone=False)
+    # Pruning takes about as long as those first solves.
+    effort.deadline -= min(1.5 * (time.monotonic() - began), 0.3 * effort.seconds)
+    sweep(feasible, effort.part(0.95), trials, each_alone=False)
     prune_all(problems)
     return [(p.best, p.was_searched or p.proven, p.details) for p in problems]
 

@@ -183,7 +183,7 @@ def _solve(
     else:
         optimise(problems, effort)
     if coupled and problems[0].best:
-        baselines = [coupled.revised(problems[0], baselines[0])]
+        baselines = [coupled.revised(problems[0], baselines[0], effort)]
     for problem in problems:
         _remark_on_time(problem, effort)
         least_amounts(problem)

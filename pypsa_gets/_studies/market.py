@@ -51,7 +51,7 @@ def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
     spokes = hubs[hubs != hubs.index]
     market.add(
         "Link",
-        "market " + spokes.index,
+        [f"market {bus}" for bus in spokes.index],
         bus0=spokes.index,
         bus1=spokes.to_numpy(),
         p_nom=np.inf,
@@ -63,7 +63,7 @@ def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
         share = network.dense(market, component, "s_max_pu", n.snapshots)
         share = np.where(network.activity(market, component, n.snapshots), share, 0.0)
         share[:, schema.column(market, component, schema.STARTS_OPEN).to_numpy() > 0] = 0.0
-        names = f"market {component} " + static.index[crosses]
+        names = pd.Index([f"market {component} {name}" for name in static.index[crosses]], object)
         limit = pd.DataFrame(share[:, crosses], n.snapshots, names)
         columns = {"bus0": static.bus0, "bus1": static.bus1, "p_nom": static.s_nom}
         own = {column: values.to_numpy()[crosses] for column, values in columns.items()}
