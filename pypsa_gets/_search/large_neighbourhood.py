@@ -14,7 +14,7 @@ from pypsa_gets._runtime.effort import Effort
 
 _FIRST_BINARIES = 70.0
 _RESIZE = 1.15
-_SECONDS = 4.0  # for each problem
+_SECONDS, _NODES = 4.0, 100  # for each problem, with a time limit and without
 # A better point is wanted here, and no proof.
 _HIGHS_OPTIONS = {
     "mip_heuristic_effort": 0.5,
@@ -42,7 +42,7 @@ class LargeNeighbourhoodSearch:
     def improve(self, effort: Effort) -> bool:
         """Solve one neighbourhood. Returns whether that gave a new best point."""
         problem, began = self._problem, time.monotonic()
-        own = effort.part(min(_SECONDS / max(effort.seconds, _SECONDS), 0.9))
+        own = effort.part(min(_SECONDS / max(effort.seconds, _SECONDS), 0.9)) if effort.timed else effort
         cost = problem.cost
         is_finished = self._solve(self._free_sites(), own)
         if problem.cost < cost - problem.options.gap * abs(cost):
@@ -89,7 +89,8 @@ class LargeNeighbourhoodSearch:
         solver = problem.options.solver
         if solver.name == "highs":
             solver = replace(solver, options={**_HIGHS_OPTIONS, **solver.options})
-        found = solver.solve(program, Limits(problem.options.gap, effort, None, start))
+        nodes = None if effort.timed else _NODES
+        found = solver.solve(program, Limits(problem.options.gap, effort, nodes, start))
         if found.values is not None:
             problem.offer(point_of(problem, milp, found.values))
         return found.status != "stopped"

@@ -1,5 +1,8 @@
 """Runs that are tied together, against PyPSA's solve of the whole."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,3 +140,14 @@ def test_windows_are_secure_and_the_same_on_processes(as_if_large, monkeypatch):
     assert gets.optimize(n, workers=2).objective == pytest.approx(alone.objective, rel=1e-3)
     assert_ties_hold(n)
     assert gets.n_minus_1(n, workers=1).table.overloading.sum() == 0
+
+
+@pytest.mark.slow
+def test_the_pypsa_eur_example(tmp_path):
+    solved = plain(tied())
+    solved.export_to_netcdf(tmp_path / "in.nc")
+    script = runpy.run_path(Path(__file__).parents[2] / "examples" / "pypsa_eur.py")
+    script["main"]([str(tmp_path / "in.nc"), str(tmp_path / "out.nc"), "--seconds", "4"])
+    result = gets.load_result(gets.read_pypsa(tmp_path / "out.nc"))
+    assert result.objective < result.baseline == pytest.approx(solved.objective)
+    assert (tmp_path / "out.html").exists()
