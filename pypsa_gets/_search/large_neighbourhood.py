@@ -42,7 +42,11 @@ class LargeNeighbourhoodSearch:
     def improve(self, effort: Effort) -> bool:
         """Solve one neighbourhood. Returns whether that gave a new best point."""
         problem, began = self._problem, time.monotonic()
-        own = effort.part(min(_SECONDS / max(effort.seconds, _SECONDS), 0.9)) if effort.timed else effort
+        own = (
+            effort.part(min(_SECONDS / max(effort.seconds, _SECONDS), 0.9))
+            if effort.timed
+            else effort
+        )
         cost = problem.cost
         is_finished = self._solve(self._free_sites(), own)
         if problem.cost < cost - problem.options.gap * abs(cost):

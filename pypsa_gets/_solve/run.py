@@ -7,9 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from pypsa_gets._approximations.methods import approximate
 from pypsa_gets._dispatch import notes
-from pypsa_gets._dispatch.point import Options
+from pypsa_gets._dispatch.point import Options, noise
 from pypsa_gets._dispatch.problem import Problem, Watcher
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._model.memory import Memory
@@ -24,7 +26,14 @@ from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.gate import Outcome, conclude
 from pypsa_gets._solve.passes import LARGEST_WHOLE, Passes, chunks_of, is_light
 from pypsa_gets._solve.strategy import improve
-from pypsa_gets._solve.sweep import Improver, default_trials, prune_all, smooth_between, sweep
+from pypsa_gets._solve.sweep import (
+    Improver,
+    default_trials,
+    prune_all,
+    smooth_between,
+    sweep,
+    take_over,
+)
 from pypsa_gets._technologies.vid import VID
 
 _log = logging.getLogger(__name__)
@@ -113,9 +122,9 @@ def solve_opf(
             run.checkpoint.save(first_snapshot + chunks[missing[number]].start, outcomes)
         run.finished(outcomes)
     everything = [outcome for outcomes in solved for outcome in outcomes or ()]
-    # Smoothing sets the VIDs by the exact model.
-    if len(chunks) > 1 and opf.grid.can_switch and not _is_approximated(opf, run.options):
-        _smooth_joints(opf, run.options, everything, [chunk.start for chunk in chunks[1:]])
+    # This sets the VIDs by the exact model.
+    if is_apart and opf.grid.can_switch and not _is_approximated(opf, run.options):
+        _harmonise(opf, run.options, everything, [chunk.start for chunk in chunks[1:]], effort)
     return everything
 
 
@@ -216,7 +225,10 @@ def _is_long(opf: Opf) -> bool:
     return opf.snapshots > 1 and opf.size > LARGEST_WHOLE and not opf.grid.rules.couple_snapshots
 
 
-def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int]) -> None:
+def _harmonise(
+    opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int], effort: Effort
+) -> None:
+    """Equal snapshots share their best, and chunks their topologies where that costs nothing."""
     problems: dict[int, Problem] = {}
 
     def problem_at(snapshot: int) -> Problem:
@@ -227,10 +239,19 @@ def _smooth_joints(opf: Opf, options: Options, outcomes: list[Outcome], joints: 
         return problems[snapshot]
 
     rules = opf.grid.rules
-    schedule = tuple(
-        outcome.point.schedule[0] if outcome.point else rules.start for outcome in outcomes
-    )
-    smooth_between(rules, schedule, problem_at, joints)
+    schedule = [outcome.point.schedule[0] if outcome.point else rules.start for outcome in outcomes]
+    alike: dict[tuple[str, ...], list[tuple[float, int]]] = {}
+    for snapshot, outcome in enumerate(outcomes):
+        if outcome.point and outcome.baseline_flows is not None:
+            marks = (*outcome.costs[1:, 0], np.abs(outcome.baseline_flows).sum())
+            key = tuple(f"{mark:.6g}" for mark in marks)
+            alike.setdefault(key, []).append((outcome.point.cost, snapshot))
+    for (least, best), *others in map(sorted, alike.values()):
+        for cost, snapshot in others:
+            if cost > least + noise(least) and not effort.stop.requested:
+                take_over(problem_at(snapshot), problem_at(best).point)
+                schedule[snapshot] = problem_at(snapshot).point.schedule[0]
+    smooth_between(rules, tuple(schedule), problem_at, joints)
     for snapshot, problem in problems.items():
         old = outcomes[snapshot]
         if problem.best is not old.point:

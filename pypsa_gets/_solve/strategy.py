@@ -26,6 +26,9 @@ _STALE_ROUNDS = 10  # of the search, before neighbourhoods are solved exactly
 _LEAST_MILP_SECONDS = 0.05
 _LEAST_TEAM_SECONDS = 3.0  # a process takes about one to start
 _SETS_PER_TRIAL = 4  # ways to place the actions that branch and bound settles with one LP
+_TRIALS_TO_PERSIST = 2000  # what a problem must be allowed before it may take more
+_MOST_FURTHER_ROUNDS, _NEIGHBOURHOODS_A_ROUND = 10, 3
+_WIDE_GAP, _WORTH_A_ROUND = 0.02, 0.02  # of the cost, and of the gap
 _TRIALS_PER_BINARY = 12  # what a run must be allowed before a MILP is worth starting
 
 
@@ -69,6 +72,32 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
         _solve_exactly(problem, effort)
     elif method == "auto" and is_small and not effort.timed:
         _solve_exactly(problem, effort, nodes=max(int(3e8 / max(binaries, 1) ** 3), 20))
+    elif method == "auto" and not effort.timed and allowance >= _TRIALS_TO_PERSIST:
+        _persist(problem, effort, allowance)
+
+
+def _persist(problem: Problem, effort: Effort, trials: float) -> None:
+    """Go on while the gap is wide and recent rounds have narrowed it.
+
+    Where actions are limited or outages count, a wide gap says little, since the bound is loose.
+    """
+    opf, idle = problem.opf, 0
+    if opf.is_secure or opf.grid.rules.max_actions is not None or not opf.grid.can_switch:
+        return
+    lines_only, neighbourhoods = not opf.grid.may_split.any(), LargeNeighbourhoodSearch(problem)
+    for number in range(1, _MOST_FURTHER_ROUNDS + 1):
+        cost, gap = problem.cost, problem.cost - problem.bound
+        if idle > 2 * lines_only or not _WIDE_GAP * abs(cost) < gap < math.inf:
+            break
+        for _ in range(_NEIGHBOURHOODS_A_ROUND * lines_only):
+            if not effort.stop.requested:
+                neighbourhoods.improve(effort)
+        if lp := problem.warm():
+            search = LocalSearch(problem, lp, problem.options.seed + number)
+            search.run(effort.with_trials(trials))
+            search.conclude()
+        idle = 0 if cost - problem.cost > _WORTH_A_ROUND * gap else idle + 1
+    problem.log("Searched further")
 
 
 def _solve_exactly(problem: Problem, effort: Effort, nodes: int | None = None) -> None:

@@ -65,8 +65,10 @@ def sweep(
         share = effort.part(
             weight / (weight + len(problems) - number - 1) * (0.9 if len(problems) > 1 else 1)
         )
-        if number:
-            _take_over(problem, problems[number - 1].point, effort)
+        if number and grid.contingencies and not problem.proven and effort.seconds > 0:
+            last = problems[number - 1].point
+            if last.is_directed or any(last.playbooks):  # more than a hint can carry
+                take_over(problem, last)
         earlier = [problems[number - 1].point.schedule] if number else []
         earlier += [schedule for schedule, _ in seen.most_common(_FAVOURITES)]
         method(
@@ -84,17 +86,13 @@ def sweep(
             problem.adopt(lp)
 
 
-def _take_over(problem: Problem, point: Point, effort: Effort) -> None:
-    """Under outages, a neighbour's settings and curative actions are worth trying too."""
-    opf = problem.opf
-    is_rich = opf.is_secure and (point.is_directed or any(point.playbooks))
-    if is_rich and not problem.proven and effort.seconds > 0 and opf.grid.allows(point.schedule):
-        decisions = point.decisions(opf)
-        applies = set(opf.grid.outages_in(0).tolist())
-        if all(applies.issuperset(playbook) for playbook in decisions.playbooks):
-            problem.offer(
-                dispatch(opf.with_integers_at(problem.point.values), decisions, problem.options)
-            )
+def take_over(problem: Problem, point: Point) -> None:
+    """Offer another snapshot's decisions, where they can be made in this one."""
+    opf, decisions = problem.opf, point.decisions(problem.opf)
+    applies = set(opf.grid.outages_in(0).tolist()) if opf.is_secure else set()
+    if opf.grid.allows(point.schedule) and all(map(applies.issuperset, decisions.playbooks)):
+        held = opf.with_integers_at(problem.point.values)
+        problem.offer(dispatch(held, decisions, problem.options))
 
 
 def _each_alone(

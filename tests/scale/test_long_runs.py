@@ -199,3 +199,19 @@ def test_an_interrupted_rolling_horizon_resumes(tmp_path, monkeypatch):
 def test_progress(capsys):
     optimize(day(), progress=True)
     assert f"{HOURS}/{HOURS} snapshots, cost" in capsys.readouterr().err
+
+
+def test_equal_hours_get_equal_answers(pglib):
+    n = gets.read_matpower(pglib("case118_ieee__api"))
+    n.set_snapshots(range(4))
+    gets.add_line_switching(n)
+    costs = gets.optimize(n, topology_method="search", workers=1).costs
+    assert costs.objective.max() == pytest.approx(costs.objective.min(), rel=1e-7)
+    assert costs.objective.max() < 0.9 * costs.baseline.min()
+
+
+@pytest.mark.slow
+def test_the_default_effort_grows_where_it_pays(shared):
+    n = gets.read_matpower(shared / "cases" / "case118Blumsack.m")
+    gets.add_line_switching(n)
+    assert gets.optimize(n).objective < 1590  # 1,555 is the best known
