@@ -54,7 +54,7 @@ _UNTIMED_SECONDS = 600.0  # the longest such solve that a run without a time lim
 _LARGEST_SECURE = 60_000  # coefficients, up to which outage rows are found on the whole LP
 _BASELINE_SHARE = 0.4  # of the time, that a whole solve may be expected to take
 _RESOLVE_SHARE = 0.08  # the same for each later one
-_WINDOWS_SHARE = 0.15  # for the baseline in windows, and again for the answer
+_WINDOWS_SHARE = 0.2  # for the baseline in windows, and again for the answer
 _SECONDS_TO_WRITE = 5e-6  # for each coefficient
 
 
@@ -161,17 +161,11 @@ class Coupled:
             return point
         if self._start:
             prices = np.where(np.isnan(self._start.prices), point.row_duals, self._start.prices)
-            point = self._passes.rebalanced(
-                opf, replace(point, row_duals=prices), effort, self._resolve_seconds
-            )
-        self._unproven[row] = opf, (point := self._refined(opf, point, effort))
+            point = replace(point, row_duals=prices)
+        point = self._passes.refined(opf, point, effort, self._resolve_seconds)
+        self._unproven[row] = opf, point
         problem.remark(notes.UNPROVEN_BASELINE)
         return point
-
-    def _refined(self, opf: Opf, point: Point, effort: Effort) -> Point:
-        if effort.seconds > 0:
-            point = self._passes.dispatched(opf, point, True, effort) or point
-        return self._passes.rebalanced(opf, point, effort, self._resolve_seconds)
 
     def improve(self, problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) -> None:
         opf, grid = problem.opf, problem.opf.grid
@@ -216,7 +210,8 @@ class Coupled:
             improve(problem, effort)
         elif not self._is_whole:
             if self._unproven or not effort.timed:
-                problem.offer(self._refined(opf, problem.point, effort.part(0.8)))
+                last = effort.part(0.8)
+                problem.offer(self._passes.refined(opf, problem.point, last, self._resolve_seconds))
             if len(rows_across(opf, window_spans(opf))):
                 problem.remark(notes.PRICES_BY_WINDOW)
 

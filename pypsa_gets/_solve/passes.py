@@ -36,7 +36,7 @@ T = TypeVar("T")
 LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
 INTERIOR_FROM = 50_000  # coefficients, from which the interior point method beats simplex
 _WINDOW_SIZE, _SHORTEST_WINDOW = 40_000, 24  # coefficients and snapshots
-_PRICE_ROUNDS = 3
+_PRICE_ROUNDS = 4
 
 
 def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
@@ -177,32 +177,35 @@ class Passes:
                 parts += [(slice(t, t + 1), point)] if point else []
         return stitched(opf, best, parts)
 
-    def rebalanced(self, opf: Opf, point: Point, effort: Effort, pass_seconds: float) -> Point:
-        """With caps and energy limits shared anew among the windows, by Dantzig and Wolfe's method.
+    def refined(self, opf: Opf, point: Point, effort: Effort, pass_seconds: float) -> Point:
+        """With caps shared anew among the windows, and then the levels between those moved.
 
-        The windows answer to prices, and a small LP mixes their answers so that the limits hold.
+        By Dantzig and Wolfe's method, the windows answer to prices of the caps, and an LP mixes
+        their answers so that the caps hold. Any mixture is valid, since the decisions are the same.
         """
-        opf, windows = opf.with_integers_at(point.values), window_spans(opf)
-        program, rows = opf.program, _long_rows(opf)
-        prices = point.row_duals[rows]
-        if not (np.abs(prices) > 1e-7).any():
-            return point
-        starts = [window.start for window in windows]
+        opf = opf.with_integers_at(point.values)
+        program, rows, start = opf.program, _long_rows(opf), point
+        prices, starts = point.row_duals[rows], [window.start for window in window_spans(opf)]
         window = np.searchsorted(starts, opf.snapshot_of, side="right") - 1
-        answers, mixture = [point.values], point.values
-        for _ in range(_PRICE_ROUNDS):
-            if effort.seconds <= 2 * pass_seconds:  # the last pass must still fit
+        activity, answers = program.matrix[rows] @ point.values, [point.values]
+        room = np.minimum(activity - program.row_lower[rows], program.row_upper[rows] - activity)
+        is_settled = (prices == 0).all() and (room > 0.2 * np.abs(activity)).all()
+        for _ in range(_PRICE_ROUNDS * (not is_settled)):
+            if effort.seconds <= 1.5 * pass_seconds:  # the last pass should still fit
                 break
             priced = replace(opf, program=program.priced(rows, prices))
             answers.append((self.dispatched(priced, point) or point).values)
             if (mixed := _mixed(program, rows, window, answers)) is not None:
-                mixture, prices = mixed[0], (prices + mixed[1]) / 2
-        if mixture is point.values:
+                start, prices = (
+                    replace(point, values=mixed[0], cost=math.inf),
+                    (prices + mixed[1]) / 2,
+                )
+        if start is point and effort.seconds <= 0:
             return point
-        better = self.dispatched(opf, replace(point, values=mixture, cost=math.inf))
-        best = better if better and better.cost < point.cost else point
+        found = self.dispatched(opf, start, True, effort if start is point else None)
+        best = found if found and found.cost < point.cost else point
         duals = best.row_duals.copy()
-        duals[rows] = prices
+        duals[rows] = prices if len(answers) == _PRICE_ROUNDS + 1 else duals[rows]
         return replace(best, row_duals=duals)
 
     def bound(self, opf: Opf, point: Point, has_time: bool = True) -> float:

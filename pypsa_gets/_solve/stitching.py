@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._dispatch.point import Point
@@ -29,19 +30,21 @@ def blank_point(opf: Opf, values: Array) -> Point:
 
 
 def stitched(opf: Opf, base: Point, parts: Iterable[tuple[slice, Point]]) -> Point:
-    """`base` with some spans replaced. A row that several of them hold takes their mean dual."""
+    """`base` with some spans replaced. A row that several of them hold takes their median dual."""
     schedule, playbooks = list(base.schedule), list(base.playbooks or ({},) * opf.snapshots)
     settings = {key: own.copy() for key, own in base.settings.items()}
     values, column_duals = base.values.copy(), base.column_duals.copy()
     busbar_duals, offset_values = base.busbar_duals.copy(), base.offset_values.copy()
     angle_duals = 0 * offset_values if base.angle_duals is None else base.angle_duals.copy()
-    duals, counts = np.zeros((2, len(base.row_duals)))
+    row_duals, found = (
+        base.row_duals.copy(),
+        [pd.Series(dtype=float, index=pd.Index([], dtype=int))],
+    )
     binding, is_replaced = [], np.zeros(opf.snapshots, dtype=bool)
     for span, point in parts:
         columns, rows = opf.extent(span)
         values[columns], column_duals[columns] = point.values, point.column_duals
-        duals[rows] += point.row_duals
-        counts[rows] += 1
+        found.append(pd.Series(point.row_duals, rows))
         busbar_duals[span], offset_values[span] = point.busbar_duals, point.offset_values
         angle_duals[span] = 0.0 if point.angle_duals is None else point.angle_duals
         schedule[span], is_replaced[span] = point.schedule, True
@@ -53,12 +56,14 @@ def stitched(opf: Opf, base: Point, parts: Iterable[tuple[slice, Point]]) -> Poi
             if device.key in settings:
                 settings[device.key][span] = point.settings.get(device.key, device.idle)
     binding.append(base.binding[~is_replaced[base.binding[:, 0].astype(int)]])
+    medians = pd.concat(found).groupby(level=0).median()
+    row_duals[medians.index] = medians
     return Point(
         tuple(schedule),
         in_use(settings),
         values,
         opf.program.objective(values) + opf.grid.rules.cost(schedule),
-        np.where(counts > 0, duals / np.maximum(counts, 1), base.row_duals),
+        row_duals,
         column_duals,
         busbar_duals,
         offset_values,
