@@ -19,6 +19,7 @@ def test_the_papers_milp_has_our_optimum(seed):
     assert node_breaker.solve(n, 60).cost.min() == pytest.approx(ours.objective, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_one_command_prints_the_tables(capsys, tmp_path, monkeypatch):
     monkeypatch.setattr(cases, "quiet", lambda: None)
     main(["topology", "limits", "vids", "--only", "case5_pjm", "--output", str(tmp_path)])

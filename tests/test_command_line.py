@@ -31,6 +31,7 @@ def test_solve_says_the_saving_and_the_action(run, pglib):
     assert "Open line '5'" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stored", ["solved.nc", "folder"])
 def test_stored_answer_passes_a_power_flow_and_solves_again(run, pglib, tmp_path, stored):
     flags = ["--switching", "--splitting", "--vid", 0.1, "--max-actions", 1, "--json", "--n-1"]
@@ -66,6 +67,7 @@ def test_weather_gives_a_timeless_grid_its_snapshots(run, pglib, tmp_path):
     assert answer["objective"] == pytest.approx(n.objective)
 
 
+@pytest.mark.slow
 def test_compare_and_place_write_their_files(run, pglib, tmp_path):
     files = ["--csv", tmp_path / "table.csv", "--report", tmp_path / "report.html"]
     for command in (["compare"], ["place", "--count", 1]):
@@ -110,6 +112,7 @@ def test_help_does_not_wait_for_pypsa():
     assert (done.returncode, "--splitting" in done.stdout) == (0, True)
 
 
+@pytest.mark.slow
 def test_demo_shows_that_together_is_cheapest(run, monkeypatch):
     evening = gets.demo_network()
     evening.set_snapshots(evening.snapshots[18:19])

@@ -41,6 +41,7 @@ from pypsa_gets._solve.passes import (
     LARGEST_WHOLE,
     Passes,
     by_size,
+    long_rows,
     rows_across,
     window_spans,
 )
@@ -184,27 +185,22 @@ class Coupled:
         rounds = effort.part(0.4 if is_small else 1 - _WINDOWS_SHARE * bool(self._unproven))
         for hint in hints:
             self._resolve(problem, Decisions(hint), rounds)
-        for number in count() if effort.timed else range(_UNTIMED_ROUNDS):
+        has_caps, idle = not is_small and problem.point.row_duals[long_rows(opf)].any(), 0
+        for number in count() if effort.timed else range(_UNTIMED_ROUNDS + has_caps):
             # A round is worth its fixed costs only with several times as long to search.
-            reserve = min(1.2 * self._resolve_seconds, 0.3 * rounds.seconds)
-            left, least = rounds.seconds - reserve, 5 * self._resolve_seconds
-            if problem.proven or left <= (number > 0) * 0.05 * effort.seconds:
+            is_priced = has_caps and number % 2 == 1
+            fixed = self._resolve_seconds * (3 if is_priced and not self._is_whole else 1)
+            left = rounds.seconds - min(1.2 * fixed, 0.3 * rounds.seconds)
+            if problem.proven or left <= (0.05 * effort.seconds if number and effort.timed else 0):
                 break
-            seconds = left if left < 2 * least or number >= 3 else max(0.45 * left, least)
-            cost, began = problem.cost, time.monotonic()
-            lasting = Effort.lasting(seconds if effort.timed else None, effort.stop)
-            problem.offer(found := self._passes.searched(problem, lasting, number))
-            searched = time.monotonic()
-            problem.log("Searched each snapshot")
-            if not self._is_whole:
-                problem.offer(self._passes.dispatched(opf, problem.point, number % 2 == 1, effort))
-            elif problem.best is found:
-                self._resolve(problem, found.decisions(opf), effort)
-            if effort.seconds > 0:
-                self._resolve_seconds = time.monotonic() - searched
-            problem.log(f"Ended round {number + 1}")
-            is_stuck = is_small or not effort.timed or searched - began < 0.2 * seconds
-            if problem.cost >= cost - noise(cost) and is_stuck:
+            seconds = left if left < 10 * fixed or number >= 3 else max(0.45 * left, 5 * fixed)
+            cost, lasting = (
+                problem.cost,
+                Effort.lasting(seconds if effort.timed else None, effort.stop),
+            )
+            is_quick = self._round(problem, number, is_priced, lasting, rounds) < 0.2 * seconds
+            idle = idle + 1 if problem.cost >= cost - noise(cost) else 0
+            if idle > has_caps and (is_small or is_quick):
                 break
         if is_small:
             improve(problem, effort)
@@ -214,6 +210,28 @@ class Coupled:
                 problem.offer(self._passes.refined(opf, problem.point, last, self._resolve_seconds))
             if len(rows_across(opf, window_spans(opf))):
                 problem.remark(notes.PRICES_BY_WINDOW)
+
+    def _round(
+        self, problem: Problem, number: int, is_priced: bool, searching: Effort, effort: Effort
+    ) -> float:
+        """Search, and dispatch again. Returns the seconds that the search took."""
+        opf, passes, began = problem.opf, self._passes, time.monotonic()
+        found = (passes.searched_at_prices if is_priced else passes.searched)(
+            problem, searching, number
+        )
+        is_new = is_priced or problem.offer(found)
+        searched = time.monotonic()
+        problem.log("Searched each snapshot")
+        if self._is_whole and is_new:
+            self._resolve(problem, found.decisions(opf), effort)
+        elif not self._is_whole and not is_priced:
+            problem.offer(passes.dispatched(opf, problem.point, number % 3 == 1, effort))
+        elif not self._is_whole and (valid := passes.dispatched(opf, found, effort=effort)):
+            problem.offer(passes.refined(opf, valid, effort.part(0.6), self._resolve_seconds))
+        if effort.seconds > 0 and is_new and not is_priced:
+            self._resolve_seconds = time.monotonic() - searched
+        problem.log(f"Ended round {number + 1}")
+        return searched - began
 
     def _resolve(self, problem: Problem, decisions: Decisions, effort: Effort) -> None:
         opf, options = problem.opf, by_size(problem.opf, problem.options)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -77,7 +78,7 @@ def rows_across(opf: Opf, spans: Sequence[slice], at_least: int = 2) -> Array:
     return np.flatnonzero(np.diff((program.matrix.astype(bool) @ lying).indptr) >= at_least)
 
 
-def _long_rows(opf: Opf) -> Array:
+def long_rows(opf: Opf) -> Array:
     """Caps and the like, as against what ties a snapshot to the next."""
     hours = [slice(t, t + 1) for t in range(opf.snapshots)]
     return np.intersect1d(rows_across(opf, window_spans(opf)), rows_across(opf, hours, 4))
@@ -177,6 +178,19 @@ class Passes:
                 parts += [(slice(t, t + 1), point)] if point else []
         return stitched(opf, best, parts)
 
+    def searched_at_prices(self, problem: Problem, effort: Effort, seed: int) -> Point:
+        """The same with caps priced, which finds what pays only with more or less of one.
+
+        The point has the best one's shares of the caps, and is not valid until it is dispatched.
+        """
+        opf, best = problem.opf, problem.point
+        rows = long_rows(opf)
+        priced = replace(opf, program=opf.program.priced(rows, best.row_duals[rows]))
+        found = self.searched(Problem(priced, problem.options, best), effort, seed)
+        capped = np.unique(opf.program.matrix[rows].indices)
+        found.values[capped] = best.values[capped]
+        return replace(found, cost=math.inf)
+
     def refined(self, opf: Opf, point: Point, effort: Effort, pass_seconds: float) -> Point:
         """With caps shared anew among the windows, and then the levels between those moved.
 
@@ -184,17 +198,21 @@ class Passes:
         their answers so that the caps hold. Any mixture is valid, since the decisions are the same.
         """
         opf = opf.with_integers_at(point.values)
-        program, rows, start = opf.program, _long_rows(opf), point
+        program, rows, start = opf.program, long_rows(opf), point
         prices, starts = point.row_duals[rows], [window.start for window in window_spans(opf)]
         window = np.searchsorted(starts, opf.snapshot_of, side="right") - 1
         activity, answers = program.matrix[rows] @ point.values, [point.values]
         room = np.minimum(activity - program.row_lower[rows], program.row_upper[rows] - activity)
         is_settled = (prices == 0).all() and (room > 0.2 * np.abs(activity)).all()
+        highest = -math.inf, prices
         for _ in range(_PRICE_ROUNDS * (not is_settled)):
             if effort.seconds <= 1.5 * pass_seconds:  # the last pass should still fit
                 break
             priced = replace(opf, program=program.priced(rows, prices))
             answers.append((self.dispatched(priced, point) or point).values)
+            highest = max(
+                highest, (priced.program.objective(answers[-1]), prices), key=itemgetter(0)
+            )
             if (mixed := _mixed(program, rows, window, answers)) is not None:
                 start, prices = (
                     replace(point, values=mixed[0], cost=math.inf),
@@ -205,7 +223,8 @@ class Passes:
         found = self.dispatched(opf, start, True, effort if start is point else None)
         best = found if found and found.cost < point.cost else point
         duals = best.row_duals.copy()
-        duals[rows] = prices if len(answers) == _PRICE_ROUNDS + 1 else duals[rows]
+        if len(answers) > 2:  # the prices that gave the best bound
+            duals[rows] = highest[1]
         return replace(best, row_duals=duals)
 
     def bound(self, opf: Opf, point: Point, has_time: bool = True) -> float:
@@ -221,7 +240,7 @@ class Passes:
                 duals[rows := opf.extent(span)[1]] += own
                 counts[rows] += 1
         rows = rows_across(opf, windows)
-        counts[_long_rows(opf)] = 0
+        counts[long_rows(opf)] = 0
         duals = np.where(counts > 0, duals / np.maximum(counts, 1), point.row_duals)
         priced = program.priced(rows, duals[rows])
         # An investment takes whichever end of its range is cheaper at these prices.

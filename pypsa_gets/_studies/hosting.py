@@ -245,8 +245,13 @@ class _Site:
         low = high * _PRECISION
         if high <= 1e-6 or self._excess(high) <= 0:
             return max(high, 0.0)
+        # Step down to a capacity that fits. Near 0 the curtailment says nothing of the root.
+        trial = high
+        while trial > low and self._excess(trial) > 0:
+            high, trial = trial, min(self._taken[trial] / (1 - self._allowed), 0.7 * trial)
+        low = max(trial, low)
         if self._excess(low) <= 0:
-            brentq(self._excess, low, high, xtol=low * _PRECISION, rtol=_PRECISION, disp=False)
+            brentq(self._excess, low, high, rtol=_PRECISION, disp=False)
         return max((mw for mw in self._taken if self._excess(mw) <= 0), default=0.0)
 
     def _excess(self, capacity: float) -> float:

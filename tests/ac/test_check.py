@@ -112,6 +112,7 @@ def test_every_technology_over_several_snapshots_and_after_storing(tmp_path):
     np.testing.assert_allclose(loaded.to_numpy(float), table.to_numpy(float), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
 )

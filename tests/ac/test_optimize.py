@@ -21,6 +21,7 @@ def unchanged():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flow_limit", ["apparent", pytest.param("active", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "formulation", ["exact", "soc", pytest.param("sdp", marks=pytest.mark.slow)]
@@ -59,6 +60,7 @@ def test_congestion_rent_is_what_loads_pay_less_what_generators_get(pglib):
     assert result.details["congestion_rent"].item() == pytest.approx(paid - earned)
 
 
+@pytest.mark.slow
 def test_islands_links_weights_and_dynamic_ratings():
     n = ac_grid(3, snapshots=2, islands=2, shifter=True, quadratic=True)
     n.snapshot_weightings["objective"] = [2.0, 0.5]

@@ -97,6 +97,7 @@ def test_flexible_lines_beat_the_paper(limit, most):
     assert_ac_valid(n, result, flow_limit="active")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "expected"),
     [

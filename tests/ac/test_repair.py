@@ -27,6 +27,7 @@ def power_flow(n, snapshot=None, **outage):
     return max(loadings), beyond.max()
 
 
+@pytest.mark.slow
 def test_storage_commitment_and_limits_are_held(pglib):
     n = gets.read_matpower(pglib("case5_pjm"))
     n.set_snapshots(pd.date_range("2030-01-01", periods=3, freq="h"))
@@ -82,6 +83,7 @@ def secure(pglib, short_term=None):
     return n, [*(("Line", name) for name in n.lines.index), ("Generator", "2")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("short_term", [None, 1.6])
 def test_limits_hold_after_every_outage(pglib, short_term):
     n, outages = secure(pglib, short_term)

@@ -29,6 +29,7 @@ def opened(result):
     return tuple(result.actions.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "most"),
     [(SEED, 2), *(pytest.param(s, 1 + s % 3, marks=pytest.mark.slow) for s in range(2, 10))],

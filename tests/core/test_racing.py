@@ -44,6 +44,7 @@ def test_a_helper_process_hands_back_its_point_and_bound():
     assert (problem.cost, problem.bound) == pytest.approx((optimum, optimum), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0, 4])
 def test_any_time_limit_gives_a_valid_answer(pglib, seconds):
     n = gets.read_matpower(pglib("case118_ieee__api"))

@@ -23,6 +23,7 @@ def test_nothing_declared(pglib, case, cost):
     assert (result.status, result.baseline) == ("optimal", result.objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "technology", "baseline", "cost"),
     [

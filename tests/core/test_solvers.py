@@ -18,6 +18,7 @@ def case():
     return n, oracle, oracle.optimum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "module"), [("gurobi", "gurobipy"), ("scip", "pyscipopt")])
 def test_other_solvers(case, name, module):
     pytest.importorskip(module)

@@ -53,6 +53,7 @@ def station():
     return n, *costs_by_split(n, "a0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["search", "milp", "hook"])
 def test_fixed_and_listed_splits_hold(station, method):
     n, costs, elements = station
@@ -80,6 +81,7 @@ def test_fixed_and_listed_splits_hold(station, method):
         assert_valid(copy, result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["search", "milp"])
 def test_curative_splits_are_restricted_too(method):
     n = random_grid(3)

@@ -31,11 +31,13 @@ def assert_brute_force_agrees(seed, features, methods):
         assert_valid(n, result, oracle.snapshots[-1:])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bundle", BUNDLES)
 def test_features_together(bundle):
     assert_brute_force_agrees(1, bundle.split(), ["auto"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "features",
     [

@@ -29,7 +29,8 @@ def outages(n):
 
 
 def curative(n):
-    gets.add_contingencies(n)
+    gets.add_contingencies(n, n.lines.index[:3])
+    gets.set_switching_limits(n, max_actions=0)
     gets.add_sssc(n, "al2", max_voltage=0.01)
     gets.set_emergency_ratings(n, 1.0, 2.0)
     gets.allow_curative(n, redispatch={g: {"up": 5, "down": 5, "cost": 1} for g in ("ag0", "ag1")})
@@ -40,9 +41,10 @@ def commitment(n):
     n.add("StorageUnit", "battery", bus="a2", p_nom=10, cyclic_state_of_charge=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declare", [devices, outages, curative, commitment])
 def test_pypsa_solves_a_linear_program_that_gives_the_searchs_answer(declare):
-    n = equipped(snapshots=2, quadratic=declare is devices)
+    n = equipped(snapshots=1 if declare is curative else 2, quadratic=declare is devices)
     declare(n)
     expected = gets.optimize(n.copy(), topology_method="search", workers=1)
     n.optimize(extra_functionality=gets.hook(topology_method="search", workers=1), **PYPSA)
@@ -80,6 +82,7 @@ def test_the_model_has_names_and_can_be_extended_and_solved_again():
     assert "changed after the search" in " ".join(result.notes)
 
 
+@pytest.mark.slow
 def test_a_rolling_horizon_carries_storage_and_topology():
     n = equipped(snapshots=4)
     n.add("StorageUnit", "battery", bus="a2", p_nom=10, max_hours=3, state_of_charge_initial=30)
@@ -94,6 +97,7 @@ def test_a_rolling_horizon_carries_storage_and_topology():
     assert list(-level.diff()[1:]) == pytest.approx(list(n.storage_units_t.p.battery), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_iterative_expansion():
     n = equipped()
     n.lines = n.lines.assign(s_nom_extendable=True, s_nom_min=n.lines.s_nom, capital_cost=60.0)

@@ -25,6 +25,7 @@ def assert_same_table(ours, theirs):
     pd.testing.assert_frame_equal(ours, theirs, atol=1e-4, check_dtype=False, check_names=False)
 
 
+@pytest.mark.slow
 def test_every_result_table():
     features = ["storage_unit", "multi_port_link", "weightings", "emission_limit", "dc_grid"]
     n, _, _ = study(1, [*features, "extendable_generator"])

@@ -211,7 +211,9 @@ def declared(suffix=""):
 
 
 def test_clustering_keeps_ratings_baselines_and_shedding():
-    clustered = declared().cluster.spatial.cluster_by_busmap(
+    n = declared()
+    n.buses["x"], n.lines["length"] = [0.0, 1.0, 1.0], 100.0  # merged lines are scaled by length
+    clustered = n.cluster.spatial.cluster_by_busmap(
         pd.Series({"a": "a", "b": "b", "c": "b"}),
         aggregate_generators_weighted=True,
         aggregate_one_ports=["Load"],

@@ -42,6 +42,7 @@ def assert_optimal(oracle, freedoms, method):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["search", *(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "milp", "hook"))],
@@ -52,6 +53,7 @@ def test_rule(oracle, free_optimum, rule, method):
     assert result.objective > free_optimum + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["search", "auto", pytest.param("hook", marks=pytest.mark.slow)])
 def test_starting_topology(oracle, method):
     start = {("Line", "al4"): True, "a1": oracle.partition("a1", [("Line", "al1", "bus0")])}
@@ -72,6 +74,7 @@ def test_normally_open_line_closes_only_where_it_pays():
     assert list(result.actions.description) == ["Close line 'spare'"]
 
 
+@pytest.mark.slow
 def test_equal_hours_keep_one_topology():
     n = random_grid(1, snapshots=4)
     n.loads_t.p_set.iloc[1:] = n.loads_t.p_set.iloc[0]

@@ -47,6 +47,7 @@ def assert_same(n, result, reference):
         pd.testing.assert_frame_equal(n.buses_t[table], reference[0].buses_t[table])
 
 
+@pytest.mark.slow
 def test_windows_join_up(reference, monkeypatch):
     monkeypatch.setattr(windows, "WINDOW_VARIABLES", 60)
     n = day()
@@ -58,6 +59,7 @@ def test_windows_join_up(reference, monkeypatch):
         gets.reconfigured_network(n, hour)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tie", [studies.energy_limit, studies.ramps])
 def test_tied_snapshots_are_not_cut_into_windows(tie, monkeypatch):
     monkeypatch.setattr(windows, "WINDOW_VARIABLES", 30)
@@ -67,6 +69,7 @@ def test_tied_snapshots_are_not_cut_into_windows(tie, monkeypatch):
     assert_answer(n, optimize(n), oracle, oracle.optimum())
 
 
+@pytest.mark.slow
 def test_an_infeasible_hour_is_reported_without_losing_the_rest(reference):
     n = day()
     n.add("Load", "smelter", bus="a2", p_set=1e4 * (np.arange(HOURS) == 3))
@@ -83,6 +86,7 @@ def test_an_infeasible_hour_is_reported_without_losing_the_rest(reference):
     assert n.buses_t.marginal_price.isna().any(axis=1).sum() == 1
 
 
+@pytest.mark.slow
 def test_local_processes(reference, monkeypatch):
     monkeypatch.setattr(run, "is_light", lambda block: False)
     n = day()
@@ -107,6 +111,7 @@ def cluster(**arguments):
     )
 
 
+@pytest.mark.slow
 def test_dask(reference):
     n = day()
     with cluster(n_workers=2, processes=False) as local, local.get_client() as client:
@@ -155,6 +160,7 @@ def after_each_save(monkeypatch, then):
     return saved
 
 
+@pytest.mark.slow
 def test_checkpoint_resumes_and_refuses_other_inputs(reference, tmp_path, monkeypatch):
     def die(count):
         if count == 2:
@@ -201,6 +207,7 @@ def test_progress(capsys):
     assert f"{HOURS}/{HOURS} snapshots, cost" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_equal_hours_get_equal_answers(pglib):
     n = gets.read_matpower(pglib("case118_ieee__api"))
     n.set_snapshots(range(4))

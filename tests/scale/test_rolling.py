@@ -37,6 +37,7 @@ def with_features(snapshots, *features):
     return n
 
 
+@pytest.mark.slow
 def test_nothing_declared_rolls_like_pypsa():
     n = with_features(4, studies.storage_unit, studies.commitment)
     n.storage_units["standing_loss"] = 0.0  # PyPSA skips it in the first snapshot of each window
@@ -52,6 +53,7 @@ def test_nothing_declared_rolls_like_pypsa():
     assert (result.lower_bound, result.baseline) == (None, pytest.approx(result.objective))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roll", [ours, pypsas])
 def test_each_window_is_optimal_after_the_topologies_before_it(roll):
     n = with_features(4)
@@ -68,6 +70,7 @@ def test_each_window_is_optimal_after_the_topologies_before_it(roll):
         assert_physical(n, window)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("roll", "horizon", "overlap"),
     [

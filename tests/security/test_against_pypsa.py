@@ -26,6 +26,7 @@ def quadratic(n):
     return with_storage(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "feature",
     [

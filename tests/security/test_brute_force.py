@@ -63,6 +63,7 @@ def test_preventive(seed):
     assert_methods_reach(*random_study(seed, False), ["search", "milp", "hook"][: 2 + seed % 2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds([3], range(12)))
 def test_curative(seed):
     n, study = random_study(seed, True)

@@ -33,6 +33,7 @@ def corridor(lines=2, demand=150.0, **line):
     return n
 
 
+@pytest.mark.slow
 def test_a_double_circuit_loses_one_circuit_unless_it_is_lost_whole():
     n = corridor(1, s_nom=200.0, num_parallel=2.0)
     gets.optimize(n)

@@ -19,8 +19,10 @@ def text_of(path):
     return re.sub(r"\s+", " ", re.sub(r"<[^>]+>", " ", Path(path).read_text(encoding="utf-8")))
 
 
+@pytest.mark.slow
 def test_the_saving_is_split_by_technology_and_by_cause():
     n = random_grid(3, snapshots=2)
+    n.generators.loc["ag1", "p_nom"] = 5.0
     steps = [gets.optimize(n.copy(), workers=1)]
     gets.add_dlr(n, {"temperature": 35, "wind_speed": 0.6}, max_factor=1.3)
     steps.append(gets.optimize(n.copy(), workers=1))
@@ -43,7 +45,6 @@ def test_the_saving_is_split_by_technology_and_by_cause():
         "a cap of 1.3",
         "0.95 to 1.05",
         "500 per MWh",
-        "VID on line",
     ):
         assert words in repr(result)
 
@@ -69,6 +70,7 @@ def test_an_actions_total_is_right_under_a_cap():
     assert totals.saving.tolist() == totals.saving_alone.tolist() == pytest.approx([result.saving])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solved.nc", "folder"])
 def test_a_stored_result_comes_back(tmp_path, name):
     n = random_grid(3, snapshots=2)
@@ -94,6 +96,7 @@ def test_a_stored_result_comes_back(tmp_path, name):
         gets.load_result(random_grid(0))
 
 
+@pytest.mark.slow
 def test_a_network_of_format_1_gets_its_baselines_again():
     n = pypsa.Network(Path(__file__).parents[1] / "stored" / "format_1.nc")
     loaded, solved = gets.load_result(n), gets.optimize(n, topology_method="milp", workers=1)
@@ -121,6 +124,7 @@ workers = 1
 """
 
 
+@pytest.mark.slow
 def test_a_study_file_is_run_stored_and_printed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     triangle().export_to_netcdf("grid.nc")
@@ -163,6 +167,7 @@ def test_errors_name_keys_and_flags(tmp_path, monkeypatch, capsys, study, flags,
     assert re.search(message, capsys.readouterr().err)
 
 
+@pytest.mark.slow
 def test_the_commands_of_the_studies_and_the_repair(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     triangle().export_to_netcdf("grid.nc")

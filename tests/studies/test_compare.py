@@ -25,6 +25,7 @@ def study():
         return n, gets.compare(n, workers=1, topology_method="search")
 
 
+@pytest.mark.slow
 def test_costs_are_those_of_brute_force(study):
     n, compared = study
     static = n.copy()
@@ -87,6 +88,7 @@ def test_rent_uses_each_busbars_own_price():
     assert compared.table.congestion_rent["Topology"] == pytest.approx(rent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fails", [False, True])
 def test_more_freedom_never_costs_more_even_if_its_solve_goes_badly(monkeypatch, fails):
     n = equipped(1, snapshots=1)
@@ -137,6 +139,7 @@ def test_infeasible_combinations_keep_their_row():
         gets.compare(n)
 
 
+@pytest.mark.slow
 def test_investment_periods_and_a_starting_topology():
     n = in_periods(random_grid(1))
     gets.add_line_switching(n)

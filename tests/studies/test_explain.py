@@ -21,6 +21,7 @@ def as_oracle_state(oracle, action):
     return {action.name: oracle.partition(action.name, group)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("setting", ["quadratic", "storage", "periods", "vid"])
 def test_savings_are_those_of_undoing_each_action_and_of_taking_it_alone(setting):
     n = random_grid(

@@ -76,6 +76,7 @@ MORE = [
 ] + [pytest.param("switching", 2, marks=pytest.mark.slow)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "seed"), CASES + MORE)
 def test_the_curve_is_that_of_enumeration(monkeypatch, kind, seed):
     base = weighted(seed, quadratic=seed == 4)
@@ -96,6 +97,7 @@ def test_the_curve_is_that_of_enumeration(monkeypatch, kind, seed):
     assert_valid(placed.network, placed.result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit", [0, pytest.param(selection.ENUMERATED_UP_TO, marks=pytest.mark.slow)]
 )
@@ -134,6 +136,7 @@ def test_devices_that_save_only_together(monkeypatch):
     assert "− DLR on line 'c'" in repr(placed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dlr", "vid"])
 def test_on_rts_24_it_is_no_worse_than_the_most_loaded_lines(kind):
     def equip(lines=None):
@@ -154,6 +157,7 @@ def test_on_rts_24_it_is_no_worse_than_the_most_loaded_lines(kind):
     assert placed.result.static_baseline == pytest.approx(by_loading.static_baseline)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "setting",
     [
@@ -214,6 +218,7 @@ def test_a_substation_is_ranked_by_what_its_split_can_save():
     assert ranking[["b", "c", "d", "spur"]].max() == 0
 
 
+@pytest.mark.slow
 def test_a_long_run_is_searched_on_a_sample_and_valued_in_full(monkeypatch):
     n = random_grid(1, snapshots=8)
     gets.add_dlr_factors(n, rating_factors(n, 0))

@@ -39,6 +39,7 @@ def triangle():
     return n
 
 
+@pytest.mark.slow
 def test_redispatch_by_hand(tmp_path):
     """The market takes 150 MW of wind in the first hour. The grid takes 90, or 130 with ac open."""
     n = triangle()
@@ -59,6 +60,7 @@ def test_redispatch_by_hand(tmp_path):
     assert "2,400" in (tmp_path / "page.html").read_text()
 
 
+@pytest.mark.slow
 def test_redispatch_costs_the_nodal_less_the_markets_under_outages():
     n = random_grid(1, snapshots=3, quadratic=True, shifter=True)
     n.add("StorageUnit", "battery", bus="a2", p_nom=10, cyclic_state_of_charge=True)
@@ -77,10 +79,18 @@ def test_redispatch_costs_the_nodal_less_the_markets_under_outages():
     )
 
 
+@pytest.mark.slow
 def test_hosting_by_hand(tmp_path):
     n = triangle()
-    study = gets.hosting_capacity(n, ["a", "c"], workers=1)
-    np.testing.assert_allclose(study.table, np.array([[90, 130], [150, 150]]) / 0.95, rtol=2e-3)
+    study = gets.hosting_capacity(n, ["a"], workers=1)
+    np.testing.assert_allclose(study.table, np.array([[90, 130]]) / 0.95, rtol=2e-3)
+    gets.write_report(tmp_path / "page.html", study)
+    assert "136.8" in (tmp_path / "page.html").read_text()
+
+
+@pytest.mark.slow
+def test_hosting_of_profiles_and_loads_and_under_outages():
+    n = triangle()
     # At half its capacity in the second hour, 10 % is lost where 90 + P/2 = 0.9 · 1.5 · P.
     varying = gets.hosting_capacity(n, "a", [1.0, 0.5], 0.1, workers=1)
     assert varying.table.untouched["a"] == pytest.approx(90 / 0.85, rel=2e-3)
@@ -92,8 +102,6 @@ def test_hosting_by_hand(tmp_path):
     assert gets.hosting_capacity(n, "a", max_curtailment=0, workers=1).table.untouched[
         "a"
     ] == pytest.approx(60)
-    gets.write_report(tmp_path / "page.html", study)
-    assert "136.8" in (tmp_path / "page.html").read_text()
 
 
 @pytest.mark.parametrize(

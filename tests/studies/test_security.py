@@ -33,6 +33,7 @@ def by_power_flow(plain, emergency):
     return overloads, islands
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "emergency"), [(7, 1.05), pytest.param(3, 1.0, marks=pytest.mark.slow)]
 )
@@ -139,6 +140,7 @@ def test_an_infeasible_untouched_grid_gets_the_same_dispatch():
     assert checked.table.worst_loading_untouched.item() == pytest.approx(100 / 40)
 
 
+@pytest.mark.slow
 def test_a_line_that_is_not_yet_built_cannot_fail():
     n = in_periods(random_grid(1))
     gets.optimize(n, multi_investment_periods=True)

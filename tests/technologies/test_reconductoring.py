@@ -16,6 +16,7 @@ def plain_cost(s_max_pu):
     return n.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weather_first", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_each_combination_with_dlr_costs_what_pypsa_says(weather_first, tmp_path):
     n = random_grid(1, snapshots=2)

@@ -11,6 +11,7 @@ from studies.setups import QUICK, unchanged
 import pypsa_gets as gets
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
 )
@@ -38,6 +39,7 @@ def test_on_every_branch_of_118_buses(pglib):
     assert_valid(n, result)
 
 
+@pytest.mark.slow
 def test_the_best_place_is_the_best_of_all_tried_alone():
     n = random_grid(1, buses=3, extra=1)
     alone = {}

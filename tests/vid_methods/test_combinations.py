@@ -46,6 +46,7 @@ def assert_ordered(method, result, optimum):
         assert result.model_objective == pytest.approx(optimum, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("seed", "topology_method", "coupled"),
@@ -59,6 +60,7 @@ def test_with_topology_and_ratings(method, seed, topology_method, coupled):
     assert seed != 6 or len(result.actions)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["mccormick", "sos2"])
 @pytest.mark.parametrize(("solver", "coupled"), [("highs", False), slow("gurobi", True)])
 def test_hook(method, solver, coupled):
@@ -78,6 +80,7 @@ def test_hook(method, solver, coupled):
         assert result.objective == pytest.approx(exact(1, coupled), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_rolling_horizon_keeps_the_claims_of_the_snapshots_kept():
     n = random_grid(1, snapshots=3)
     gets.add_vid(n, susceptance_range=0.3)

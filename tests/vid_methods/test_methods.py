@@ -123,6 +123,7 @@ def test_mccormick_is_the_papers_envelope(seed):
     assert result.lower_bound == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("method", ["exact", "bilinear", "sos2"])
 def test_exact_models_reach_the_optimum(seed, method):
@@ -131,6 +132,7 @@ def test_exact_models_reach_the_optimum(seed, method):
     assert result.model_objective == pytest.approx(optimum(seed), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_sos2_rises_to_the_optimum_on_finer_grids():
     """Even counts, since a grid line at Δθ = 0 makes it exact at once."""
     claims = [
@@ -154,6 +156,7 @@ def test_iterative_claim_nears_its_true_cost_as_the_step_shrinks(seed):
     assert -1e-6 <= errors[1] <= errors[0] / 4 + 0.01 * optimum(seed)
 
 
+@pytest.mark.slow
 def test_without_a_range_every_method_is_the_plain_opf():
     n = awkward_grid(1)
     gets.add_vid(n, susceptance_range=0)
@@ -163,6 +166,7 @@ def test_without_a_range_every_method_is_the_plain_opf():
         assert (result.objective, result.model_objective) == pytest.approx((plain, plain))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sos2", "bilinear"])
 def test_gurobi(method):
     pytest.importorskip("gurobipy")
@@ -173,6 +177,7 @@ def test_gurobi(method):
     assert_valid(n, result, n.snapshots[:1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sos2", "iterative_mccormick"])
 def test_claims_on_118_buses(shared, method):
     n = gets.read_matpower(shared / "cases" / "case118_tight50.m")

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -11,6 +12,7 @@ def run(name, *arguments):
     runpy.run_path(str(EXAMPLES / name))["main"](["--quick", *map(str, arguments)])
 
 
+@pytest.mark.slow
 def test_vid_methods(tmp_path, capsys):
     run("paper_vid_methods.py", "--output", tmp_path)
     assert capsys.readouterr().out.count("claimed error") == 3
@@ -21,6 +23,7 @@ def test_vid_methods(tmp_path, capsys):
     assert {path.stem for path in tmp_path.glob("*.png")} == {"fixed", "optimised"}
 
 
+@pytest.mark.slow
 def test_cooptimisation_on_a_weather_file(tmp_path, capsys):
     weather = pd.DataFrame(
         {"temperature": 20.0, "wind_speed": np.repeat([3.0, 0.6, 7.0], 24)},
