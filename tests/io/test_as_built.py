@@ -156,7 +156,7 @@ def test_an_open_coupler_closes_only_as_built_and_survives_a_file(tmp_path):
     gets.add_busbar_splitting(n, as_built=True, splits={"0": []})
     n.export_to_netcdf(tmp_path / "n.nc")
     n = pypsa.Network(tmp_path / "n.nc")
-    n.lines["s_nom"] = np.array([300, 120, 300, 120, 1, 1, 1, 1]) * np.repeat([1, 70], 4)
+    n.lines["s_nom"] = [60.0, 300, 300, 300, 300, 40, 40, 300]
     result = gets.optimize(n, workers=1)
     assert result.actions.switches.tolist() == [(("close", "coupler"),)]
     assert gets.apply_to_pandapower(n, net).switch.closed[0]

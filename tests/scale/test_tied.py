@@ -46,11 +46,15 @@ def assert_ties_hold(n):
 @pytest.fixture
 def as_if_large(monkeypatch):
     """Returns a function that makes a whole solve look as long as it says."""
-    for module in (coupled, passes, run):
-        monkeypatch.setattr(module, "LARGEST_WHOLE", 0)
-    monkeypatch.setattr(passes, "_WINDOW_SIZE", 0)
-    monkeypatch.setattr(passes, "_SHORTEST_WINDOW", 4)
-    return lambda seconds: monkeypatch.setattr(coupled, "whole_seconds", lambda opf: seconds)
+
+    def pretend(seconds):
+        for module in (coupled, passes, run):
+            monkeypatch.setattr(module, "LARGEST_WHOLE", 0)
+        monkeypatch.setattr(passes, "_WINDOW_SIZE", 0)
+        monkeypatch.setattr(passes, "_SHORTEST_WINDOW", 4)
+        monkeypatch.setattr(coupled, "whole_seconds", lambda opf: seconds)
+
+    return pretend
 
 
 @pytest.fixture(scope="module")
