@@ -47,10 +47,14 @@ def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFra
     for component, frame in frames.items():
         for port in frame.columns.intersection(PORTS) if nodes else ():
             for (kind, column), group in frame.groupby(["element_type", f"column_{port}"]):
-                at = net[kind].reference(column, bus)[group.element].tolist() if column else []
+                if not column:
+                    continue
+                # Only these rows: `element` of a switch on a line names that line, not a bus.
+                held = net[kind].rows(net[kind].index.isin(group.element))
+                at = held.reference(column, bus)[group.element].tolist()
                 ports += [
                     ((component, name, port), node)
-                    for name, node in zip(group.index, at, strict=False)
+                    for name, node in zip(group.index, at, strict=True)
                     if node in nodes
                 ]
     return SourceLayout(inner, own, ports, list(nodes.items()))
