@@ -113,9 +113,7 @@ def test_every_technology_over_several_snapshots_and_after_storing(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
-)
+@pytest.mark.parametrize("seed", range(1, 6))
 def test_splits_and_vids_cost_what_the_plain_network_does(seed):
     n = ac_grid(seed, snapshots=2, shifter=True, quadratic=True)
     gets.add_vid(n, n.lines.index)

@@ -22,10 +22,8 @@ def unchanged():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("flow_limit", ["apparent", pytest.param("active", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "formulation", ["exact", "soc", pytest.param("sdp", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("flow_limit", ["apparent", "active"])
+@pytest.mark.parametrize("formulation", ["exact", "soc", "sdp"])
 def test_prices_are_the_slopes_of_the_cost(formulation, flow_limit):
     n = triangle(reactive_demand=10.0)
     n.lines.loc["first", "s_nom"] = 25.0

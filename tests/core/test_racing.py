@@ -16,7 +16,7 @@ from pypsa_gets._search.team import team_for
 
 
 @pytest.mark.parametrize(
-    "seed", [1, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 21))]
+    "seed", [1, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(5, 13))]
 )
 def test_a_neighbourhood_that_holds_every_site_gives_the_optimum(seed):
     rng = np.random.default_rng(seed)

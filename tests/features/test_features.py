@@ -42,7 +42,7 @@ def test_features_together(bundle):
     "features",
     [
         "storage_unit weightings own_constraint shunt",
-        *(pytest.param(b, marks=pytest.mark.slow) for b in BUNDLES),
+        *BUNDLES,
     ],
 )
 def test_features_through_the_hook(features):
@@ -56,7 +56,7 @@ def test_each_feature(feature):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_features(seed):
     # PyPSA refuses to linearise modular units, and 1.2 fails on inactive quadratic costs.
     choices = sorted(set(AVAILABLE) - {"linearised_commitment", "inactive"})

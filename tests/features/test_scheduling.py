@@ -45,7 +45,7 @@ def assert_optimal(oracle, freedoms, method):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    ["search", *(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "milp", "hook"))],
+    ["search", "auto", "milp", "hook"],
 )
 @pytest.mark.parametrize("rule", RULES)
 def test_rule(oracle, free_optimum, rule, method):
@@ -54,7 +54,7 @@ def test_rule(oracle, free_optimum, rule, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["search", "auto", pytest.param("hook", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["search", "auto", "hook"])
 def test_starting_topology(oracle, method):
     start = {("Line", "al4"): True, "a1": oracle.partition("a1", [("Line", "al1", "bus0")])}
     limits = {"max_changes": 1, "switching_cost": 20.0}

@@ -75,9 +75,9 @@ def test_each_window_is_optimal_after_the_topologies_before_it(roll):
     ("roll", "horizon", "overlap"),
     [
         (ours, 3, 1),
-        pytest.param(pypsas, 3, 1, marks=slow),
-        pytest.param(ours, 1, 0, marks=slow),
-        pytest.param(pypsas, 1, 0, marks=slow),
+        (pypsas, 3, 1),
+        (ours, 1, 0),
+        (pypsas, 1, 0),
     ],
 )
 def test_storage_levels_run_on_across_windows(roll, horizon, overlap):

@@ -94,7 +94,7 @@ def test_the_bound_of_windows_lies_just_below_the_whole_optimum(as_if_large, see
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_large", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.parametrize("is_large", [False, True])
 def test_from_solution_holds_what_the_results_say(as_if_large, is_large):
     n = tied(6 if is_large else 8, extendable=True)
     n.generators.loc["new", "p_nom_max"] = 5 if is_large else np.inf

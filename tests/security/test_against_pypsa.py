@@ -31,7 +31,9 @@ def quadratic(n):
     "feature",
     [
         with_storage,
-        *(pytest.param(f, marks=pytest.mark.slow) for f in (committed, extendable, quadratic)),
+        committed,
+        extendable,
+        quadratic,
     ],
 )
 def test_the_cost_and_prices_are_pypsas(feature):

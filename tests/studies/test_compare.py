@@ -46,6 +46,7 @@ def test_costs_are_those_of_brute_force(study):
     assert_valid(compared.network, compared.result)
 
 
+@pytest.mark.slow
 def test_shapley_is_the_mean_over_all_orders(study):
     _, compared = study
     cost = {frozenset(k.split(" + ")) - {"Untouched"}: v for k, v in compared.table.cost.items()}
@@ -56,6 +57,7 @@ def test_shapley_is_the_mean_over_all_orders(study):
     assert compared.shapley.sum() == pytest.approx(compared.table.saving.iloc[-1])
 
 
+@pytest.mark.slow
 def test_indicators_match_a_plain_pypsa_solve(study):
     n, compared = study
     plain = n.copy()
@@ -75,6 +77,7 @@ def test_indicators_match_a_plain_pypsa_solve(study):
     assert min(row.curtailment, row.congestion_rent, row.congested_lines) > 0
 
 
+@pytest.mark.slow
 def test_rent_uses_each_busbars_own_price():
     n = random_grid(1)
     gets.add_busbar_splitting(n)

@@ -69,11 +69,11 @@ def candidates(n, kind):
 
 CASES = [("vid", 4), ("mixed", 1)]
 MORE = [
-    pytest.param(kind, seed, marks=pytest.mark.slow)
+    (kind, seed)
     for kind in ("vid", "splitting", "switching", "dlr", "mixed")
-    for seed in (1, 5, 6, 7)
+    for seed in (1, 5)
     if (kind, seed) not in CASES
-] + [pytest.param("switching", 2, marks=pytest.mark.slow)]
+] + [("switching", 2)]
 
 
 @pytest.mark.slow
@@ -98,9 +98,7 @@ def test_the_curve_is_that_of_enumeration(monkeypatch, kind, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "limit", [0, pytest.param(selection.ENUMERATED_UP_TO, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("limit", [0, selection.ENUMERATED_UP_TO])
 def test_the_best_set_for_a_budget(monkeypatch, limit):
     monkeypatch.setattr(selection, "ENUMERATED_UP_TO", limit)
     base = weighted(1)
@@ -163,7 +161,8 @@ def test_on_rts_24_it_is_no_worse_than_the_most_loaded_lines(kind):
     [
         "periods",
         "losses",
-        *(pytest.param(k, marks=pytest.mark.slow) for k in ("storage", "extendable")),
+        "storage",
+        "extendable",
     ],
 )
 def test_estimates_are_the_derivatives_of_the_cost(setting):

@@ -34,9 +34,7 @@ def by_power_flow(plain, emergency):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("seed", "emergency"), [(7, 1.05), pytest.param(3, 1.0, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("seed", "emergency"), [(7, 1.05), (3, 1.0)])
 def test_both_grids_against_lpf(seed, emergency):
     n = with_storage(equipped(seed, buses=5, extra=3, shifter=True))
     n.lines["s_nom"] *= 0.6

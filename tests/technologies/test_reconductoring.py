@@ -17,7 +17,7 @@ def plain_cost(s_max_pu):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("weather_first", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("weather_first", [True, False])
 def test_each_combination_with_dlr_costs_what_pypsa_says(weather_first, tmp_path):
     n = random_grid(1, snapshots=2)
     weather, factor = rating_factors(n, 0, 1.0, 1.1), pd.Series(1.0, n.lines.index)

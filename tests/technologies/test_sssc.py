@@ -12,9 +12,7 @@ import pypsa_gets as gets
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 6))]
-)
+@pytest.mark.parametrize("seed", range(1, 6))
 def test_with_every_other_technology(seed):
     rng = np.random.default_rng(seed)
     n = random_grid(seed, shifter=True)

@@ -50,7 +50,7 @@ def assert_ordered(method, result, optimum):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("seed", "topology_method", "coupled"),
-    [(6, "auto", False), slow(1, "milp", False), slow(3, "auto", True), slow(4, "milp", True)],
+    [(6, "auto", False), (1, "milp", False), (3, "auto", True), (4, "milp", True)],
 )
 def test_with_topology_and_ratings(method, seed, topology_method, coupled):
     n = equipped(seed, coupled)
@@ -62,7 +62,7 @@ def test_with_topology_and_ratings(method, seed, topology_method, coupled):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mccormick", "sos2"])
-@pytest.mark.parametrize(("solver", "coupled"), [("highs", False), slow("gurobi", True)])
+@pytest.mark.parametrize(("solver", "coupled"), [("highs", False), ("gurobi", True)])
 def test_hook(method, solver, coupled):
     n = equipped(1, coupled)
     n.optimize(

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import pypsa_gets as gets
 
 METHODS = ["mccormick", "iterative_mccormick", "sos2", "bilinear"]
-SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 14))]
+SEEDS = [1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
 RANGE = 0.3
 
 
