@@ -76,14 +76,15 @@ def texas(options: Namespace) -> None:
 
 
 def hook(options: Namespace) -> None:
-    cases.print_header(["Case", "PyPSA's objective", "Bound", "Seconds in all"])
+    cases.print_header(["Case", "Ours", "Bound", "Seconds in all"])
     for name, path in cases.chosen(options, ["case118_ieee__api"]).items():
         n, began = cases.with_topology(cases.read(path)), time.perf_counter()
         search = gets.hook(time_limit=options.seconds or 15, progress=False)
         n.optimize(extra_functionality=search, solver_name="highs", log_to_console=False)
-        cost, result = n.objective, gets.finish(n)
+        result = gets.finish(n)
         seconds = time.perf_counter() - began
-        cases.print_row(name, f"{cost:,.1f}", f"{result.lower_bound:,.1f}", f"{seconds:.1f}")
+        costs = (f"{cost:,.1f}" for cost in (result.objective, result.lower_bound))
+        cases.print_row(name, *costs, f"{seconds:.1f}")
 
 
 def scigrid(options: Namespace) -> None:

@@ -203,8 +203,9 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
     snapshots = network_snapshots(n)
     fill_results(n, snapshots, 0.0)  # what an earlier solve left, this one may not overwrite
     flows = {port: n.lines_t[port].drop(snapshots, errors="ignore") for port in ("p0", "p1")}
-    n.optimize.assign_solution()
-    n.optimize.assign_duals(all_duals)
+    with _written_afresh(n, snapshots):
+        n.optimize.assign_solution()
+        n.optimize.assign_duals(all_duals)
     # PyPSA would go on to invert the untouched grid's matrix, densely, for angles that are wrong.
     sub_networks = n.components["SubNetwork"]
     found = sub_networks.static
@@ -239,10 +240,34 @@ def added_cost(n: pypsa.Network) -> float:
 
 def fill_results(n: pypsa.Network, snapshots: pd.Index, value: float) -> None:
     """Set dispatch, flows, levels and prices to one value."""
-    for component in ("Bus", *schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS):
-        for name, frame in n.components[component].dynamic.items():
-            if _RESULTS.fullmatch(name) and not frame.empty:
-                frame.loc[snapshots] = value
+    for tables, name in _result_tables(n):
+        tables[name].loc[snapshots] = value
+
+
+def _result_tables(n: pypsa.Network) -> list[tuple[Any, str]]:
+    """Those that hold something, as their component's tables and their name."""
+    components = ("Bus", *schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
+    return [
+        (tables, name)
+        for tables in (n.components[component].dynamic for component in components)
+        for name, frame in tables.items()
+        if _RESULTS.fullmatch(name) and not frame.empty
+    ]
+
+
+@contextmanager
+def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
+    """PyPSA merges into a full table column by column, which takes seconds on a large grid."""
+    replaced = _result_tables(n) if len(snapshots) == len(n.snapshots) else []
+    before = [tables[name] for tables, name in replaced]
+    for tables, name in replaced:
+        tables[name] = tables[name].iloc[:, :0]
+    try:
+        yield
+    finally:
+        for (tables, name), frame in zip(replaced, before, strict=True):
+            if tables[name].empty:
+                tables[name] = frame
 
 
 def write_table(

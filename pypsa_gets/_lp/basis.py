@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 from pypsa_gets._arrays import Array
 
 _CHEAPEST = 12  # ways to mend a violated bound that are looked at
+_ENTRIES = 4_000_000  # of the dense table of one ratio test
 _FAR = 1e5  # stands in for a missing bound
 
 
@@ -62,6 +63,14 @@ class Basis:
         if not (len(positions) and len(self._movable)):
             return np.asarray(last_resort * np.abs(excess))
         keys, key_of = np.unique(2 * positions + (excess > 0), return_inverse=True)
+        if len(keys) > (most := max(_ENTRIES // len(self.basic), 100)):
+            # On a large LP the small excesses take the median price of the large ones.
+            size = np.abs(excess)
+            close = np.isin(key_of, np.argsort(-np.bincount(key_of, size))[:most])
+            costs = self.ratio_test(positions[close], excess[close], last_resort)
+            every = size * np.median(costs / size[close])
+            every[close] = costs
+            return np.asarray(every)
         units = np.zeros((len(self.basic), len(keys)), order="F")
         units[keys // 2, np.arange(len(keys))] = 1 - 2.0 * (keys % 2)
         rates = (self.matrix[:, self._movable].T @ self._factors.solve(units, "T")).T
