@@ -185,7 +185,8 @@ class Coupled:
         rounds = effort.part(0.4 if is_small else 1 - _WINDOWS_SHARE * bool(self._unproven))
         for hint in hints:
             self._resolve(problem, Decisions(hint), rounds)
-        has_caps, idle = not is_small and problem.point.row_duals[long_rows(opf)].any(), 0
+        has_caps = not is_small and bool(problem.point.row_duals[long_rows(opf)].any())
+        idle = 0
         for number in count() if effort.timed else range(_UNTIMED_ROUNDS + has_caps):
             # A round is worth its fixed costs only with several times as long to search.
             is_priced = has_caps and number % 2 == 1
