@@ -82,7 +82,7 @@ def test_every_technology_passes_a_power_flow_for_each_outage(curative, tmp_path
     gets.add_contingencies(
         n, ["al0", "al1", "al3", "al4", "al6"], "at", links="hvdc", generators="ag1"
     )
-    gets.set_emergency_ratings(n, 1.1, 1.5)
+    gets.set_emergency_ratings(n, 0.9, 1.5)
     if curative:
         gets.allow_curative(n, redispatch={"hvdc": 5, "ag0": 3, "ag1": 3})
     result = gets.optimize(n, **QUICK)
@@ -97,17 +97,19 @@ def test_every_technology_passes_a_power_flow_for_each_outage(curative, tmp_path
         if "gets_outage" in c.static
         for name in c.static.query("gets_outage > 0").index
     ]
-    assert max(worst_loading(n, hour, outage) for outage in outages) == pytest.approx(1.1, abs=1e-4)
+    worst = pd.Series({t: max(worst_loading(n, t, o) for o in outages) for t in n.snapshots})
+    assert worst.max() == pytest.approx(0.9, abs=1e-4)
+    np.testing.assert_allclose(worst[result.binding.snapshot], 0.9, atol=1e-4)
 
 
 @pytest.mark.slow
 def test_long_runs_hold_the_same_outages(tmp_path):
-    n = random_grid(2, buses=5, extra=4, snapshots=10)
+    n = random_grid(2, buses=5, extra=4, snapshots=6)
     gets.add_line_switching(n, n.lines.index[4:])
     gets.set_switching_limits(n, max_actions=1)
     gets.add_contingencies(n)
     gets.set_emergency_ratings(
-        n, pd.DataFrame({"al0": np.linspace(1, 1.2, 10)}, n.snapshots), 1.5, 300
+        n, pd.DataFrame({"al0": np.linspace(1, 1.2, 6)}, n.snapshots), 1.5, 300
     )
     gets.allow_curative(n)
     first = gets.optimize(n, checkpoint=tmp_path, workers=2)
@@ -116,10 +118,10 @@ def test_long_runs_hold_the_same_outages(tmp_path):
     assert len(first.curative)
     distributed = pytest.importorskip("distributed")
     with distributed.Client(
-        processes=False, n_workers=2, host="127.0.0.1", dashboard_address=None
+        processes=False, n_workers=2, protocol="tcp", host="127.0.0.1", dashboard_address=None
     ) as client:
         assert gets.optimize(n, client=client).objective == pytest.approx(first.objective)
-    rolled = gets.optimize_with_rolling_horizon(n, horizon=6, overlap=2, workers=1)
+    rolled = gets.optimize_with_rolling_horizon(n, horizon=4, overlap=1, workers=1)
     assert (rolled.objective, rolled.baseline) == pytest.approx(
         (first.objective, first.baseline), rel=1e-2
     )

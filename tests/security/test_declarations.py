@@ -1,5 +1,6 @@
 """Declaring outages and ratings, on grids small enough to work out by hand."""
 
+import html
 import json
 
 import numpy as np
@@ -201,7 +202,8 @@ def test_the_studies_follow_the_outages(tmp_path):
     }
     assert compared.table.cost.to_dict() == pytest.approx(costs)
     gets.write_report(tmp_path / "report.html", compared)
-    assert "trips, open line" in (tmp_path / "report.html").read_text()
+    page = html.unescape((tmp_path / "report.html").read_text())
+    assert "open line 'weak'" in page.partition("Curative actions")[2]
     assert gets.compare(n, **QUICK).table.cost.to_dict() == pytest.approx(
         {"Untouched": 4600, "Topology": 2000}
     )
