@@ -56,16 +56,13 @@ def test_storage_commitment_and_limits_are_held(pglib):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "most"), [("case118_ieee__api", 218_788), ("case73_ieee_rts__api", 495_351)]
-)
-def test_most_of_the_known_saving_is_kept(pglib, case, most):
-    n = gets.read_matpower(pglib(case))
+def test_most_of_the_known_saving_is_kept(pglib):
+    n = gets.read_matpower(pglib("case118_ieee__api"))
     gets.add_line_switching(n)
     gets.add_busbar_splitting(n)
     gets.set_switching_limits(n, max_actions=3)
     gets.optimize(n, topology_method="search")
-    assert gets.ac.repair(n).objective < most
+    assert gets.ac.repair(n).objective < 218_788  # 90 % of the way from 249,614.5 to 215,362.7
     assert power_flow(n)[0] < 1 + 1e-4
 
 

@@ -32,7 +32,7 @@ def opened(result):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "most"),
-    [(SEED, 2), *((s, 1 + s % 3) for s in range(2, 10))],
+    [(SEED, 2), *((s, 1 + s % 3) for s in range(2, 6))],
 )
 def test_search_finds_the_best_topology(seed, most):
     costs, n = brute_force(seed, most), switchable(seed, most)

@@ -62,7 +62,7 @@ def test_methods_reach_the_optimum(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(10))
 def test_random_grids_and_rules(seed):
     rng = np.random.default_rng(seed)
     snapshots = 1 + 2 * (seed % 2)

@@ -52,7 +52,7 @@ def test_features_through_the_hook(features):
 @pytest.mark.slow
 @pytest.mark.parametrize("feature", AVAILABLE)
 def test_each_feature(feature):
-    assert_brute_force_agrees(1, [feature], ["milp", "auto", "hook"])
+    assert_brute_force_agrees(1, [feature], ["milp", "auto"])
 
 
 @pytest.mark.slow

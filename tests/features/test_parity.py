@@ -149,11 +149,14 @@ def test_a_listed_difference_exists(name):
         pytest.skip("PyPSA agrees from 1.4 on")
     n, (change, shown) = random_grid(1), SHOWN[name]
     arguments = change(n) or {}
-    plain = solve_plain(n, **arguments)
-    assert plain.is_solved
     if isinstance(shown, str):
+        # The model alone: PyPSA's angles come from an SVD, which may never end on these numbers.
+        model = n.copy().optimize.create_model(include_objective_constant=True)
+        assert model.solve("highs", log_to_console=False) == ("ok", "optimal")
         with pytest.raises(gets.InputError, match=shown):
             gets.optimize(n)
     else:
+        plain = solve_plain(n, **arguments)
+        assert plain.is_solved
         gets.optimize(n, **arguments)
         assert shown in differing(n, plain)

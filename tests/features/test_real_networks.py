@@ -194,9 +194,10 @@ def declared(suffix=""):
     n.set_snapshots(pd.date_range("2030-01-01", periods=2, freq="h"))
     n.add("Load", "farm", bus="b", p_set=200.0)
     n.generators.loc["dear", "p_nom"] = 0.0
-    for c in ("Bus", "Line", "Generator", "Load") if suffix else ():
-        names = n.components[c].static.index
-        n.rename_component_names(c, **dict(zip(names, names + suffix, strict=True)))
+    for table in (n.buses, n.lines, n.generators, n.loads):
+        table.index += suffix
+        for port in table.columns.intersection(["bus", "bus0", "bus1"]):
+            table[port] += suffix
     ab, ac = "ab" + suffix, "ac" + suffix
     gets.add_dlr_factors(n, pd.DataFrame({ab: [1.1, 1.3]}, n.snapshots))
     gets.add_reconductoring(n, [ac], 1.5)

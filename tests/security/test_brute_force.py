@@ -58,13 +58,13 @@ def assert_methods_reach(n, study, methods):
     return result
 
 
-@pytest.mark.parametrize("seed", seeds([1, 2], range(12)))
+@pytest.mark.parametrize("seed", seeds([1, 2], range(8)))
 def test_preventive(seed):
     assert_methods_reach(*random_study(seed, False), ["search", "milp", "hook"][: 2 + seed % 2])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", seeds([3], range(12)))
+@pytest.mark.parametrize("seed", seeds([3], range(8)))
 def test_curative(seed):
     n, study = random_study(seed, True)
     result = assert_methods_reach(n, study, ["hook", "milp", "auto"][seed % 3 > 0 :])

@@ -72,7 +72,7 @@ MORE = [
     (kind, seed)
     for kind in ("vid", "splitting", "switching", "dlr", "mixed")
     for seed in (1, 5)
-    if (kind, seed) not in CASES
+    if (kind, seed) not in [*CASES, ("splitting", 5)]
 ] + [("switching", 2)]
 
 

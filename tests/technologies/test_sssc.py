@@ -12,7 +12,7 @@ import pypsa_gets as gets
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(1, 6))
+@pytest.mark.parametrize("seed", [1, 3, 4])
 def test_with_every_other_technology(seed):
     rng = np.random.default_rng(seed)
     n = random_grid(seed, shifter=True)

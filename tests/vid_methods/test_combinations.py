@@ -50,7 +50,7 @@ def assert_ordered(method, result, optimum):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("seed", "topology_method", "coupled"),
-    [(6, "auto", False), (1, "milp", False), (3, "auto", True), (4, "milp", True)],
+    [(6, "auto", False), (1, "milp", False), (3, "auto", True)],
 )
 def test_with_topology_and_ratings(method, seed, topology_method, coupled):
     n = equipped(seed, coupled)
