@@ -50,6 +50,9 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _equipped(technologies: str) -> Any:
     n = gets.demo_network()
+    # The halved ratings are the real ones here, and no margin that stands for N-1.
+    n.lines["s_nom"] *= n.lines.s_max_pu
+    n.lines["s_max_pu"] = 1.0
     if "d" in technologies:
         gets.add_dlr(n, gets.demo_weather())
     if "v" in technologies:
