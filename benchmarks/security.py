@@ -163,18 +163,17 @@ def year(options: Namespace) -> None:
     sample = hours[5 :: max(len(hours) // 12, 1) + 1]
     alone = [_texas(options.texas, np.array([hour]), 5) for hour in sample]
     costs = pd.concat([result.costs for result in alone])
-    kept = (costs.baseline - whole.costs.objective[costs.index]).sum() / (
-        costs.baseline - costs.objective
-    ).sum()
+    in_year, best = whole.costs.objective[costs.index].sum(), costs.objective.sum()
+    bases = costs.static_baseline.sum(), costs.baseline.sum()
     cases.print_header(
-        ["Hours", *_COLUMNS, "GB", "Ratings alone", "Of the sample's further saving"]
+        ["Hours", *_COLUMNS, "GB", "Ratings alone", "Of the sample's saving", "Beyond ratings"]
     )
     cases.print_row(
         f"{len(hours):,}",
         *_figures(whole),
         f"{memory:.1f}",
         f"{whole.baseline:,.2f}",
-        f"{kept:.1%}",
+        *(f"{(base - in_year) / (base - best):.1%}" for base in bases),
     )
 
 

@@ -288,6 +288,7 @@ def _label(ax: Axes, text: str, at: Array, side: Array, distance: float, colour:
         fontweight="bold" if stands_out else "normal",
         path_effects=[withStroke(linewidth=2.5, foreground="white")] * stands_out,
         parse_math=False,
+        clip_on=not stands_out,  # a name at the edge must not run into the next map
         zorder=5,
     ).set_in_layout(False)
 
