@@ -72,7 +72,7 @@ def improve(problem: Problem, effort: Effort, hints: Sequence[Schedule] = ()) ->
         _solve_exactly(problem, effort)
     elif method == "auto" and is_small and not effort.timed:
         _solve_exactly(problem, effort, nodes=max(int(3e8 / max(binaries, 1) ** 3), 20))
-    elif method == "auto" and not effort.timed and allowance >= _TRIALS_TO_PERSIST:
+    if method == "auto" and not effort.timed and allowance >= _TRIALS_TO_PERSIST:
         _persist(problem, effort, allowance)
 
 
@@ -87,7 +87,7 @@ def _persist(problem: Problem, effort: Effort, trials: float) -> None:
     lines_only, neighbourhoods = not opf.grid.may_split.any(), LargeNeighbourhoodSearch(problem)
     for number in range(1, _MOST_FURTHER_ROUNDS + 1):
         cost, gap = problem.cost, problem.cost - problem.bound
-        if idle > 2 * lines_only or not _WIDE_GAP * abs(cost) < gap < math.inf:
+        if problem.proven or idle > 2 * lines_only or not _WIDE_GAP * abs(cost) < gap < math.inf:
             break
         for _ in range(_NEIGHBOURHOODS_A_ROUND * lines_only):
             if not effort.stop.requested:

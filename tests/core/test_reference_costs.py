@@ -61,3 +61,10 @@ def test_vids_on_a_tight_grid(shared, reach, cost):
     assert result.baseline == pytest.approx(3_133_241.2, abs=0.1)
     assert result.objective == pytest.approx(cost, rel=1e-4)
     assert_valid(n, result)
+
+
+@slow
+def test_the_default_effort_goes_on_while_a_wide_gap_narrows(shared):
+    n = gets.read_matpower(shared / "cases" / "case118Blumsack.m")
+    gets.add_line_switching(n)
+    assert gets.optimize(n).objective < 1590  # the best known is 1,555
