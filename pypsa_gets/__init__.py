@@ -9,6 +9,6 @@ import lazy_loader
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 if "pypsa.clustering.spatial" in sys.modules:  # a stored network may be clustered before any call
-    from pypsa_gets._tables.clustering import register_rules as _register_rules
+    from pypsa_gets._grid.tables.clustering import register_rules as _register_rules
 
     _register_rules()

@@ -1,13 +1,4 @@
 from . import ac, plot
-from ._api.contingencies import add_contingencies, allow_curative, remove_contingencies
-from ._api.declarations import add_load_shedding, set_starting_topology, set_switching_limits
-from ._api.emergency_ratings import set_emergency_ratings
-from ._api.finish import finish, reconfigured_network
-from ._api.hook import extra_functionality
-from ._api.optimize import optimize
-from ._api.rolling import optimize_with_rolling_horizon
-from ._api.search_hook import hook
-from ._demo import demo_network, demo_weather
 from ._errors import (
     GetsError,
     InfeasibleError,
@@ -20,26 +11,43 @@ from ._io.matpower import read_matpower, read_matpower_contingencies, write_matp
 from ._io.pandapower import apply_to_pandapower, from_pandapower, pandapower_names
 from ._io.pypsa_files import read_pypsa
 from ._io.weather import read_weather
-from ._rating.ampacity import ampacity
-from ._rating.conductors import CONDUCTORS, Conductor
-from ._rating.dlr import add_dlr, add_dlr_factors, remove_dlr
-from ._report import write_report
-from ._results.result import Result
-from ._studies.compare import Comparison, compare
-from ._studies.congestion import congest
-from ._studies.explain import Explanation, explain
-from ._studies.hosting import Hosting, hosting_capacity
-from ._studies.load import load_result
-from ._studies.place import place
-from ._studies.placement import Placement
-from ._studies.redispatch import Redispatch, redispatch
-from ._studies.security import Security, n_minus_1
-from ._studies.siting import rank
-from ._technologies.reconductoring import add_reconductoring
-from ._technologies.splitting import add_busbar_splitting
-from ._technologies.sssc import add_sssc
-from ._technologies.topology import add_line_switching
-from ._technologies.vid import add_vid
+from ._model.technologies.reconductoring import add_reconductoring
+from ._model.technologies.splitting import add_busbar_splitting
+from ._model.technologies.sssc import add_sssc
+from ._model.technologies.topology import add_line_switching
+from ._model.technologies.vid import add_vid
+from ._network.calls.finish import finish, reconfigured_network
+from ._network.calls.hook import extra_functionality
+from ._network.calls.optimize import optimize
+from ._network.calls.rolling import optimize_with_rolling_horizon
+from ._network.calls.search_hook import hook
+from ._network.declarations.contingencies import (
+    add_contingencies,
+    allow_curative,
+    remove_contingencies,
+)
+from ._network.declarations.emergency_ratings import set_emergency_ratings
+from ._network.declarations.operation import (
+    add_load_shedding,
+    set_starting_topology,
+    set_switching_limits,
+)
+from ._network.demo import demo_network, demo_weather
+from ._network.rating.ampacity import ampacity
+from ._network.rating.conductors import CONDUCTORS, Conductor
+from ._network.rating.dlr import add_dlr, add_dlr_factors, remove_dlr
+from ._network.results.result import Result
+from ._show.report import write_report
+from ._studies.comparison.compare import Comparison, compare
+from ._studies.investment.place import place
+from ._studies.investment.placement import Placement
+from ._studies.investment.siting import rank
+from ._studies.planning.congestion import congest
+from ._studies.planning.hosting import Hosting, hosting_capacity
+from ._studies.planning.redispatch import Redispatch, redispatch
+from ._studies.review.explain import Explanation, explain
+from ._studies.review.load import load_result
+from ._studies.review.security import Security, n_minus_1
 
 __all__ = [
     "CONDUCTORS",

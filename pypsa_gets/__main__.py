@@ -1,5 +1,5 @@
 import sys
 
-from pypsa_gets._cli import main
+from pypsa_gets._show.cli import main
 
 sys.exit(main())

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import pypsa_gets as gets
-from pypsa_gets._tables.network import empty_network
+from pypsa_gets._grid.tables.network import empty_network
 
 
 def random_grid(

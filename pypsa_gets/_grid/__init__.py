@@ -1,1 +1,1 @@
-"""The grid and its declarations as plain arrays. Nothing here touches a variable."""
+"""The grid: its stored tables, its arrays, its actions and outages, and its power flow."""

@@ -10,11 +10,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Action, Schedule, Sites, Topology
-from pypsa_gets._grid.contingencies import Contingencies
-from pypsa_gets._grid.patterns import matches
-from pypsa_gets._grid.rules import Rules
-from pypsa_gets._grid.switchgear import Switchgear
+from pypsa_gets._grid.outages.contingencies import Contingencies
+from pypsa_gets._grid.topology.actions import Action, Schedule, Sites, Topology
+from pypsa_gets._grid.topology.patterns import matches
+from pypsa_gets._grid.topology.rules import Rules
+from pypsa_gets._grid.topology.switchgear import Switchgear
 
 
 @dataclass(frozen=True)

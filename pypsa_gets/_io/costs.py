@@ -8,7 +8,7 @@ import pypsa
 from numpy.typing import ArrayLike, NDArray
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._tables import schema
+from pypsa_gets._grid.tables import schema
 
 # Published curves are rounded, which can bend a straight one by this share of its cost.
 _ROUNDING = 1e-4

@@ -1,1 +1,1 @@
-"""The optimisation problem, stated once for every solver."""
+"""What is solved: the optimisation problem, stated once for every solver."""

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._lp.program import Model
+from pypsa_gets._model.lp.program import Model
 from pypsa_gets._model.opf import Opf
 
 _UNNATURAL = 20.0  # the weight of any imbalance but unserved demand, which explains best

@@ -15,17 +15,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.actions import Schedule
-from pypsa_gets._lp.linear import Linear
-from pypsa_gets._lp.program import Model, Program
-from pypsa_gets._model.connectivity import branches_on_busbars, no_islands
+from pypsa_gets._grid.topology.actions import Schedule
+from pypsa_gets._model.constraints.connectivity import branches_on_busbars, no_islands
+from pypsa_gets._model.constraints.outages import Copies, add_copies
+from pypsa_gets._model.constraints.scheduling import switching_limits
+from pypsa_gets._model.constraints.topology import Switches, busbar_splitting, line_switching
+from pypsa_gets._model.constraints.voltage_law import angle_limits, voltage_law
+from pypsa_gets._model.lp.linear import Linear
+from pypsa_gets._model.lp.program import Model, Program
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._model.outages import Copies, add_copies
-from pypsa_gets._model.scheduling import switching_limits
-from pypsa_gets._model.topology import Switches, busbar_splitting, line_switching
-from pypsa_gets._model.voltage_law import angle_limits, voltage_law
-from pypsa_gets._technologies.base import Flows, Offset
-from pypsa_gets._technologies.combined import Settings
+from pypsa_gets._model.technologies.base import Flows, Offset
+from pypsa_gets._model.technologies.combined import Settings
 
 DeviceModel = Callable[[Model, Flows], Offset]
 

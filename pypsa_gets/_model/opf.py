@@ -10,12 +10,12 @@ from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup, positions_in
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._lp.linear import Linear
-from pypsa_gets._lp.program import Program
+from pypsa_gets._model.lp.linear import Linear
+from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.ranges import Ranges, finite_ranges
-from pypsa_gets._technologies.base import Flows, SeriesDevice
-from pypsa_gets._technologies.combined import fitted_devices, without_devices
+from pypsa_gets._model.technologies.base import Flows, SeriesDevice
+from pypsa_gets._model.technologies.combined import fitted_devices, without_devices
 
 
 class Recourse(NamedTuple):

@@ -6,9 +6,9 @@ import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._lp.linear import Linear
-from pypsa_gets._lp.program import Program
-from pypsa_gets._technologies.combined import extreme_effects
+from pypsa_gets._model.lp.linear import Linear
+from pypsa_gets._model.lp.program import Program
+from pypsa_gets._model.technologies.combined import extreme_effects
 
 # Where the network itself limits no transfer, this many times its peak demand does.
 _HEADROOM = 10.0

@@ -1,1 +1,1 @@
-"""Which methods a problem gets, over how many snapshots, and the gate that answers leave by."""
+"""How it is solved. Everything here sees arrays, and no network."""

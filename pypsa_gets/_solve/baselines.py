@@ -3,13 +3,13 @@
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch import notes
-from pypsa_gets._dispatch.point import Decisions, Point, noise
-from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._dispatch.switched import dispatch
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._solve.gate import UNTOUCHED_SHEDDING, cost_parts
+from pypsa_gets._solve import notes
+from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.gate.confirm import UNTOUCHED_SHEDDING, cost_parts
+from pypsa_gets._solve.point import Decisions, Point, noise
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.runtime.budget import Budget
 
 
 def untouched_grids(opf: Opf) -> list[Opf]:
@@ -24,9 +24,9 @@ def is_proven(problem: Problem, untouched: Opf, point: Point | None) -> bool:
     return problem.is_within_gap(point.cost, point.bound + noise(point.cost))
 
 
-def start_from_baseline(problem: Problem, effort: Effort) -> Array:
+def start_from_baseline(problem: Problem, budget: Budget) -> Array:
     grids, start = untouched_grids(problem.opf), Decisions(problem.start)
-    points = [dispatch(grid, start, problem.options, effort.part(0.25)) for grid in grids[::-1]][
+    points = [dispatch(grid, start, problem.options, budget.part(0.25)) for grid in grids[::-1]][
         ::-1
     ]
     if not all(map(is_proven, [problem] * 2, grids, points)):

@@ -5,33 +5,33 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
-from pypsa_gets._bounds.milp import count_binaries, solve_milp
-from pypsa_gets._bounds.relaxation import relax
-from pypsa_gets._dispatch.point import Decisions
-from pypsa_gets._dispatch.problem import Problem
 from pypsa_gets._errors import listing
 from pypsa_gets._model.elastic import elastic
-from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._solve.security import security_tables
+from pypsa_gets._solve.bounds.milp import count_binaries, solve_milp
+from pypsa_gets._solve.bounds.relaxation import relax
+from pypsa_gets._solve.gate.outage_tables import security_tables
+from pypsa_gets._solve.point import Decisions
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.strategy import improve
 
 _LARGEST_MILP = 1000  # binaries, without a time limit
 
 
-def make_feasible(problem: Problem, effort: Effort) -> str:
+def make_feasible(problem: Problem, budget: Budget) -> str:
     """Give the problem an operating point. Returns why there is none, or ""."""
     opf, options = problem.opf, problem.options
-    relax(problem, effort)
+    relax(problem, budget)
     least = Problem(elastic(opf), replace(options, topology_method="search"))
     least.dispatch(Decisions(problem.start))
     if least.best and not problem.proven:
         least.prove(0.0)
-        improve(least, effort.part(0.7))
+        improve(least, budget.part(0.7))
         problem.dispatch(least.point.decisions(opf))
-    is_unbounded = effort.timed or options.topology_method == "milp"
-    is_affordable = effort.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)
+    is_unbounded = budget.timed or options.topology_method == "milp"
+    is_affordable = budget.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)
     if is_affordable and not (problem.best or problem.proven):
-        solve_milp(problem, effort, None if is_unbounded else 2000)
+        solve_milp(problem, budget, None if is_unbounded else 2000)
     if problem.best:
         return ""
     verdict = (

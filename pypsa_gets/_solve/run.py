@@ -9,22 +9,21 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_gets._approximations.methods import approximate
-from pypsa_gets._dispatch import notes
-from pypsa_gets._dispatch.point import Options, noise
-from pypsa_gets._dispatch.problem import Problem, Watcher
 from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._runtime.effort import Effort, Stop
-from pypsa_gets._runtime.workers import Workers
-from pypsa_gets._search.pruning import least_amounts
+from pypsa_gets._model.technologies.vid import VID
+from pypsa_gets._solve import notes
 from pypsa_gets._solve.baselines import start_from_baseline
-from pypsa_gets._solve.checkpoint import Checkpoint
-from pypsa_gets._solve.coupled import Coupled, EarlierSolution, bound_of, whole_seconds
 from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate import Outcome, conclude
-from pypsa_gets._solve.passes import LARGEST_WHOLE, Passes, chunks_of, is_light
+from pypsa_gets._solve.gate.confirm import Outcome, conclude
+from pypsa_gets._solve.point import Options, noise
+from pypsa_gets._solve.problem import Problem, Watcher
+from pypsa_gets._solve.published_vid.methods import approximate
+from pypsa_gets._solve.runtime.budget import Budget, Stop
+from pypsa_gets._solve.runtime.checkpoint import Checkpoint
+from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.search.pruning import least_amounts
 from pypsa_gets._solve.strategy import improve
 from pypsa_gets._solve.sweep import (
     Improver,
@@ -34,7 +33,8 @@ from pypsa_gets._solve.sweep import (
     sweep,
     take_over,
 )
-from pypsa_gets._technologies.vid import VID
+from pypsa_gets._solve.tied.coupled import Coupled, EarlierSolution, bound_of, whole_seconds
+from pypsa_gets._solve.tied.passes import LARGEST_WHOLE, Passes, chunks_of, is_light
 
 _log = logging.getLogger(__name__)
 _BOUND_SHARE = 0.15
@@ -57,7 +57,7 @@ class Run:
 def solve_opf(
     opf: Opf,
     run: Run,
-    effort: Effort,
+    budget: Budget,
     first_snapshot: int = 0,
     start: EarlierSolution | None = None,
 ) -> list[Outcome]:
@@ -68,7 +68,7 @@ def solve_opf(
         opf = opf.without_switching()
     is_apart = opf.snapshots > 1 and opf.is_separable
     if is_apart and not (opf.has_decisions or opf.is_secure) and run.checkpoint is None:
-        whole = _solve([opf], run.options, 1, None, effort.stop, log_level=logging.INFO)
+        whole = _solve([opf], run.options, 1, None, budget.stop, log_level=logging.INFO)
         if whole[0].point:  # else each snapshot has to say for itself
             run.finished(whole)
             return whole
@@ -91,8 +91,8 @@ def solve_opf(
                 run.options,
                 1,
                 seconds,
-                effort.stop,
-                Coupled(Passes(run.workers, run.options, effort.stop, run.checkpoint), start),
+                budget.stop,
+                Coupled(Passes(run.workers, run.options, budget.stop, run.checkpoint), start),
                 run.watcher,
                 logging.INFO,
             )
@@ -103,7 +103,7 @@ def solve_opf(
             options,
             run.snapshots,
             seconds,
-            effort.stop,
+            budget.stop,
         )
 
     if is_apart:
@@ -115,28 +115,28 @@ def solve_opf(
         )
     sizes = [chunks[number].stop - chunks[number].start for number in missing]
     for number, outcomes in (run.workers if is_apart else Workers()).run(
-        task, sizes, effort, is_light(opf)
+        task, sizes, budget, is_light(opf)
     ):
         solved[missing[number]] = outcomes
-        if run.checkpoint and not effort.stop.requested:
+        if run.checkpoint and not budget.stop.requested:
             run.checkpoint.save(first_snapshot + chunks[missing[number]].start, outcomes)
         run.finished(outcomes)
     everything = [outcome for outcomes in solved for outcome in outcomes or ()]
     # This sets the VIDs by the exact model.
     if is_apart and opf.grid.can_switch and not _is_approximated(opf, run.options):
-        _harmonise(opf, run.options, everything, [chunk.start for chunk in chunks[1:]], effort)
+        _harmonise(opf, run.options, everything, [chunk.start for chunk in chunks[1:]], budget)
     return everything
 
 
 def solve_held(
-    free: Opf, held: Opf, start: EarlierSolution, run: Run, effort: Effort
+    free: Opf, held: Opf, start: EarlierSolution, run: Run, budget: Budget
 ) -> list[Outcome]:
     """Solve an OPF with some columns held. The bound is that of the `free` one."""
-    share = max(1 - whole_seconds(free) / 2 / max(effort.seconds, 1e-9), 1 - _BOUND_SHARE)
-    outcomes = solve_opf(held, run, effort.part(share), start=start)
+    share = max(1 - whole_seconds(free) / 2 / max(budget.seconds, 1e-9), 1 - _BOUND_SHARE)
+    outcomes = solve_opf(held, run, budget.part(share), start=start)
     bound = -math.inf
-    if len(outcomes) == 1 and (point := outcomes[0].point) and not effort.stop.requested:
-        bound = bound_of(Passes(run.workers, run.options, effort.stop), free, point, effort)
+    if len(outcomes) == 1 and (point := outcomes[0].point) and not budget.stop.requested:
+        bound = bound_of(Passes(run.workers, run.options, budget.stop), free, point, budget)
     for outcome in outcomes:
         outcome.details.setdefault("notes", []).append({"text": notes.FROM_SOLUTION})
         outcome.steps[:, 2] = -math.inf
@@ -165,47 +165,47 @@ def _solve(
     watcher: Watcher | None = None,
     log_level: int = logging.DEBUG,
 ) -> list[Outcome]:
-    effort, began = Effort.lasting(seconds, stop), time.monotonic()
+    budget, began = Budget.lasting(seconds, stop), time.monotonic()
     trials = default_trials(opfs[0], run_length)
     memory = Memory()
     opfs = [replace(opf, memory=memory) for opf in opfs]
     problems = [Problem(opf, options, watcher=watcher, log_level=log_level) for opf in opfs]
     baselines = [
-        coupled.start_from_baseline(problem, effort)
+        coupled.start_from_baseline(problem, budget)
         if coupled
-        else start_from_baseline(problem, effort.part(1 / len(problems)))
+        else start_from_baseline(problem, budget.part(1 / len(problems)))
         for problem in problems
     ]
     if opfs[0].is_secure and not _is_long(
         opfs[0]
     ):  # the last screening and the check take about as long as the baselines
-        effort.deadline -= min(time.monotonic() - began, 0.3 * effort.seconds)
+        budget.deadline -= min(time.monotonic() - began, 0.3 * budget.seconds)
     failures = [
         ""
         if problem.best
-        else make_feasible(problem, effort.part(1 / len(problems)).with_trials(max(trials, 1000)))
+        else make_feasible(problem, budget.part(1 / len(problems)).with_trials(max(trials, 1000)))
         for problem in problems
     ]
     optimise = partial(_optimise, coupled.improve if coupled else improve, trials)
     if _is_approximated(opfs[0], options):
-        approximate(problems, effort, trials, optimise)
+        approximate(problems, budget, trials, optimise)
     else:
-        optimise(problems, effort)
+        optimise(problems, budget)
     if coupled and problems[0].best:
-        baselines = [coupled.revised(problems[0], baselines[0], effort)]
+        baselines = [coupled.revised(problems[0], baselines[0], budget)]
     for problem in problems:
-        _remark_on_time(problem, effort)
+        _remark_on_time(problem, budget)
         least_amounts(problem)
     return list(map(conclude, problems, baselines, failures))
 
 
-def _remark_on_time(problem: Problem, effort: Effort) -> None:
+def _remark_on_time(problem: Problem, budget: Budget) -> None:
     opf = problem.opf
-    if not (effort.timed and problem.best) or problem.proven or effort.stop.requested:
+    if not (budget.timed and problem.best) or problem.proven or budget.stop.requested:
         return
     if opf.grid.can_ever_switch and not problem.was_searched:
         problem.remark(notes.NO_TIME_TO_SEARCH)
-    elif opf.grid.can_ever_switch or problem.options.topology_method != "search" or effort.spent:
+    elif opf.grid.can_ever_switch or problem.options.topology_method != "search" or budget.spent:
         problem.remark(notes.TIME_LIMIT)
 
 
@@ -213,9 +213,9 @@ def _is_approximated(opf: Opf, options: Options) -> bool:
     return options.vid_method != "exact" and VID in opf.devices
 
 
-def _optimise(method: Improver, trials: float, problems: list[Problem], effort: Effort) -> None:
+def _optimise(method: Improver, trials: float, problems: list[Problem], budget: Budget) -> None:
     feasible, is_long = [problem for problem in problems if problem.best], _is_long(problems[0].opf)
-    sweep(feasible, effort.part(1.0 if is_long else 0.97), trials, method, each_alone=not is_long)
+    sweep(feasible, budget.part(1.0 if is_long else 0.97), trials, method, each_alone=not is_long)
     if not is_long or problems[0].options.topology_method == "milp":
         prune_all(problems)
 
@@ -226,7 +226,7 @@ def _is_long(opf: Opf) -> bool:
 
 
 def _harmonise(
-    opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int], effort: Effort
+    opf: Opf, options: Options, outcomes: list[Outcome], joints: list[int], budget: Budget
 ) -> None:
     """Equal snapshots share their best, and chunks their topologies where that costs nothing."""
     problems: dict[int, Problem] = {}
@@ -248,7 +248,7 @@ def _harmonise(
             alike.setdefault(key, []).append((outcome.point.cost, snapshot))
     for (least, best), *others in map(sorted, alike.values()):
         for cost, snapshot in others:
-            if cost > least + noise(least) and not effort.stop.requested:
+            if cost > least + noise(least) and not budget.stop.requested:
                 take_over(problem_at(snapshot), problem_at(best).point)
                 schedule[snapshot] = problem_at(snapshot).point.schedule[0]
     smooth_between(rules, tuple(schedule), problem_at, joints)

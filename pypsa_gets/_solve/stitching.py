@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._dispatch.point import Point
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._solve.gate import Outcome
-from pypsa_gets._technologies import SERIES_DEVICES
-from pypsa_gets._technologies.combined import in_use
+from pypsa_gets._model.technologies import SERIES_DEVICES
+from pypsa_gets._model.technologies.combined import in_use
+from pypsa_gets._solve.gate.confirm import Outcome
+from pypsa_gets._solve.point import Point
 
 
 def blank_point(opf: Opf, values: Array) -> Point:

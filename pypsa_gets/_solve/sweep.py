@@ -6,19 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_gets._bounds.relaxation import relax
-from pypsa_gets._dispatch.point import Decisions, Point, noise
-from pypsa_gets._dispatch.problem import Problem
-from pypsa_gets._dispatch.switched import dispatch
-from pypsa_gets._grid.actions import Schedule, Topology
-from pypsa_gets._grid.rules import Rules
+from pypsa_gets._grid.topology.actions import Schedule, Topology
+from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._runtime.effort import Effort
-from pypsa_gets._search.local import LocalSearch
-from pypsa_gets._search.pruning import prune, replace_best, smooth, take_if_free
+from pypsa_gets._solve.bounds.relaxation import relax
+from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.point import Decisions, Point, noise
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.search.local import LocalSearch
+from pypsa_gets._solve.search.pruning import prune, replace_best, smooth, take_if_free
 from pypsa_gets._solve.strategy import improve
 
-Improver = Callable[[Problem, Effort, Sequence[Schedule]], None]
+Improver = Callable[[Problem, Budget, Sequence[Schedule]], None]
 
 _SECONDS_ALONE, _TRIALS_ALONE = 2.0, 500  # for each problem under outages
 _FAVOURITES = 2  # topologies of earlier snapshots that are tried beside the last one
@@ -33,7 +33,7 @@ def default_trials(opf: Opf, snapshots: int) -> float:
 
 def sweep(
     problems: list[Problem],
-    effort: Effort,
+    budget: Budget,
     trials: float,
     method: Improver = improve,
     each_alone: bool = True,
@@ -42,12 +42,12 @@ def sweep(
     if not problems:
         return
     for problem in problems:
-        relax(problem, effort.part(1 / len(problems)))
+        relax(problem, budget.part(1 / len(problems)))
     hints: list[list[Schedule]] = [[] for _ in problems]
     grid = problems[0].opf.grid
     if grid.contingencies and len(problems) > 1:  # where work is scarce, neighbours start better
-        each_alone &= effort.seconds > _SECONDS_ALONE * len(problems) and (
-            effort.timed or trials > _TRIALS_ALONE
+        each_alone &= budget.seconds > _SECONDS_ALONE * len(problems) and (
+            budget.timed or trials > _TRIALS_ALONE
         )
     if (
         each_alone
@@ -55,17 +55,17 @@ def sweep(
         and problems[0].opf.has_directed_devices
         and problems[0].options.topology_method != "milp"
     ):
-        _each_alone(problems, effort, trials, method, hints)
+        _each_alone(problems, budget, trials, method, hints)
         trials /= 2
 
     seen: Counter[Schedule] = Counter()
     for number, problem in enumerate(problems):
         is_first = number == 0 and len(problems) > 1
         weight = _FIRST_SNAPSHOT if is_first else 1
-        share = effort.part(
+        share = budget.part(
             weight / (weight + len(problems) - number - 1) * (0.9 if len(problems) > 1 else 1)
         )
-        if number and grid.contingencies and not problem.proven and effort.seconds > 0:
+        if number and grid.contingencies and not problem.proven and budget.seconds > 0:
             last = problems[number - 1].point
             if last.is_directed or any(last.playbooks):  # more than a hint can carry
                 take_over(problem, last)
@@ -77,7 +77,7 @@ def sweep(
         seen[problem.point.schedule] += 1
     for later, problem in zip(problems[:0:-1], problems[-2::-1], strict=True):
         if (
-            effort.seconds > 0
+            budget.seconds > 0
             and later.point.schedule != problem.point.schedule
             and not problem.proven
             and (lp := problem.warm())
@@ -97,7 +97,7 @@ def take_over(problem: Problem, point: Point) -> None:
 
 def _each_alone(
     problems: list[Problem],
-    effort: Effort,
+    budget: Budget,
     trials: float,
     method: Improver,
     hints: list[list[Schedule]],
@@ -115,7 +115,7 @@ def _each_alone(
                 point.schedule != problem.start or any(point.playbooks)
             ) and not problem.opf.grid.can_switch:
                 problem.best = None
-        sweep([problem for problem in alone if problem.best], effort.part(share), trials, method)
+        sweep([problem for problem in alone if problem.best], budget.part(share), trials, method)
         found.append([problem.best for problem in alone])
         for problem, part in zip(problems, alone, strict=True):
             problem.was_searched |= part.was_searched and part.opf.grid.can_switch

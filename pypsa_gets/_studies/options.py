@@ -6,13 +6,13 @@ from typing import Any
 
 import pypsa
 
-from pypsa_gets._api.arguments import checked_options
-from pypsa_gets._api.optimize import optimize
-from pypsa_gets._api.windows import WINDOW_VARIABLES, Builder
-from pypsa_gets._dispatch.point import Options
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._network.calls.arguments import checked_options
+from pypsa_gets._network.calls.optimize import optimize
+from pypsa_gets._network.calls.windows import WINDOW_VARIABLES, Builder
+from pypsa_gets._solve.point import Options
 
 
 def refuse_checkpoint(options: Mapping[str, Any]) -> None:

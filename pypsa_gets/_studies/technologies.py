@@ -7,12 +7,12 @@ from typing import NamedTuple
 import pandas as pd
 import pypsa
 
-from pypsa_gets._bridge.gather import declared_rules
-from pypsa_gets._tables import network, schema
-from pypsa_gets._technologies import BY_KEY, SERIES_DEVICES, TECHNOLOGIES
-from pypsa_gets._technologies.base import Technology
-from pypsa_gets._technologies.combined import remove_technologies
-from pypsa_gets._technologies.topology import TOPOLOGY, Breaking
+from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._model.technologies import BY_KEY, SERIES_DEVICES, TECHNOLOGIES
+from pypsa_gets._model.technologies.base import Technology
+from pypsa_gets._model.technologies.combined import remove_technologies
+from pypsa_gets._model.technologies.topology import TOPOLOGY, Breaking
+from pypsa_gets._network.bridge.gather import declared_rules
 
 DECLARE_FIRST = (
     f"Declare what it can do first: {', '.join(f'`{each.call}`' for each in TECHNOLOGIES)}, or on "

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pypsa
 
 from pypsa_gets._errors import import_extra
-from pypsa_gets._results.result import Result
+from pypsa_gets._network.results.result import Result
 from pypsa_gets.ac._options import AcOptions
 
 if TYPE_CHECKING:

@@ -9,20 +9,20 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.actions import Topology, changed_sites
-from pypsa_gets._results.decisions import action_table
-from pypsa_gets._results.display import counted
-from pypsa_gets._results.result import Result
-from pypsa_gets._technologies.vid import VID
-from pypsa_gets.ac._dc import extra_shedding, gather_answer, stored_plan
-from pypsa_gets.ac._gather import Study
+from pypsa_gets._grid.topology.actions import Topology, changed_sites
+from pypsa_gets._model.technologies.vid import VID
+from pypsa_gets._network.results.decisions import action_table
+from pypsa_gets._network.results.display import counted
+from pypsa_gets._network.results.result import Result
+from pypsa_gets.ac._answers.outage_tables import outage_fields, outage_findings
+from pypsa_gets.ac._answers.summary import Searched, cost_table, total
+from pypsa_gets.ac._circuit.gather import Study
+from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials
+from pypsa_gets.ac._exact.violations import VIOLATION_COLUMNS, in_words, violations
 from pypsa_gets.ac._options import AcOptions, Clock
-from pypsa_gets.ac._outage_tables import outage_fields, outage_findings
-from pypsa_gets.ac._search import AcSearch
-from pypsa_gets.ac._snapshots import trials_of
-from pypsa_gets.ac._summary import Searched, cost_table, total
-from pypsa_gets.ac._trials import AcOutcome, AcTrials
-from pypsa_gets.ac._violations import VIOLATION_COLUMNS, in_words, violations
+from pypsa_gets.ac._repair.dc import extra_shedding, gather_answer, stored_plan
+from pypsa_gets.ac._repair.search import AcSearch
+from pypsa_gets.ac._repair.snapshots import trials_of
 
 _ROWS_SHOWN = 24
 _FAILURES_SHOWN = 8

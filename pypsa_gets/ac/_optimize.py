@@ -6,28 +6,28 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._api import hook
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
-from pypsa_gets._results.account import accounted
-from pypsa_gets._results.decisions import action_table
-from pypsa_gets._results.result import Result
-from pypsa_gets._solve.gate import relative_gap
-from pypsa_gets._tables import network
-from pypsa_gets.ac._dc import dc_decisions, extra_shedding, gather_answer, stored_plan
-from pypsa_gets.ac._gather import Study, gather_study
+from pypsa_gets._grid.tables import network
+from pypsa_gets._network.calls import hook
+from pypsa_gets._network.results.account import accounted
+from pypsa_gets._network.results.decisions import action_table
+from pypsa_gets._network.results.result import Result
+from pypsa_gets._solve.gate.confirm import relative_gap
+from pypsa_gets.ac._answers.outage_tables import INSECURE_BASELINE, outage_fields, outage_findings
+from pypsa_gets.ac._answers.summary import Searched, cost_table, overrun_notes, total
+from pypsa_gets.ac._answers.write import device_tables, price_tables, write_answer
+from pypsa_gets.ac._circuit.gather import Study, gather_study
+from pypsa_gets.ac._circuit.refusals import refuse_for_optimizing
+from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials
+from pypsa_gets.ac._exact.violations import in_words, violations
 from pypsa_gets.ac._options import AcOptions, Clock
-from pypsa_gets.ac._outage_tables import INSECURE_BASELINE, outage_fields, outage_findings
-from pypsa_gets.ac._refusals import refuse_for_optimizing
-from pypsa_gets.ac._search import AcSearch
-from pypsa_gets.ac._snapshots import Plans, search_in_turn, search_snapshots, trials_of
-from pypsa_gets.ac._summary import Searched, cost_table, overrun_notes, total
-from pypsa_gets.ac._trials import AcOutcome, AcTrials
-from pypsa_gets.ac._violations import in_words, violations
-from pypsa_gets.ac._write import device_tables, price_tables, write_answer
+from pypsa_gets.ac._repair.dc import dc_decisions, extra_shedding, gather_answer, stored_plan
+from pypsa_gets.ac._repair.search import AcSearch
+from pypsa_gets.ac._repair.snapshots import Plans, search_in_turn, search_snapshots, trials_of
 
 if TYPE_CHECKING:
-    from pypsa_gets.ac._bounding import Bounding
+    from pypsa_gets.ac._relaxation.bounding import Bounding
 
 _LOCAL = "A local optimum, with no lower bound."
 _BOUND_TOLERANCE = 1e-5  # the share by which rounding may lift a bound above the cost
@@ -95,7 +95,7 @@ def _boundings(
 ) -> tuple[list["Bounding"], list[str]]:
     if options.formulation == "exact":
         return [], ["A local optimum. The formulations 'soc' and 'sdp' add a lower bound."]
-    from pypsa_gets.ac import _bounding  # CVXPY takes a second to import
+    from pypsa_gets.ac._relaxation import bounding as _bounding  # CVXPY takes a second to import
 
     _bounding.refuse_unrelaxable(study)
     reason = _bounding.why_no_bound(study, options)

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from ac.yardsticks import ac_grid, costs_by_open_lines, plain_cost, tables_of, triangle
+from oracles.ac import ac_grid, costs_by_open_lines, plain_cost, tables_of, triangle
 
 import pypsa_gets as gets
-from pypsa_gets._cli import main
+from pypsa_gets._show.cli import main
 
 
 def solved(n):

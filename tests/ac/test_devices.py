@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pypsa
 import pytest
-from ac.yardsticks import ac_grid, assert_ac_valid, plain_cost, triangle
+from oracles.ac import ac_grid, assert_ac_valid, plain_cost, triangle
 
 import pypsa_gets as gets
 

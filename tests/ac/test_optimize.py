@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from ac.yardsticks import ac_grid, assert_ac_valid, tables_of, triangle
+from oracles.ac import ac_grid, assert_ac_valid, tables_of, triangle
 
 import pypsa_gets as gets
 

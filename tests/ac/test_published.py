@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from ac.yardsticks import assert_ac_valid
+from oracles.ac import assert_ac_valid
 
 import pypsa_gets as gets
 

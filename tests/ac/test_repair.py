@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import pypsa_gets as gets
-from pypsa_gets._grid.contingencies import NO_REMEDY
-from pypsa_gets.ac._aftermath import RATING, VOLTAGE, AcAftermath, AcLimit
-from pypsa_gets.ac._gather import gather_study
+from pypsa_gets._grid.outages.contingencies import NO_REMEDY
+from pypsa_gets.ac._circuit.gather import gather_study
+from pypsa_gets.ac._exact.post_outage import RATING, VOLTAGE, AcAftermath, AcLimit
 from pypsa_gets.ac._options import AcOptions
-from pypsa_gets.ac._snapshots import trials_of
+from pypsa_gets.ac._repair.snapshots import trials_of
 
 
 def power_flow(n, snapshot=None, **outage):

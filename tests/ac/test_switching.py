@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from ac.yardsticks import ac_grid, assert_ac_valid, costs_by_open_lines, plain_cost, triangle
+from oracles.ac import ac_grid, assert_ac_valid, costs_by_open_lines, plain_cost, triangle
 
 import pypsa_gets as gets
 

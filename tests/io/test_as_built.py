@@ -9,8 +9,8 @@ import pytest
 from grids import assert_valid, through_hook
 
 import pypsa_gets as gets
-from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._grid.catalogue import states
+from pypsa_gets._grid.topology.catalogue import states
+from pypsa_gets._network.bridge.gather import gather_grid
 
 from .test_pandapower_nets import assert_same_flows, pp
 

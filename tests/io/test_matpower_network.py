@@ -8,7 +8,7 @@ import pypsa
 import pytest
 
 import pypsa_gets as gets
-from pypsa_gets._tables import schema
+from pypsa_gets._grid.tables import schema
 
 from .test_matpower_oracle import SEEDS, Equations, branch_flows, plain_cost, random_case
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.sparse.csgraph import connected_components
 
 import pypsa_gets as gets
-from pypsa_gets._tables import schema
+from pypsa_gets._grid.tables import schema
 
 from .test_matpower_oracle import Equations, branch_flows, plain_matrices
 

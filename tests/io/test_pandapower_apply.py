@@ -6,8 +6,8 @@ import pypsa
 import pytest
 
 import pypsa_gets as gets
-from pypsa_gets._tables import schema
-from pypsa_gets._tables.ports import port_table
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables.ports import port_table
 
 from .test_pandapower_nets import add_line, assert_same_flows, mixed_net, pp, tabulate, triangle
 

@@ -10,8 +10,8 @@ import pypsa
 import pytest
 
 import pypsa_gets as gets
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower import json_file
-from pypsa_gets._tables import schema
 
 
 def line(start, end, **extra):

@@ -6,7 +6,7 @@ import inspect
 import json
 
 import pypsa_gets as gets
-from pypsa_gets import _cli
+from pypsa_gets._show import cli as _cli
 
 
 def parameters(function):

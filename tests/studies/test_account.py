@@ -10,7 +10,7 @@ import pytest
 from grids import random_grid
 
 import pypsa_gets as gets
-from pypsa_gets._cli import main
+from pypsa_gets._show.cli import main
 
 from .test_planning import triangle
 

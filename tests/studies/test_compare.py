@@ -6,12 +6,12 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
-from core.oracle import Freedoms, Oracle
 from grids import assert_valid, random_grid
+from oracles.intact import Freedoms, Oracle
 from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
-from pypsa_gets._studies import compare as module
+from pypsa_gets._studies.comparison import compare as module
 
 
 @pytest.fixture(scope="module")

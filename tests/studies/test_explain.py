@@ -3,8 +3,8 @@
 import math
 
 import pytest
-from core.oracle import Freedoms, Oracle
 from grids import random_grid
+from oracles.intact import Freedoms, Oracle
 from studies.setups import QUICK, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from core.oracle import Freedoms, Oracle
 from grids import assert_valid, random_grid
+from oracles.intact import Freedoms, Oracle
 from studies.setups import QUICK, in_periods, rating_factors, unchanged, with_storage
 
 import pypsa_gets as gets
-from pypsa_gets._studies import place as place_module
-from pypsa_gets._studies import selection
+from pypsa_gets._studies.investment import place as place_module
+from pypsa_gets._studies.investment import selection
 
 RANGE = 0.3
 

@@ -8,9 +8,9 @@ from grids import random_grid
 from studies.setups import QUICK, equipped, in_periods, unchanged, with_storage
 
 import pypsa_gets as gets
-from pypsa_gets._bridge.gather import gather_grid
-from pypsa_gets._grid.bridges import bridges
-from pypsa_gets._results import security_note
+from pypsa_gets._grid.flows.bridges import bridges
+from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.results import security_note
 
 
 def by_power_flow(plain, emergency):

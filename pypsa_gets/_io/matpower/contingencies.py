@@ -6,9 +6,9 @@ from os import PathLike
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.matpower.read import MAX_BYTES
 from pypsa_gets._io.text import decode_text, read_bytes
-from pypsa_gets._tables import schema
 
 # By name and by number: what a row that takes something out of service holds.
 _TABLES = {"CT_TBRCH": "branch", "3": "branch", "CT_TGEN": "gen", "2": "gen"}

@@ -8,9 +8,9 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._io.matpower.adding import add_table
-from pypsa_gets._tables import network, schema
-from pypsa_gets._technologies import SERIES_DEVICES
+from pypsa_gets._model.technologies import SERIES_DEVICES
 
 Tables = dict[str, pd.DataFrame]
 

@@ -7,13 +7,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import UnsupportedError, listing
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io import costs
 from pypsa_gets._io.matpower import columns
 from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._io.matpower.case import Case
 from pypsa_gets._io.matpower.columns import dcline_part, kept
 from pypsa_gets._io.matpower.islands import islands
-from pypsa_gets._tables import schema
 
 _UNLIMITED_RATING = 1e10  # MATPOWER's OPF drops ratings from here up
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import listing
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.matpower import columns
 from pypsa_gets._io.matpower.columns import COLUMNS, dcline_part, kept
 from pypsa_gets._io.matpower.frozen import STORAGE, Tables, refuse
 from pypsa_gets._io.matpower.islands import islands
-from pypsa_gets._tables import schema
 
 _NUMBER = r"[1-9][0-9]{0,8}"
 _CONVERTER_ENDS = (("from", "bus0", "f"), ("to", "bus1", "t"))

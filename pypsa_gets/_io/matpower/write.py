@@ -10,9 +10,9 @@ from typing import Any
 import pypsa
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.matpower.frozen import frozen_tables
 from pypsa_gets._io.matpower.tables import Export, export
-from pypsa_gets._tables import schema
 
 _DEFAULT_BASE_MVA = 100.0
 

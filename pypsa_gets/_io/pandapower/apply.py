@@ -9,7 +9,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._grid.switchgear import Label
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.topology.switchgear import Label
 from pypsa_gets._io.pandapower import editing, setpoints, slacks
 from pypsa_gets._io.pandapower.branches import line_capacity
 from pypsa_gets._io.pandapower.buses import substations, switches
@@ -20,8 +21,7 @@ from pypsa_gets._io.pandapower.names import name_table, stored_names
 from pypsa_gets._io.pandapower.operating_point import operating_point
 from pypsa_gets._io.pandapower.switchgear import operate
 from pypsa_gets._io.pandapower.tables import Net
-from pypsa_gets._tables import schema
-from pypsa_gets._technologies.layouts import as_built_buses, merged_buses
+from pypsa_gets._model.technologies.layouts import as_built_buses, merged_buses
 
 # A transformer's magnetising branch makes its reactance very slightly non-linear in `vk_percent`.
 _REACTANCE_ROUNDS = 6

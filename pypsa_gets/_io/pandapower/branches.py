@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import UnsupportedError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower.buses import closed_ends, switches
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Table
-from pypsa_gets._tables import schema
 
 # Static, on lines: 1 for an underground cable, which the weather does not cool.
 CABLE = "gets_cable"

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Net, Table
-from pypsa_gets._tables import schema
 
 SWITCH_CODES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _ENDS = {

@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.costs import power_range
 from pypsa_gets._io.pandapower import branches, buses, injections, slacks, transformers
 from pypsa_gets._io.pandapower.costs import set_costs
@@ -18,8 +19,7 @@ from pypsa_gets._io.pandapower.json_file import read_json
 from pypsa_gets._io.pandapower.names import name_table, store_names
 from pypsa_gets._io.pandapower.switchgear import layout_of
 from pypsa_gets._io.pandapower.tables import Net
-from pypsa_gets._tables import schema
-from pypsa_gets._technologies.layouts import store_layout
+from pypsa_gets._model.technologies.layouts import store_layout
 
 # Each step, with the tables that give it something to do.
 _STEPS = {

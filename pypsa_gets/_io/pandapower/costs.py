@@ -7,11 +7,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.costs import set_piecewise_costs, set_polynomial_costs
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._io.pandapower.injections import CONSUMERS
 from pypsa_gets._io.pandapower.tables import Net, Table
-from pypsa_gets._tables import schema
 
 _OWNERS = ("ext_grid", "gen", "sgen", "load", "storage", "dcline")
 _NEGATED = (

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower.buses import add_helper_buses
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Table
-from pypsa_gets._tables import schema
 
 CONSUMERS = ("load", "storage")  # their `p_mw` is positive when they draw power
 

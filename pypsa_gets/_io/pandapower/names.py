@@ -6,11 +6,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower.buses import SWITCH_CODES, couplers, switches
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._io.pandapower.tables import Net, Table
-from pypsa_gets._tables import schema
-from pypsa_gets._technologies.layouts import merged_buses
+from pypsa_gets._model.technologies.layouts import merged_buses
 
 COLUMNS = ["element_type", "element", "label", "part", "component", "name"]
 _SETTING = "pandapower_names"

@@ -7,11 +7,11 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables.ports import port_columns
 from pypsa_gets._io.pandapower.draft import Frames
-from pypsa_gets._tables import network, schema
-from pypsa_gets._tables.ports import port_columns
-from pypsa_gets._technologies import RATINGS
-from pypsa_gets._technologies.combined import stored_effects
+from pypsa_gets._model.technologies import RATINGS
+from pypsa_gets._model.technologies.combined import stored_effects
 
 ONE_PORTS = ("Generator", "Load", "ShuntImpedance", "StorageUnit", "Store")
 _SOURCES = ("Generator", "StorageUnit", "Store")

@@ -6,13 +6,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.switchgear import Label, Port, Switch
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.topology.switchgear import Label, Port, Switch
 from pypsa_gets._io.pandapower.buses import switches
 from pypsa_gets._io.pandapower.draft import PORTS, Frames
 from pypsa_gets._io.pandapower.editing import Tables
 from pypsa_gets._io.pandapower.tables import Net
-from pypsa_gets._tables import schema
-from pypsa_gets._technologies.layouts import SourceLayout, stored_switchgear
+from pypsa_gets._model.technologies.layouts import SourceLayout, stored_switchgear
 
 
 def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFrame) -> SourceLayout:

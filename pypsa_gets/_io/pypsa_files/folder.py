@@ -11,13 +11,13 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.tables import network, plausibility
 from pypsa_gets._io.pypsa_files.columns import Columns
 from pypsa_gets._io.pypsa_files.series import Series, read_curves, read_series
 from pypsa_gets._io.pypsa_files.snapshots import Snapshots, read_snapshots, years
 from pypsa_gets._io.pypsa_files.static import Static, like_attribute
 from pypsa_gets._io.pypsa_files.tables import MAX_BYTES, Reading
 from pypsa_gets._io.text import read_text
-from pypsa_gets._tables import network, plausibility
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx")  # of several files for one table, the first counts
 _UNREADABLE = (".xls", ".xlsm", ".ods", ".numbers")

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.tables.schema import META_KEY
 from pypsa_gets._io.pypsa_files.columns import Columns, key
 from pypsa_gets._io.pypsa_files.tables import Reading
-from pypsa_gets._tables.schema import META_KEY
 
 _OWN_PREFIX = f"{META_KEY}_"
 # Where PyPSA's default for an empty cell, 0 or 1 kV, would quietly make it another study.

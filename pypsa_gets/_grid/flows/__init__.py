@@ -1,0 +1,1 @@
+"""Linear power flow: cycles, distribution factors, and an independent nodal solver."""

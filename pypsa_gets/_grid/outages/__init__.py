@@ -1,0 +1,1 @@
+"""Outages, their limits and curative actions, and what those change."""

@@ -1,0 +1,1 @@
+"""The families of constraints that the package adds to PyPSA's problem."""

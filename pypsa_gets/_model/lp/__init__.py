@@ -1,0 +1,1 @@
+"""Linear expressions on bare arrays, and the programs that are built from them."""

@@ -1,0 +1,1 @@
+"""The published models of a VID: McCormick, SOS2 and the bilinear one."""

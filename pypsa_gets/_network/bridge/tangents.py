@@ -1,0 +1,77 @@
+"""Quadratic costs as fixed tangents in a linopy model, since HiGHS solves no MIQP."""
+
+from dataclasses import dataclass
+
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._model.lp.export import weighted_sum
+from pypsa_gets._model.ranges import propagate
+from pypsa_gets._network.bridge.extract import Extracted
+
+TANGENTS = 33
+_AROUND = [
+    -4e-3,
+    -5e-4,
+    0,
+    5e-4,
+    4e-3,
+]  # further ones around a known optimum, in shares of the range
+
+
+@dataclass(frozen=True)
+class Quadratics:
+    """The quadratic terms that were replaced."""
+
+    labels: Array
+    coefficients: Array
+
+
+def replace_quadratic_costs(
+    model: linopy.Model, extracted: Extracted, prefix: str, near: Array | None = None
+) -> Quadratics:
+    """Does nothing to a model without integers or VIDs, which solvers take as it is.
+
+    Relaxed VIDs make a model so degenerate that HiGHS's quadratic solver can cycle for ever.
+    With `near`, any model is made linear, and is exact at those values.
+    """
+    program = extracted.opf.program
+    is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
+    columns = np.flatnonzero(
+        program.quadratic * (is_mixed or extracted.opf.has_directed_devices or near is not None)
+    )
+    labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
+    if not len(columns):
+        return Quadratics(labels, curvature)
+    largest = max(np.abs(limit).max() for limit in extracted.opf.ranges.injection)
+    low, high = (np.clip(bound[columns], -largest, largest) for bound in propagate(program))
+    term, tangent = f"{prefix}cost_term", f"{prefix}tangent"
+    places = np.linspace(low, high, TANGENTS, axis=1)
+    if near is not None:
+        places = np.hstack([places, near[columns, None] + np.outer(high - low, _AROUND)])
+    points = xr.DataArray(
+        places, {term: np.arange(len(columns)), tangent: np.arange(places.shape[1])}
+    )
+    weight = xr.DataArray(curvature, {term: points[term]})
+    terms = {
+        "coeffs": xr.ones_like(weight).expand_dims("_term", axis=1),
+        "vars": ((term, "_term"), labels[:, None]),
+    }
+    power = linopy.LinearExpression(xr.Dataset(terms), model)
+
+    linear_labels, linear_costs = model.objective.linear_terms()
+    cost = model.add_variables(
+        0.0, coords=[pd.RangeIndex(len(columns), name=term)], name=f"{prefix}cost"
+    )
+    model.add_constraints(
+        cost - power * (2 * weight * points) >= -weight * points**2, name=f"{prefix}cost_tangents"
+    )
+    every = np.concatenate([linear_labels, cost.labels.to_numpy()])
+    model.add_objective(
+        weighted_sum(model, every, np.concatenate([linear_costs, np.ones(len(columns))])),
+        overwrite=True,
+    )
+    return Quadratics(labels, curvature)

@@ -1,0 +1,114 @@
+"""The fast path."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pypsa
+
+from pypsa_gets._errors import InfeasibleError
+from pypsa_gets._grid.tables import network
+from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.calls.arguments import checked_options
+from pypsa_gets._network.calls.call import solving
+from pypsa_gets._network.calls.finish import partly_infeasible
+from pypsa_gets._network.calls.windows import Builder, Hook, solve_grid
+from pypsa_gets._network.results.result import Result
+from pypsa_gets._network.results.summary import summarise
+
+
+def optimize(
+    n: pypsa.Network,
+    snapshots: Any = None,
+    *,
+    vid_method: str = "exact",
+    vid_options: Mapping[str, Any] | None = None,
+    topology_method: str = "auto",
+    time_limit: float | None = None,
+    mip_gap: float = 1e-4,
+    solver_name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    extra_functionality: Hook | None = None,
+    progress: bool | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    skip_infeasible: bool = False,
+    from_solution: bool = False,
+    **pypsa_kwargs: Any,
+) -> Result:
+    """Co-optimise dispatch with the declared technologies, and write the answer into `n`.
+
+    Parameters
+    ----------
+    snapshots
+        Some of the network's snapshots. By default, all.
+    vid_method
+        "exact", or a published method: "mccormick", "iterative_mccormick", "sos2" or "bilinear".
+        Those report their model's cost as `model_objective`, and the true cost of their settings
+        as `objective`. "bilinear" runs on Gurobi if that is the solver, and else on SCIP.
+    vid_options
+        For "iterative_mccormick", `step` (0.05 of the nominal susceptance). For "sos2",
+        `susceptance_points` (2) and `angle_points` (3).
+    topology_method
+        "search" is a local search on a warm LP. "milp" hands the whole problem to the solver.
+        "auto" searches, then lets the solver improve and prove where that can work.
+    time_limit
+        Seconds for the whole call, during which it keeps improving. Without one, "auto" and
+        "search" end after a bounded effort, with the same answer every run.
+    mip_gap
+        Stop once the cost is within this share of the lower bound.
+    solver_name, solver_options
+        The solver of the baseline, the bounds and the mixed-integer problems. The search itself
+        always runs on HiGHS. By default, those of `pypsa.options.params.optimize`.
+    extra_functionality
+        Your own constraints, as for `n.optimize`.
+    progress
+        Whether to show a progress bar. By default, in terminals and notebooks.
+    workers
+        How many cores to use, for processes and solvers' threads alike. By default, all that CPU
+        affinity and `OMP_NUM_THREADS` allow.
+    client
+        A `distributed.Client`, on whose cluster snapshots are solved in place of local processes.
+    checkpoint
+        A folder for finished windows. Calling again with it resumes the run.
+    skip_infeasible
+        Return the other snapshots' result where some independent ones are infeasible.
+    from_solution
+        Hold capacities, commitment and storage schedules as the results in `n` have them, and
+        start from their prices of caps. That spares solving the whole horizon at once.
+    **pypsa_kwargs
+        As for `n.optimize`, such as `transmission_losses` or `multi_investment_periods`.
+
+    Raises
+    ------
+    InfeasibleError
+        With the likely cause. If other snapshots were solved, its `network` is a solved copy of
+        `n`, and its `result` theirs.
+    """
+    network.refuse_scenarios(n)
+    options = checked_options(
+        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
+    )
+    builder = replace(Builder.of(pypsa_kwargs, extra_functionality), from_solution=from_solution)
+    snapshots = network.snapshot_index(n, snapshots)
+
+    with solving(n, options, len(snapshots), time_limit, client, progress) as call:
+        grid = gather_grid(n, snapshots)
+        tallies, schedule = solve_grid(
+            n,
+            grid,
+            builder,
+            call.run,
+            call.budget,
+            None if checkpoint is None else Path(checkpoint),
+        )
+        failures = [tally.failure for tally in tallies if tally.failure]
+        if len(failures) == len(tallies):
+            raise InfeasibleError(failures[0])
+        result = summarise(n, grid, tallies, schedule, options.gap, call.began, call.notes)
+        if failures and not skip_infeasible:
+            raise partly_infeasible(n, result, failures[0])
+    return result

@@ -1,0 +1,130 @@
+"""Build, solve and write back PyPSA's model, in windows where a long run has no ties."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.tables import network
+from pypsa_gets._grid.tables.components_api import as_the_user_chose
+from pypsa_gets._grid.topology.actions import Schedule
+from pypsa_gets._network.bridge import model
+from pypsa_gets._network.bridge.amend import amend_model
+from pypsa_gets._network.bridge.extract import Extracted, extract
+from pypsa_gets._network.bridge.recourse import add_recourse
+from pypsa_gets._network.bridge.solution import held_at_results
+from pypsa_gets._network.calls.arguments import model_arguments
+from pypsa_gets._network.results.summary import Tally
+from pypsa_gets._network.results.write import write_point
+from pypsa_gets._solve.run import Run, solve_held, solve_opf
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.runtime.checkpoint import Checkpoint, fingerprint
+from pypsa_gets._solve.stitching import joined_point
+
+Hook = Callable[[pypsa.Network, pd.Index], Any]
+
+WINDOW_VARIABLES = 400_000  # keeps linopy's model to a few hundred MB
+
+
+@dataclass(frozen=True)
+class Builder:
+    """How the user wants PyPSA's model built and read."""
+
+    arguments: dict[str, Any]
+    extra_functionality: Hook | None
+    all_duals: bool
+    from_solution: bool = False
+
+    def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
+        has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
+        model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
+        add_recourse(n, grid)
+        amend_model(n, grid.snapshots)
+        if self.extra_functionality:
+            with model.building_for_fast_path(), as_the_user_chose():
+                self.extra_functionality(n, model.model_snapshots(n))
+        return extract(n, grid)
+
+    @classmethod
+    def of(cls, pypsa_kwargs: Mapping[str, Any], extra_functionality: Hook | None) -> "Builder":
+        all_duals = bool(pypsa_kwargs.get("assign_all_duals"))
+        return cls(model_arguments(pypsa_kwargs), extra_functionality, all_duals)
+
+
+class _Tied(Exception):
+    """A window turned out to have snapshots that bear on each other."""
+
+
+def solve_grid(
+    n: pypsa.Network, grid: Grid, builder: Builder, run: Run, budget: Budget, folder: Path | None
+) -> tuple[list[Tally], Schedule]:
+    """Solve all the grid's snapshots into the network. Returns the figures and the topologies."""
+    count = len(grid.snapshots)
+    length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + len(n.links) + 1), 2)
+    if count > length and not _may_be_tied(n, grid, builder):
+        edges = np.linspace(0, count, -(-count // length) + 1).round().astype(int).tolist()
+        windows = list(map(slice, edges, edges[1:]))
+        with suppress(_Tied):
+            return _solve_windows(n, grid, builder, run, budget, folder, windows)
+    return _solve_windows(n, grid, builder, run, budget, folder, [slice(0, count)])
+
+
+def _may_be_tied(n: pypsa.Network, grid: Grid, builder: Builder) -> bool:
+    """Ties that a single window's model might not show."""
+    tying = ("GlobalConstraint", "StorageUnit", "Store")
+    return bool(
+        builder.extra_functionality
+        or grid.rules.couple_snapshots
+        or n.has_investment_periods
+        or any(len(n.components[component].static) for component in tying)
+        or network.ramped_components(n)
+        or len(network.delayed(n))
+    )
+
+
+def _solve_windows(
+    n: pypsa.Network,
+    grid: Grid,
+    builder: Builder,
+    run: Run,
+    budget: Budget,
+    folder: Path | None,
+    windows: list[slice],
+) -> tuple[list[Tally], Schedule]:
+    def built() -> Iterator[Extracted]:
+        for window in windows:
+            extracted = builder.build(n, grid.during(window))
+            if len(windows) > 1 and not extracted.opf.is_separable:
+                raise _Tied
+            yield extracted
+
+    only = list(built()) if len(windows) == 1 else None
+    held = held_at_results(n, only[0]) if only and builder.from_solution else None
+    if held and only and only[0].opf.is_separable and not only[0].opf.program.integer.any():
+        held = None
+    if folder is not None:
+        opfs = [held[0]] if held else (extracted.opf for extracted in only or built())
+        inputs = fingerprint(opfs, run.options)
+        run = replace(run, checkpoint=Checkpoint(folder, inputs, run.time_limit))
+    tallies: list[Tally] = []
+    schedule: Schedule = ()
+    for window, extracted in zip(windows, only or built(), strict=True):
+        opf = extracted.opf
+        share = opf.snapshots / (len(grid.snapshots) - window.start)
+        if held:
+            outcomes = solve_held(opf, *held, run, budget)
+        else:
+            outcomes = solve_opf(opf, run, budget.part(share), window.start)
+        tallies += map(Tally.of, outcomes)
+        if len(outcomes) > 1 or outcomes[0].point:
+            point = joined_point(opf, outcomes)
+            angles = np.hstack([outcome.angles for outcome in outcomes])
+            write_point(n, extracted, point, angles, builder.all_duals)
+            schedule += point.schedule
+    return tallies, schedule

@@ -1,0 +1,1 @@
+"""Declarations that belong to no one technology."""

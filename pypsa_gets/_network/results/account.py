@@ -1,0 +1,67 @@
+"""Complete a result with what its reader needs, and keep it in the network."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._model.technologies import SERIES_DEVICES
+from pypsa_gets._model.technologies.combined import fitted_devices, ratings_in_use, stored_settings
+from pypsa_gets._model.technologies.topology import TOPOLOGY
+from pypsa_gets._network.results.assumptions import assumptions, rating_notes
+from pypsa_gets._network.results.names import Namer
+from pypsa_gets._network.results.result import DEVICE_COLUMNS, Result
+from pypsa_gets._network.results.stored import signature, store_result
+
+
+def accounted(
+    n: pypsa.Network, grid: Grid, result: Result, from_shedding: float, by_devices: float | None
+) -> Result:
+    """`by_devices` is what series devices save before any switching, if that is known."""
+    settings = stored_settings(n, grid.snapshots)
+    rows = [
+        (device.label, *grid.label(branch), int(used.sum()), own.min(), own.max(), device.unit)
+        for device in SERIES_DEVICES
+        for branch, own in enumerate(np.transpose(settings.get(device.key, [])))
+        if (used := ~np.isclose(own, device.idle)).any()
+    ]
+    devices = pd.DataFrame(rows, columns=DEVICE_COLUMNS)
+    devices = devices.sort_values("snapshots", ascending=False, kind="stable", ignore_index=True)
+    tables = (result.actions, result.curative, devices)
+    sites = {site for table in tables for site in zip(table.component, table.name, strict=True)}
+    namer = Namer(n)
+    result = replace(
+        result,
+        notes=(*result.notes, *rating_notes(n, grid.snapshots)),
+        saving_by_technology=_by_technology(n, grid, result, by_devices),
+        saving_from_shedding=None if result.saving is None else float(from_shedding),
+        devices=devices,
+        assumptions=assumptions(n, grid),
+        _places={site: namer.place(*site) for site in sorted(sites)},
+        _signature=signature(n, grid.snapshots),
+    )
+    store_result(n, result)
+    return result
+
+
+def _by_technology(
+    n: pypsa.Network, grid: Grid, result: Result, by_devices: float | None
+) -> pd.Series:
+    if result.static_baseline is None or result.baseline is None:
+        return pd.Series(dtype=float, name="saving")
+    parts, rest = {}, result.baseline - result.objective
+    if ratings := [rating.label for rating in ratings_in_use(n, grid.snapshots)]:
+        parts[" + ".join(ratings)] = result.static_baseline - result.baseline
+    devices = [device.label for device in fitted_devices(grid)]
+    if grid.contingencies and (curative := grid.security.curative):
+        has_shifters = curative.devices and (n.transformers.filter(like="phase_shift_m") != 0).any(
+            axis=None
+        )
+        devices += ["Curative controls"] * bool(curative.redispatch or has_shifters)
+    if devices and grid.can_ever_switch and by_devices is not None:
+        parts |= {" + ".join(devices): by_devices, TOPOLOGY: rest - by_devices}
+    elif labels := devices + [TOPOLOGY] * grid.can_ever_switch:
+        parts[" + ".join(labels)] = rest
+    return pd.Series(parts, dtype=float, name="saving")

@@ -1,0 +1,1 @@
+"""How answers are shown: plots, the report and the command."""

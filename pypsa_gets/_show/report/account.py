@@ -1,0 +1,81 @@
+"""The report's account of its figures: where the saving comes from, and what it rests on."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+import pypsa
+
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._network.results.display import money_decimals, number, percent, span
+from pypsa_gets._network.results.names import Namer
+from pypsa_gets._network.results.result import Result
+from pypsa_gets._show.report import page
+
+
+def checks(result: Result) -> list[str]:
+    """The failed ones, which open the page, and then the others."""
+    blocks: list[list[str]] = [[], []]
+    for row in result.checks.itertuples():
+        text = f"{row.check}: {'passed' if row.passed else 'failed'}. {row.text}".replace("`", "")
+        blocks[bool(row.passed)].append(
+            page.paragraph(text, "note passed" if row.passed else "note failed")
+        )
+    return list(map("".join, blocks))
+
+
+def saving(result: Result) -> str:
+    if not result.saving or abs(result.saving) < 0.005:
+        return ""
+    blocks, decimals = [], money_decimals(result.objective)
+    for header, parts in (
+        ("Technology", [*result.saving_by_technology.items()]),
+        ("Cause", result._causes()),
+    ):
+        cells = [
+            (str(name), number(own, decimals), percent(own / result.saving, 0))
+            for name, own in parts
+        ]
+        blocks += [page.table(pd.DataFrame(cells, columns=[header, "Saving", "Share"]))] * bool(
+            cells
+        )
+    if len(result.saving_by_technology) > 1:
+        text = (
+            "Each technology counts for what it adds to those above it. Another order would "
+            "give other shares."
+        )
+        blocks.insert(1, page.paragraph(text, "aside"))
+    if blocks and not result._causes() and result.saving_from_shedding is not None:
+        blocks.append(page.paragraph("None of it comes from shedding less load.", "aside"))
+    return page.section("Where the saving comes from", *blocks) if blocks else ""
+
+
+def devices(n: pypsa.Network, result: Result) -> str:
+    namer = Namer(n)
+    rows = [
+        (
+            row.technology,
+            namer(row.component, row.name),
+            number(row.snapshots),
+            f"{span(row.lowest, row.highest)} {row.unit}",
+        )
+        for row in result.devices.itertuples()
+    ]
+    cells = pd.DataFrame(rows, columns=["Device", "Branch", "Snapshots in use", "Settings"])
+    return page.section("Device settings", page.table(cells, 5)) if rows else ""
+
+
+def assumed(n: pypsa.Network, topics: Mapping[str, str]) -> str:
+    physics = (
+        "AC power flow" if schema.settings(n).get("physics") == "ac" else "linear (DC) power flow"
+    )
+    cells = pd.DataFrame({"Physics": physics, **topics}.items(), columns=["Topic", "Assumed"])
+    return page.section("What this rests on", page.table(cells, len(cells)))
+
+
+def rerun(n: pypsa.Network) -> str:
+    if not (study := schema.settings(n).get("study")):
+        return ""
+    blocks = [page.code(study["command"])]
+    if study.get("file"):
+        blocks += [page.paragraph(f"with {study['name']}:", "aside"), page.code(study["file"])]
+    return page.section("To run this study again", *blocks)

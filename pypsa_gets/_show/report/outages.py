@@ -1,0 +1,134 @@
+"""The report's sections on outages."""
+
+from collections.abc import Mapping
+from itertools import starmap
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._network.results.display import moment, number, percent
+from pypsa_gets._network.results.names import Namer
+from pypsa_gets._network.results.operation import Operation
+from pypsa_gets._network.results.result import Result
+from pypsa_gets._show import plots as plot
+from pypsa_gets._show.report import page
+from pypsa_gets._studies.review.security import GRIDS, Security, security, untouched
+
+_OUTAGE_ENTRIES = 3e8  # snapshots × branches²
+_MOST_CHECKED = 168  # snapshots
+_PAIRS_SHOWN = 5
+
+
+def limits(result: Result, namer: Namer) -> str:
+    """The limits after outages that bind, and the overloads that are paid for."""
+    blocks = []
+    for table, column, header, text in (
+        (
+            result.binding,
+            "price",
+            "Summed price",
+            "What one more MW of each limit would save, an hour in each snapshot.",
+        ),
+        (result.overloads, "cost", "Cost", "The overloads that are paid for."),
+    ):
+        if len(table):
+            groups = table.groupby(["outage_component", "outage", "component", "name"])[column]
+            totals = groups.agg(["size", "sum"]).sort_values("sum", ascending=False)
+            cells = {
+                "Outage": [namer(*names[:2]) for names in totals.index],
+                "Branch": [namer(*names[2:]) for names in totals.index],
+                "Snapshots": list(map(number, totals["size"])),
+                header: [number(value, 2) for value in totals["sum"]],
+            }
+            blocks += [page.paragraph(text, "aside"), page.table(pd.DataFrame(cells), _PAIRS_SHOWN)]
+    return page.section("What outages cost", *blocks) if blocks else ""
+
+
+def playbook(result: Result, namer: Namer) -> str:
+    if result.curative.empty:
+        return ""
+    groups = result.curative.groupby("description", sort=False)
+    worst = groups[["loading_before", "loading_after"]].max().assign(snapshots=groups.size())
+    worst = worst.sort_values(["snapshots", "loading_before"], ascending=False, kind="stable")
+    cells = {
+        "Outage": list(
+            starmap(
+                namer, groups[["outage_component", "outage"]].first().loc[worst.index].to_numpy()
+            )
+        ),
+        "Action": [
+            text.partition(" trips, ")[2]
+            + namer.place(*groups.get_group(text).iloc[0][["component", "name"]])
+            for text in worst.index
+        ],
+        "Snapshots": list(map(number, worst.snapshots)),
+        "Before": [percent(share, 0) for share in worst.loading_before],
+        "After": [percent(share, 0) for share in worst.loading_after],
+    }
+    text = "The worst loading before and after the actions, as a share of the long-term rating."
+    return page.section(
+        "Curative actions", page.table(pd.DataFrame(cells)), page.paragraph(text, "aside")
+    )
+
+
+def check(operation: Operation, options: Mapping[str, Any] | None) -> tuple[str, list[Security]]:
+    """Its section, and the check itself. Without `options`, the untouched grid is not solved."""
+    grid = operation.grid
+    if not grid.branch_count or schema.settings(operation.n).get("physics", "dc") != "dc":
+        return "", []
+    count = len(grid.snapshots)
+    most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
+    sample = operation.at(range(0, count, -(-count // most)))
+    before = None if options is None else untouched(sample, dict(options))
+    checked = security(sample, before, 1.0, was_tried=options is not None)
+    scope = (
+        "These are the declared outages and ratings, with any curative actions"
+        if grid.contingencies
+        else "The optimiser held the limits of the intact grid only. Here each branch loses a "
+        "circuit in turn"
+    )
+    text = f"{checked._verdict()} {scope}{', and each grid has its own dispatch' * bool(before)}."
+    if len(checked.table) < count:
+        text += f" These snapshots are spread evenly over all {count:,}."
+    cells = checked._cells()
+    blocks = [page.paragraph(text), page.notes(checked.notes)]
+    if len(cells) > 1:
+        blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
+    blocks += [page.paragraph("Untouched → reconfigured:", "aside"), page.table(cells, 4)]
+    if len(harmed := _most_harmed(checked.overloads, Namer(operation.n))):
+        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
+        blocks += [heading, page.table(harmed)]
+    return page.section("N-1 security", *blocks), [checked]
+
+
+def _most_harmed(overloads: pd.DataFrame, namer: Namer) -> pd.DataFrame:
+    pair = ["outage_component", "outage", "component", "name"]
+    worst = overloads.groupby([*pair, "grid"]).loading.max().unstack().reindex(columns=GRIDS)
+    growth = worst.reconfigured - worst.untouched.fillna(1.0)
+    worst = worst.loc[growth[growth > 0.01].nlargest(_PAIRS_SHOWN).index]
+    cells = {
+        "Outage": [namer(*names[:2]) for names in worst.index],
+        "Overloaded branch": [namer(*names[2:]) for names in worst.index],
+        "Untouched": [
+            "within limit" if np.isnan(share) else percent(share, 0) for share in worst.untouched
+        ],
+        "Reconfigured": [percent(share, 0) for share in worst.reconfigured],
+    }
+    return pd.DataFrame(cells)
+
+
+def in_ac(result: Result) -> str:
+    table = result.details.get("after_outages")
+    if table is None or table.empty:
+        return ""
+    table = table.sort_values("holds", kind="stable")
+    cells = {
+        "Snapshot": list(map(moment, table.snapshot)),
+        "Now": [text[0].upper() + text[1:] for text in table.description],
+        "When found": [f"{value:.5g}" for value in table.before],
+        "Holds": ["yes" if holds else "no" for holds in table.holds],
+    }
+    text = "The limits that an AC power flow found broken, and where tightening them has led."
+    return page.section("Outages in AC", page.paragraph(text), page.table(pd.DataFrame(cells)))

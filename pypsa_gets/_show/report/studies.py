@@ -1,0 +1,165 @@
+"""How a report on a study opens. Each function returns the cards, the notes and the rest."""
+
+import pandas as pd
+
+from pypsa_gets._model.technologies import TECHNOLOGIES
+from pypsa_gets._network.results.display import money_decimals, number, percent
+from pypsa_gets._network.results.names import Namer
+from pypsa_gets._show import plots as plot
+from pypsa_gets._show.report import page, sections
+from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
+from pypsa_gets._studies.investment.placement import Placement
+from pypsa_gets._studies.planning.hosting import Hosting
+from pypsa_gets._studies.planning.redispatch import Redispatch
+
+_RANKS_SHOWN = 5
+_LABELS = {technology.key: technology.label for technology in TECHNOLOGIES}
+_COLUMN_NOTES = (
+    "Rent is the congestion rent of lines and transformers. Price is the mean over buses and time, "
+    "and spread the mean distance from the lowest price to the highest. Congested counts the "
+    "branches that reach their limit."
+)
+
+
+def comparison(compared: Comparison) -> list[str]:
+    result, table = compared.result, compared.table
+    untouched = table.cost[UNTOUCHED_LABEL]
+    figures = sections.headline(result, result.objective, None if pd.isna(untouched) else untouched)
+    shown = next(label for label, own in compared.results.items() if own is result)
+    blocks = [
+        page.picture(
+            "The saving of each combination",
+            lambda ax: plot.comparison(compared, ax=ax),
+            0.7 + 0.32 * len(table),
+        ),
+        page.table(compared._cells()),
+        page.paragraph(_COLUMN_NOTES, "aside"),
+    ]
+    if compared._shares():
+        shapley, total = compared.shapley, compared.shapley.sum()
+        cells = {
+            "Technology": shapley.index.to_series(),
+            "Saving alone": table.saving[shapley.index].apply(
+                number, decimals=money_decimals(untouched)
+            ),
+            "Share of the joint saving": shapley.apply(number, decimals=money_decimals(untouched)),
+            "%": (shapley / (total or float("nan"))).apply(percent, decimals=0),
+        }
+        blocks += [
+            page.paragraph(
+                f"{_interplay(table.saving[shapley.index].sum(), total)} A fair "
+                "share (the Shapley value) is what one adds, averaged over every order of arrival."
+            ),
+            page.table(pd.DataFrame(cells)),
+        ]
+    blocks.append(page.paragraph(f"The figures at the top and all that follows are for: {shown}."))
+    return [
+        page.cards(figures),
+        page.notes([*compared._remarks(), *result.notes]),
+        page.section("What pays", *blocks),
+    ]
+
+
+def placement(placed: Placement) -> list[str]:
+    bare, size = placed.curve.cost[0], len(placed.devices)
+    figures = sections.headline(placed.result, bare - placed.saving, bare)
+    about = f"of {len(placed.ranking):,} candidates"
+    if placed.devices.annual_cost.any():
+        about = f"netting {number(placed.curve.net_annual_saving[size])} a year"
+    if not placed.exhaustive:
+        figures[1] = ("Gap", "–", "no bound is known on the choice of devices")
+    figures.insert(1, ("Devices", f"{size}", about))
+    namer = Namer(placed.network)
+    chosen = {
+        "Technology": placed.devices.technology.map(_LABELS),
+        "Site": list(map(namer, placed.devices.component, placed.devices.name)),
+    }
+    if placed.devices.annual_cost.any():
+        chosen["Annual cost"] = placed.devices.annual_cost.apply(number)
+    best = placed.ranking[(placed.ranking["rank"] <= _RANKS_SHOWN) & (placed.ranking.estimate > 0)]
+    ranking = {
+        "Technology": best.technology.map(_LABELS),
+        "Site": list(map(namer, best.component, best.name)),
+        "Estimate": best.estimate.apply(number, decimals=money_decimals(bare)),
+    }
+    where = page.section(
+        "Where to install",
+        page.paragraph(placed._headline()),
+        page.table(pd.DataFrame(chosen)) if size else "",
+        page.picture("Saving against devices", lambda ax: plot.placement(placed, ax=ax)),
+        page.table(placed._cells()),
+        page.paragraph(
+            f"The gap for operating the chosen set is {percent(placed.result.gap, 2)}.", "aside"
+        ),
+    )
+    ranked = page.section(
+        "The best candidates alone",
+        page.paragraph(
+            "First-order estimates from the duals of the grid without devices. They order the "
+            "sites of one technology, and overstate a saving where another limit soon binds."
+        ),
+        page.table(pd.DataFrame(ranking), 2 * _RANKS_SHOWN),
+    )
+    return [
+        page.cards(figures),
+        page.notes([*placed.notes, *placed.result.notes]),
+        where,
+        ranked * bool(len(best)),
+    ]
+
+
+def _interplay(alone: float, together: float) -> str:
+    if abs(alone - together) <= 0.01 * abs(together):
+        return "The technologies' savings add up."
+    if alone > together:
+        return (
+            "Together the technologies save less than the sum of each alone: they relieve the "
+            "same limits."
+        )
+    return (
+        "Together the technologies save more than the sum of each alone: they reinforce each other."
+    )
+
+
+def redispatch(study: Redispatch) -> list[str]:
+    before, after = study.table.loc["untouched"], study.table.loc["optimised"]
+    decimals = money_decimals(study.table.cost.max())
+    share = percent((before.cost - after.cost) / before.cost) if before.cost > 0 else "–"
+    figures = [
+        (
+            "Saving",
+            number(before.cost - after.cost, decimals),
+            f"{share} of the cost of redispatch",
+        ),
+        ("Cost", number(after.cost, decimals), f"against {number(before.cost, decimals)}"),
+        ("Volume, MWh", number(after.volume), f"against {number(before.volume)}"),
+        ("Curtailment, MWh", number(after.curtailment), f"against {number(before.curtailment)}"),
+    ]
+    blocks = [
+        page.picture("The cost of redispatch", lambda ax: plot.redispatch(study, ax=ax)),
+        page.table(study._cells(study.by_carrier), 16),
+    ]
+    notes = page.notes([*study.notes, *study.result.notes])
+    return [page.cards(figures), notes, page.section("Redispatch", *blocks)]
+
+
+def hosting(study: Hosting) -> list[str]:
+    gain = (study.table.optimised - study.table.untouched).dropna()
+    figures = [("Buses", number(len(study.table)), "each studied alone")]
+    if len(gain):
+        figures += [
+            (
+                "Largest gain, MW",
+                number(gain.max(), 1),
+                f"at bus {gain.idxmax()}" if gain.max() > 0 else "at no bus",
+            ),
+            (
+                "Buses that gain",
+                number((gain > 1e-3 * study.table.untouched[gain.index]).sum()),
+                "by the technologies",
+            ),
+        ]
+    height = 1.1 + 0.45 * len(study.table)
+    picture = page.picture("Hosting capacity", lambda ax: plot.hosting(study, ax=ax), height)
+    section = page.section("Hosting capacity", picture, page.table(study._cells(), 20))
+    return [page.cards(figures), page.notes(study.notes), section]

@@ -1,0 +1,1 @@
+"""The independent check through which every DC answer leaves."""

@@ -1,0 +1,1 @@
+"""HiGHS, Gurobi, SCIP and the other solvers, behind one call."""

@@ -1,0 +1,1 @@
+"""Snapshots that storage, ramps, caps, commitment or investments tie together."""

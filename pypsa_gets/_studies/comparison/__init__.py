@@ -1,0 +1,1 @@
+"""What each technology, or each way of operating, saves."""

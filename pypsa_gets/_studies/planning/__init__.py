@@ -1,0 +1,1 @@
+"""Redispatch after a market, hosting capacity, and congested test cases."""

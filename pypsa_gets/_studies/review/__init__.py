@@ -1,0 +1,1 @@
+"""Questions about an answer that a network already holds."""

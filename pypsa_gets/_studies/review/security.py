@@ -1,0 +1,217 @@
+"""N-1: the reconfigured grid beside the untouched one, after the loss of any one branch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._errors import InfeasibleError, InputError
+from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.outages.contingencies import SHORT, Outage, Playbook
+from pypsa_gets._grid.tables import schema
+from pypsa_gets._model.technologies import RATINGS
+from pypsa_gets._network.calls.optimize import optimize
+from pypsa_gets._network.results import display
+from pypsa_gets._network.results.display import counted, number, percent
+from pypsa_gets._network.results.operation import Operation
+from pypsa_gets._network.results.playbook import stored_playbook
+from pypsa_gets._network.results.security_note import margin_notes
+from pypsa_gets._solve.gate.outage_check import Exposure, Findings, State
+from pypsa_gets._studies.options import refuse_checkpoint
+from pypsa_gets._studies.technologies import with_only
+
+GRIDS = ("reconfigured", "untouched")
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Security(display.Printable):
+    """What single branch outages do, on the `grid` "reconfigured" and on the "untouched" one.
+
+    Attributes
+    ----------
+    table
+        By snapshot: how many outages are `overloading` and `islanding`, and the `worst_loading`;
+        the same with `_untouched`; and whether the reconfigured grid is `worse` in any of them.
+    overloads
+        A row for each outage and branch that it overloads, with `flow` and `limit` in MW.
+    islands
+        A row for each outage that cuts off `buses`, with the `power` in MW that it carried.
+    notes
+        What a reader of the figures should know.
+    """
+
+    table: pd.DataFrame
+    overloads: pd.DataFrame
+    islands: pd.DataFrame
+    notes: tuple[str, ...] = ()
+
+    @property
+    def worse(self) -> bool:
+        """Whether the reconfigured grid is less secure in any snapshot."""
+        return bool(self.table.worse.any())
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures as JSON values."""
+        return dict(display.plain({"worse": self.worse, **vars(self)}))
+
+    def to_csv(self, path: display.FilePath) -> None:
+        """Write `overloads`."""
+        display.write_csv(self.overloads, path)
+
+    def _verdict(self) -> str:
+        total = counted(len(self.table), "snapshot")
+        where = f"{self.table.worse.sum()}" if self.worse else "none"
+        return f"The reconfigured grid is less secure than the untouched one in {where} of {total}."
+
+    def _cells(self) -> pd.DataFrame:
+        table = self.table
+
+        def change(column: str, spell: Any) -> list[str]:
+            pairs = zip(table[f"{column}_untouched"], table[column], strict=True)
+            return [f"{spell(before)} → {spell(after)}" for before, after in pairs]
+
+        cells = {
+            "Snapshot": list(map(display.moment, table.index)),
+            "Outages that overload": change("overloading", number),
+            "Outages that island": change("islanding", number),
+            "Worst loading": change("worst_loading", lambda share: percent(share, 0)),
+            "Worse": np.where(table.worse, "yes", "no"),
+        }
+        return pd.DataFrame(cells)
+
+    def _parts(self) -> Sequence[str | pd.DataFrame]:
+        heading = f"{self._verdict()} Untouched → reconfigured:"
+        return [heading, self._cells(), *(f"Note: {note}" for note in self.notes)]
+
+
+def n_minus_1(
+    n: pypsa.Network, snapshots: Any = None, *, emergency_rating: float = 1.0, **options: Any
+) -> Security:
+    """Check a solved network against its outages. `n` stays as it is.
+
+    Those are the declared ones with their curative actions, or else one circuit of each branch.
+
+    Dispatch and device settings are held. The untouched grid has the same ratings, the starting
+    topology, no device, and its own cheapest dispatch.
+
+    Parameters
+    ----------
+    snapshots
+        The snapshots to check. By default, all that are solved.
+    emergency_rating
+        What a branch may carry after an outage, as a multiple of `s_nom` × `s_max_pu`. At 1,
+        the ratings of `set_emergency_ratings` hold, if it was called.
+    **options
+        Those that `optimize` was given, for solving the untouched grid.
+    """
+    if not (isinstance(emergency_rating, Real) and 0 < float(emergency_rating) < np.inf):
+        raise InputError(f"`emergency_rating` must be a number above 0, not {emergency_rating!r}.")
+    refuse_checkpoint(options)
+    after = Operation.of(n, snapshots)
+    return security(after, untouched(after, options), emergency_rating)
+
+
+def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
+    """The same snapshots with no action and no device, or None where that is infeasible."""
+    copy = with_only(after.n, [rating.group for rating in RATINGS])
+    schema.update_settings(copy, curative=None)
+    # Storage and the like tie the snapshots asked for to all that were solved with them.
+    solved = Operation.of(after.n).grid.snapshots
+    by_period = {"multi_investment_periods": after.n.has_investment_periods}
+    try:
+        optimize(copy, solved, **{**by_period, "progress": False, **options})
+    except InfeasibleError:
+        return None
+    return Operation.of(copy, after.grid.snapshots)
+
+
+def security(
+    after: Operation, before: Operation | None, emergency_rating: float, was_tried: bool = True
+) -> Security:
+    grid, outages = after.grid, after.security.outages
+    exposures, overloads, islands = [], [], []
+    for t, snapshot in enumerate(grid.snapshots):
+        cases: tuple[tuple[Operation, State, Playbook], ...] = (
+            (after, after.state(t), stored_playbook(after, t, outages)),
+            (before or after, before.state(t) if before else after.untouched(t), {}),
+        )
+        active = grid.layout(t).active
+        is_possible = after.security.applies[grid.layout_of[t]]
+        chosen = np.array(
+            [
+                k
+                for k, outage in enumerate(outages)
+                if is_possible[k] or any(active[b] for b, _ in outage.branches)
+            ],
+            dtype=int,
+        )
+        pair = []
+        for label, (operation, state, playbook) in zip(GRIDS, cases, strict=True):
+            limits = operation.security.limits[t]
+            if emergency_rating != 1:
+                long = operation.rating[t] * emergency_rating
+                limits = np.stack([np.maximum(limits[SHORT], long), long])
+            found = operation.checker(t, state).findings(outages, chosen, limits, playbook)
+            pair.append(found.exposure)
+            columns = {
+                "lost": found.outage,
+                "branch": found.branch,
+                "flow": found.flow,
+                "limit": found.limit,
+            }
+            overloads.append(pd.DataFrame(columns).assign(snapshot=t, grid=GRIDS.index(label)))
+            islands += [
+                (snapshot, label, *row) for row in _islands(grid, outages, found, state.flow)
+            ]
+        exposures.append((*pair[0], *pair[1], pair[0].is_worse_than(pair[1])))
+    names = [*Exposure._fields, *(f"{name}_untouched" for name in Exposure._fields), "worse"]
+    same_dispatch = (
+        "The untouched grid "
+        f"{'cannot be operated within its limits' if was_tried else 'was not solved'}, "
+        "so it is shown with the reconfigured grid's dispatch."
+    )
+    return Security(
+        table=pd.DataFrame(exposures, grid.snapshots, names),
+        overloads=_named(grid, outages, pd.concat(overloads, ignore_index=True)),
+        islands=pd.DataFrame(
+            islands, columns=["snapshot", "grid", "outage_component", "outage", "buses", "power"]
+        ),
+        notes=(*[same_dispatch] * (not before), *margin_notes(after.n, grid.snapshots)),
+    )
+
+
+def _named(grid: Grid, outages: Sequence[Outage], overloads: pd.DataFrame) -> pd.DataFrame:
+    components, names = (grid.branches.get_level_values(level).to_numpy() for level in (0, 1))
+    lost = np.array([outage[:2] for outage in outages], dtype=object).reshape(-1, 2)[overloads.lost]
+    columns = {
+        "snapshot": grid.snapshots.to_numpy()[overloads.snapshot],
+        "grid": np.array(GRIDS, dtype=object)[overloads.grid],
+        "outage_component": lost[:, 0],
+        "outage": lost[:, 1],
+        "component": components[overloads.branch],
+        "name": names[overloads.branch],
+        "flow": overloads.flow,
+        "limit": overloads.limit,
+        "loading": overloads.flow.abs() / overloads.limit,
+    }
+    return pd.DataFrame(columns)
+
+
+def _islands(
+    grid: Grid, outages: Sequence[Outage], found: Findings, flow: Array
+) -> list[tuple[Any, ...]]:
+    second = [bus + schema.BUSBAR_2_SUFFIX for bus in grid.buses[found.wiring.split_buses]]
+    nodes = np.array([*grid.buses, *second], dtype=object)
+    return [
+        (
+            *outages[k][:2],
+            tuple(nodes[np.sort(cut_off[cut_off < len(nodes)])]),
+            sum(abs(flow[b]) for b, _ in outages[k].branches),
+        )
+        for k, cut_off in found.islands.items()
+    ]

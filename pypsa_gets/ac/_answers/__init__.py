@@ -1,0 +1,1 @@
+"""AC answers as results, tables and network data."""

@@ -1,0 +1,1 @@
+"""A network's snapshots as AC circuits, and their power flow."""

@@ -1,0 +1,1 @@
+"""The exact AC optimal power flow under a given topology, with its outages."""

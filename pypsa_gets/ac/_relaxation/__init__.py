@@ -1,0 +1,1 @@
+"""The SOC and SDP relaxations, which bound the AC cost."""

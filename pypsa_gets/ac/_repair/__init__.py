@@ -1,0 +1,1 @@
+"""The search for topologies that pay in AC."""
