@@ -47,25 +47,28 @@ class Case:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     """One table of the case, able to say where a faulty row is."""
 
     name: str
     matrix: Matrix
 
+    def place(self, row: Any) -> str:
+        line = "" if self.matrix.lines is None else f"line {self.matrix.lines[row]}: "
+        return f"{line}row {row + 1} of `{self.name}`"
+
     def refuse(self, bad: Any, problem: str, *values: Any) -> None:
         """Raise for the first bad row, whose `values` fill the gaps in `problem`."""
         for row in np.flatnonzero(bad)[:1]:
-            line = "" if self.matrix.lines is None else f"line {self.matrix.lines[row]}: "
             shown = (f"{np.asarray(column)[row]:.12g}" for column in values)
-            raise InputError(f"{line}row {row + 1} of `{self.name}` {problem.format(*shown)}.")
+            raise InputError(f"{self.place(row)} {problem.format(*shown)}.")
 
 
 def checked_case(fields: Fields) -> Case:
     """The case in the fields, or an error that says which row is wrong."""
     if missing := [name for name in ("bus", "gen", "branch", "baseMVA") if name not in fields]:
         raise InputError(f"this is no complete MATPOWER case: it lacks {listing(missing)}.")
-    rows = {name: _rows(fields, name) for name in (*COLUMNS, "gencost", "dclinecost", "baseMVA")}
+    rows = {name: rows_of(fields, name) for name in (*COLUMNS, "gencost", "dclinecost", "baseMVA")}
     notes = review_sections(fields)
     base_mva = rows["baseMVA"].matrix.values
     if base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
@@ -96,16 +99,16 @@ def checked_case(fields: Fields) -> Case:
     )
 
 
-def _rows(fields: Fields, name: str) -> _Rows:
+def rows_of(fields: Fields, name: str) -> Rows:
     field = fields.get(name, Field(Matrix.of_rows([], [])))
     if isinstance(field.value, Unreadable):
         raise field.value.error
     if not isinstance(field.value, Matrix):
         raise InputError(f"{field.place}`{name}` must hold numbers, not text or cells.")
-    return _Rows(name, field.value)
+    return Rows(name, field.value)
 
 
-def _is_version_1(field: Field | None, rows: dict[str, _Rows]) -> bool:
+def _is_version_1(field: Field | None, rows: dict[str, Rows]) -> bool:
     if field is None:
         # Version 1 has no angle limits, and keeps its results in their columns.
         gen, branch = (rows[name].matrix.values.shape[1] for name in ("gen", "branch"))
@@ -119,7 +122,7 @@ def _is_version_1(field: Field | None, rows: dict[str, _Rows]) -> bool:
     return version[0] == "1"
 
 
-def _table(rows: _Rows, version_1: bool) -> pd.DataFrame:
+def _table(rows: Rows, version_1: bool) -> pd.DataFrame:
     values, widths = rows.matrix.values, rows.matrix.widths
     columns, usual = COLUMNS[rows.name], _WIDTHS[rows.name]
     rows.refuse(widths < usual[0], f"has {{}} values, and needs at least {usual[0]}", widths)
@@ -139,7 +142,7 @@ def _table(rows: _Rows, version_1: bool) -> pd.DataFrame:
     return table
 
 
-def _check_lengths(rows: _Rows) -> None:
+def _check_lengths(rows: Rows) -> None:
     """Rows may leave out optional columns, but a slip of one value shifts all that follow it."""
     values, widths = rows.matrix.values, rows.matrix.widths
     common = np.bincount(widths).argmax()
@@ -160,7 +163,7 @@ def _check_lengths(rows: _Rows) -> None:
     )
 
 
-def _name_buses(bus: pd.DataFrame, rows: _Rows) -> pd.DataFrame:
+def _name_buses(bus: pd.DataFrame, rows: Rows) -> pd.DataFrame:
     if bus.empty:
         raise InputError("its `bus` table is empty.")
     number = bus.bus_i
@@ -174,7 +177,7 @@ def _name_buses(bus: pd.DataFrame, rows: _Rows) -> pd.DataFrame:
     return named.assign(active=named["type"] != ISOLATED)
 
 
-def _connect(table: pd.DataFrame, rows: _Rows, bus: pd.DataFrame) -> None:
+def _connect(table: pd.DataFrame, rows: Rows, bus: pd.DataFrame) -> None:
     active = table.status.to_numpy() > 0
     if rows.name == "branch":
         active &= np.isfinite(table.x.to_numpy())
@@ -186,7 +189,7 @@ def _connect(table: pd.DataFrame, rows: _Rows, bus: pd.DataFrame) -> None:
     table["active"] = active
 
 
-def _check_values(tables: dict[str, pd.DataFrame], rows: dict[str, _Rows]) -> None:
+def _check_values(tables: dict[str, pd.DataFrame], rows: dict[str, Rows]) -> None:
     for name in ("gen", "dcline"):
         table = tables[name]
         empty = (table.Pmin > table.Pmax) | (table.Pmin == np.inf) | (table.Pmax == -np.inf)
@@ -209,7 +212,7 @@ def _check_values(tables: dict[str, pd.DataFrame], rows: dict[str, _Rows]) -> No
     )
 
 
-def _costs(rows: _Rows, elements: _Rows, per_element: tuple[int, ...]) -> Any:
+def _costs(rows: Rows, elements: Rows, per_element: tuple[int, ...]) -> Any:
     """The cost rows, with zeros after each row's last parameter."""
     values, widths = rows.matrix.values, rows.matrix.widths
     count = len(elements.matrix.values)
