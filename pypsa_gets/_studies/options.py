@@ -9,8 +9,7 @@ import pypsa
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._network.calls.arguments import checked_options
-from pypsa_gets._network.calls.optimize import optimize
+from pypsa_gets._network.calls.optimize import optimize, options_of
 from pypsa_gets._network.calls.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._solve.point import Options
 
@@ -37,14 +36,8 @@ def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -
 
 def solver_options(options: Mapping[str, Any]) -> Options:
     """For the many small problems of a study, which use the exact VID model and the search."""
-    return checked_options(
-        vid_method="exact",
-        topology_method="search",
-        mip_gap=options.get("mip_gap", 1e-4),
-        solver_name=options.get("solver_name"),
-        solver_options=options.get("solver_options"),
-        workers=1,
-    )
+    own = {"vid_method": "exact", "vid_options": None, "topology_method": "search", "workers": 1}
+    return options_of({**options, **own})
 
 
 def independent_opfs(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:

@@ -88,7 +88,7 @@ def checked_count(name: str, value: Any, least: int) -> int:
 
 
 def checked_amount(name: str, value: Any, zero_allowed: bool = False) -> float:
-    number = float(value) if isinstance(value, Real) else np.nan
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else np.nan
     if not (np.isfinite(number) and (number > 0 or (zero_allowed and number == 0))):
         bound = "0 or more" if zero_allowed else "above 0"
         raise InputError(f"`{name}` must be a finite number {bound}, not {value!r}.")

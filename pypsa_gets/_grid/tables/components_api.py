@@ -6,6 +6,8 @@ from contextvars import ContextVar
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from pypsa_gets._grid.tables.kinds import checked
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -14,7 +16,10 @@ _user_chose_objects = ContextVar("user_chose_objects", default=False)
 
 
 def with_tables(function: Callable[P, T]) -> Callable[P, T]:
-    """Let a public function see tables, whichever way the user has set the option."""
+    """Let a public function see tables, whichever way the user has set the option.
+
+    Its arguments are `checked` too.
+    """
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -29,7 +34,7 @@ def with_tables(function: Callable[P, T]) -> Callable[P, T]:
         finally:
             _user_chose_objects.reset(token)
 
-    return wrapped
+    return checked(wrapped)
 
 
 @contextmanager

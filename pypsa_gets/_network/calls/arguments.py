@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping
+from difflib import get_close_matches
+from inspect import signature
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,9 +12,12 @@ import numpy as np
 import pypsa
 
 from pypsa_gets._errors import InputError, SolverError, import_extra, listing
+from pypsa_gets._grid.tables.arguments import checked_count
+from pypsa_gets._grid.tables.kinds import check_kind
 from pypsa_gets._network.bridge.model import MODEL_ARGUMENTS
 from pypsa_gets._solve.point import Options
 from pypsa_gets._solve.runtime.pool import usable_cores
+from pypsa_gets._solve.solvers.options import has_option, new_highs
 from pypsa_gets._solve.solvers.solver import Solver
 
 # Each method's `vid_options`, with their defaults.
@@ -32,46 +37,95 @@ _WITHOUT_EFFECT = (
     "compute_infeasibilities",
     "keep_files",
     "reformulate_sos",
+    "explicit_coordinate_names",
+    "set_names",
+    "sanitize_zeros",
+    "sanitize_infinities",
+    "slice_size",
 )
+_SWITCHES = (
+    "multi_investment_periods",
+    "linearized_unit_commitment",
+    "include_objective_constant",
+    "assign_all_duals",
+)
+PYPSA_ARGUMENTS = (*MODEL_ARGUMENTS, *_WITHOUT_EFFECT, "assign_all_duals")
 
 
 def checked_options(
-    vid_method: str,
-    topology_method: str,
-    mip_gap: float,
-    solver_name: str | None,
-    solver_options: Mapping[str, Any] | None,
-    workers: int | None,
+    vid_method: str = "exact",
+    topology_method: str = "auto",
+    mip_gap: float = 1e-4,
+    solver_name: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    workers: int | None = None,
     vid_options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    **keywords: Any,
 ) -> Options:
+    """As for `n.optimize`, the `keywords` that are not PyPSA's are options of the solver."""
     vid_options = checked_vid_options(vid_method, vid_options)
     _check_choice("topology_method", topology_method, TOPOLOGY_METHODS)
     if not (isinstance(mip_gap, Real) and 0 <= float(mip_gap) < 1):
         raise InputError(f"`mip_gap` must lie in 0 ≤ gap < 1, not {mip_gap!r}.")
     if workers is not None and not (isinstance(workers, Integral) and workers >= 1):
         raise InputError(f"`workers` must be a whole number of at least 1, not {workers!r}.")
-    chosen = pypsa.options.params.optimize
-    solver_name = chosen.solver_name if solver_name is None else solver_name
-    if solver_options is None and solver_name == chosen.solver_name:  # they are that solver's
-        solver_options = chosen.solver_options
-    if solver_name == "gurobi":
-        import_extra("gurobipy", "gurobi")
-    elif solver_name != "highs" and solver_name not in linopy.available_solvers:
-        raise SolverError(
-            f"The solver '{solver_name}' is not installed. "
-            f"Installed: {listing(linopy.available_solvers, 20)}."
+    for name in _SWITCHES:
+        check_kind(name, keywords.get(name), (bool,))
+    if isinstance(losses := keywords.get("transmission_losses"), str):
+        raise InputError(
+            f"`transmission_losses` must be true, false, a whole number or a dict, not {losses!r}."
         )
-    if vid_method == "bilinear" and solver_name != "gurobi":
-        import_extra("pyscipopt", "scip")
     threads = int(workers or usable_cores())
+    own = {name: value for name, value in keywords.items() if name not in PYPSA_ARGUMENTS}
+    solver = _checked_solver(solver_name, solver_options, own, threads)
+    if vid_method == "bilinear" and solver.name != "gurobi":
+        import_extra("pyscipopt", "scip")
     return Options(
         vid_method=vid_method,
         vid_options=vid_options,
         topology_method=topology_method,
         gap=float(mip_gap),
-        solver=Solver(solver_name, _plain(solver_options or {}), threads),
+        solver=solver,
         threads=threads,
+        seed=checked_count("seed", seed, 0),
     )
+
+
+def _checked_solver(
+    name: str | None, options: Mapping[str, Any] | None, keywords: Mapping[str, Any], threads: int
+) -> Solver:
+    if not isinstance(options, Mapping | None):
+        raise InputError(f"`solver_options` must be a dict, not {options!r}.")
+    if twice := keywords.keys() & (options or {}).keys():
+        raise InputError(f"{listing(sorted(twice))} is given by itself and in `solver_options`.")
+    chosen = pypsa.options.params.optimize
+    name = chosen.solver_name if name is None else name
+    if options is None and name == chosen.solver_name:  # they are that solver's
+        options = chosen.solver_options
+    if name == "gurobi":
+        import_extra("gurobipy", "gurobi")
+    elif name == "hipo":
+        raise SolverError(
+            "'hipo' is a method of HiGHS. Choose the solver 'highs', with its option "
+            "`solver` as 'hipo'."
+        )
+    elif name != "highs" and name not in linopy.available_solvers:
+        raise SolverError(
+            f"The solver '{name}' is not installed. "
+            f"Installed: {listing(linopy.available_solvers, 20)}."
+        )
+    if unknown := [keyword for keyword in keywords if not has_option(name, keyword)]:
+        known = (*signature(checked_options).parameters, "time_limit", *PYPSA_ARGUMENTS)
+        close = get_close_matches(unknown[0], known, 1)
+        raise InputError(
+            f"`optimize` has no argument {listing(unknown)}, and the solver '{name}' has no such "
+            "option." + (f" The nearest is `{close[0]}`." if close else "")
+        )
+    options = _plain({**(options or {}), **keywords})
+    if name == "highs":
+        new_highs(options)  # refuses a bad one now, and not after the model is built
+    return Solver(name, options, threads)
 
 
 def checked_vid_options(vid_method: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -119,13 +173,4 @@ def checked_time_limit(time_limit: float | None) -> float | None:
 
 def model_arguments(pypsa_kwargs: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that shape PyPSA's model."""
-    if unknown := [
-        name
-        for name in pypsa_kwargs
-        if name not in (*MODEL_ARGUMENTS, *_WITHOUT_EFFECT, "assign_all_duals")
-    ]:
-        raise InputError(
-            f"`optimize` has no argument {listing(unknown)}. "
-            "A solver's own options go in `solver_options`."
-        )
     return {name: _plain(value) for name, value in pypsa_kwargs.items() if name in MODEL_ARGUMENTS}

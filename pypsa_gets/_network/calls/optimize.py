@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,18 @@ import pypsa
 
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.tables import network
+from pypsa_gets._grid.tables.kinds import check_kinds, checked
 from pypsa_gets._network.bridge.gather import gather_grid
-from pypsa_gets._network.calls.arguments import checked_options
+from pypsa_gets._network.calls.arguments import checked_options, checked_time_limit
 from pypsa_gets._network.calls.call import solving
 from pypsa_gets._network.calls.finish import partly_infeasible
 from pypsa_gets._network.calls.windows import Builder, Hook, solve_grid
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.summary import summarise
+from pypsa_gets._solve.point import Options
 
 
+@checked
 def optimize(
     n: pypsa.Network,
     snapshots: Any = None,
@@ -37,6 +41,7 @@ def optimize(
     checkpoint: str | os.PathLike[str] | None = None,
     skip_infeasible: bool = False,
     from_solution: bool = False,
+    seed: int = 0,
     **pypsa_kwargs: Any,
 ) -> Result:
     """Co-optimise dispatch with the declared technologies, and write the answer into `n`.
@@ -79,8 +84,11 @@ def optimize(
     from_solution
         Hold capacities, commitment and storage schedules as the results in `n` have them, and
         start from their prices of caps. That spares solving the whole horizon at once.
+    seed
+        Of the search's random choices: a whole number of 0 or more.
     **pypsa_kwargs
-        As for `n.optimize`, such as `transmission_losses` or `multi_investment_periods`.
+        As for `n.optimize`: its own arguments, such as `transmission_losses`, and options of the
+        solver, such as `run_crossover="off"`.
 
     Raises
     ------
@@ -90,7 +98,15 @@ def optimize(
     """
     network.refuse_scenarios(n)
     options = checked_options(
-        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
+        vid_method,
+        topology_method,
+        mip_gap,
+        solver_name,
+        solver_options,
+        workers,
+        vid_options,
+        seed,
+        **pypsa_kwargs,
     )
     builder = replace(Builder.of(pypsa_kwargs, extra_functionality), from_solution=from_solution)
     snapshots = network.snapshot_index(n, snapshots)
@@ -112,3 +128,11 @@ def optimize(
         if failures and not skip_infeasible:
             raise partly_infeasible(n, result, failures[0])
     return result
+
+
+def options_of(arguments: Mapping[str, Any]) -> Options:
+    """Check keyword arguments of `optimize` without solving."""
+    check_kinds(optimize, arguments)
+    checked_time_limit(arguments.get("time_limit"))
+    others = signature(optimize).parameters.keys() - signature(checked_options).parameters.keys()
+    return checked_options(**{key: value for key, value in arguments.items() if key not in others})

@@ -64,6 +64,7 @@ def optimize_with_rolling_horizon(
     workers: int | None = None,
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    seed: int = 0,
     **pypsa_kwargs: Any,
 ) -> Result:
     """Like `optimize`, in windows of `horizon` snapshots whose last `overlap` are solved again.
@@ -82,7 +83,15 @@ def optimize_with_rolling_horizon(
             f"not {overlap!r} and {horizon!r}."
         )
     options = checked_options(
-        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
+        vid_method,
+        topology_method,
+        mip_gap,
+        solver_name,
+        solver_options,
+        workers,
+        vid_options,
+        seed,
+        **pypsa_kwargs,
     )
     builder = Builder.of(pypsa_kwargs, extra_functionality)
     snapshots = network.snapshot_index(n, snapshots)

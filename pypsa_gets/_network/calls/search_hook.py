@@ -14,6 +14,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.components_api import with_tables
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model import formulations
 from pypsa_gets._model.lp import export
 from pypsa_gets._model.opf import Opf
@@ -35,6 +36,7 @@ _BY_BUS = ("coupler_angle", "busbar2_balance")
 _NUMBERED = ("voltage_law", "outage_")
 
 
+@checked
 def hook(
     *,
     vid_method: str = "exact",
@@ -50,6 +52,7 @@ def hook(
     client: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     from_solution: bool = False,
+    seed: int = 0,
 ) -> Hook:
     """An `extra_functionality` for PyPSA: `n.optimize(extra_functionality=gets.hook())`.
 
@@ -67,7 +70,14 @@ def hook(
         From inside PyPSA's call, with the likely cause.
     """
     options = checked_options(
-        vid_method, topology_method, mip_gap, solver_name, solver_options, workers, vid_options
+        vid_method,
+        topology_method,
+        mip_gap,
+        solver_name,
+        solver_options,
+        workers,
+        vid_options,
+        seed,
     )
     checked_time_limit(time_limit)
 

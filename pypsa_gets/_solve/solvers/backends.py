@@ -13,8 +13,17 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError, import_extra
 from pypsa_gets._model.lp.program import Program
 from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.solvers.options import beneath, new_highs, option_names
 
 Status = Literal["optimal", "stopped", "infeasible", "unbounded"]
+
+_USUAL_GAP = 1e-4  # the default of the solvers that have one
+# What to change, one after another, while HiGHS ends without a verdict.
+_HIGHS_RETRIES: tuple[dict[str, str], ...] = (
+    {"presolve": "off", "run_crossover": "on"},
+    {"solver": "ipm"},
+    {"solver": "simplex"},
+)
 
 
 @dataclass(frozen=True)
@@ -80,44 +89,27 @@ class Backend:
         else:
             bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
         if bound is None:
-            gap = float(options.get(_OPTION_NAMES.get(self.name, {}).get("gap", ""), _USUAL_GAP))
+            name = (option_names(self.name).gap or "").lower()
+            gap = next((float(v) for k, v in options.items() if k.lower() == name), _USUAL_GAP)
             own = objective - program.offset
             bound = own - gap * abs(own) if is_optimal else -math.inf
         return Solution(status, values, objective, bound + program.offset)
 
     def _options(self, limits: Limits, is_mixed: bool) -> dict[str, Any]:
-        """Our limits in the solver's words, as far as those are known, and then the user's."""
-        wanted = {
-            "seconds": math.ceil(limits.budget.seconds) if limits.budget.timed else None,
-            "gap": min(limits.gap, 1.0) if is_mixed else None,
-            "nodes": limits.nodes,
-            "verbosity": 0,
+        """Our limits in the solver's words, and then the user's."""
+        names = option_names(self.name)
+        ours = {
+            names.seconds: max(math.ceil(limits.budget.seconds), 1)
+            if limits.budget.timed
+            else None,
+            names.gap: min(limits.gap, 1.0) if is_mixed else None,
+            names.nodes: limits.nodes,
         }
-        names = _OPTION_NAMES.get(self.name, {})
-        ours = {name: wanted[kind] for kind, name in names.items() if wanted[kind] is not None}
-        return {**ours, **self.options}
-
-
-_USUAL_GAP = 1e-4  # the default of the solvers that have one
-_OPTION_NAMES = {
-    "scip": {
-        "seconds": "limits/time",
-        "gap": "limits/gap",
-        "nodes": "limits/nodes",
-        "verbosity": "display/verblevel",
-    },
-    "cbc": {"seconds": "sec", "gap": "ratio"},
-    "glpk": {"seconds": "tmlim", "gap": "mipgap"},
-    "cplex": {"seconds": "timelimit", "gap": "mip.tolerances.mipgap"},
-    "copt": {"seconds": "TimeLimit", "gap": "RelGap"},
-}
+        return beneath(self.options, ours | dict.fromkeys(names.off, 0))
 
 
 def load_highs(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
-    highs = highspy.Highs()
-    for option, value in {"output_flag": False, **options}.items():
-        if highs.setOptionValue(option, value) == highspy.HighsStatus.kError:
-            raise SolverError(f"HiGHS has no option '{option}' that takes {value!r}.")
+    highs = new_highs(options)
     matrix = program.matrix
     status = highs.passModel(
         *matrix.shape[::-1],
@@ -158,11 +150,12 @@ class Highs(Backend):
         undecided = (kinds.kUnboundedOrInfeasible, kinds.kUnknown, kinds.kNotset)
         failed = (kinds.kSolveError, kinds.kPostsolveError)
         highs.run()
-        for option, value in (("presolve", "off"), ("solver", "ipm")):
+        for changes in _HIGHS_RETRIES:
             if highs.getModelStatus() not in (*undecided, *failed):
                 break
             highs.clearSolver()
-            highs.setOptionValue(option, value)
+            for option, value in changes.items():
+                highs.setOptionValue(option, value)
             highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (kinds.kInfeasible, kinds.kUnboundedOrInfeasible, kinds.kUnbounded):
@@ -171,6 +164,9 @@ class Highs(Backend):
         bound = info.objective_function_value if is_optimal else -math.inf
         if is_mixed:
             bound = info.mip_dual_bound
+        elif status == kinds.kOptimal and not highs.getBasis().valid:
+            # Without crossover the cost lies above the optimum, by the gap to the dual at most.
+            bound -= info.primal_dual_objective_error * (1 + 2 * abs(bound))
         has_incumbent = is_mixed and info.primal_solution_status == highspy.kSolutionStatusFeasible
         if not (is_optimal or has_incumbent):
             return Solution("stopped", bound=bound)
@@ -191,14 +187,17 @@ class Highs(Backend):
             highs.changeColsBounds(len(columns), columns, program.lower, program.upper)
             highs.changeRowsBounds(len(rows), rows, program.row_lower, program.row_upper)
             highs.changeObjectiveOffset(program.offset)
-            highs.setOptionValue("solver", self.options.get("solver", "choose"))
+            highs.setOptionValue("solver", "choose")  # no other method starts from a basis
             return highs
         options: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.budget.seconds}
         if limits.interior and not is_mixed:
             options["solver"] = "ipm"
         if limits.nodes is not None:
             options["mip_max_nodes"] = limits.nodes
-        highs = self._highs = load_highs(program, {**options, **self.options})
+        options |= self.options
+        if is_mixed:  # under a method for linear programs, HiGHS may drop the integrality
+            options |= {"solver": "choose", "run_crossover": "on"}
+        highs = self._highs = load_highs(program, options)
         self._matrix = None if is_mixed else program.matrix
         if is_mixed:
             if limits.start is not None:

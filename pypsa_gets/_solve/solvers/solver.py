@@ -11,13 +11,13 @@ import numpy as np
 from pypsa_gets._model.lp.program import Program
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.solvers.backends import Limits, Solution, backend
+from pypsa_gets._solve.solvers.options import beneath, option_names
 from pypsa_gets._solve.solvers.secants import Secants
 
 _ZOOM_ROUNDS = 40
 _ZOOM_FACTOR = 8
 _ZOOM_GAP = 1e-13  # relative; the error in dispatch goes with its square root
 _MOST_PIECES = 200
-_THREADS_OPTION = {"highs": "threads", "gurobi": "Threads", "copt": "Threads", "cplex": "threads"}
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,9 @@ class Solver:
     @property
     def all_options(self) -> dict[str, Any]:
         """The user's, with a limit on the threads where the solver's name for that is known."""
-        name = _THREADS_OPTION.get(self.name)
-        if name is None or name.lower() in map(str.lower, self.options):
-            return dict(self.options)
         # HiGHS by itself takes half of the cores, and is no faster with more.
         most = max((os.cpu_count() or 1) // 2, 1) if self.name == "highs" else self.threads
-        return {name: min(self.threads, most), **self.options}
+        return beneath(self.options, {option_names(self.name).threads: min(self.threads, most)})
 
     def solve(self, program: Program, limits: Limits) -> Solution:
         """`objective` is the true cost of `values`, and `bound` holds for the true problem."""
@@ -65,7 +62,9 @@ class Solver:
 
     def _continuous(self, program: Program, secants: Secants, limits: Limits) -> Solution:
         """Move the breakpoints ever closer round the solution."""
-        session = backend(self.name, self.all_options)
+        # Pieces grow narrower than an interior point is accurate, and each round needs a basis.
+        vertex = {"run_crossover": "on"} if self.name == "highs" else {}
+        session = backend(self.name, self.all_options | vertex)
         low, high = secants.span(np.zeros(len(program.cost)))
         centre, step = (low + high) / 2, (high - low) / 12
         for _ in range(_ZOOM_ROUNDS):
