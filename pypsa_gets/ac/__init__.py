@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pypsa
 
 from pypsa_gets._errors import import_extra
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._network.results.result import Result
 from pypsa_gets.ac._options import AcOptions
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 __all__ = ["check", "optimize", "repair"]
 
 
+@checked
 def optimize(
     n: pypsa.Network,
     snapshots: Any = None,
@@ -101,6 +103,7 @@ def optimize(
     return optimize_network(n, snapshots, options)
 
 
+@checked
 def check(
     n: pypsa.Network,
     snapshots: Any = None,
@@ -124,6 +127,7 @@ def check(
     return check_network(n, snapshots, options)
 
 
+@checked
 def repair(
     n: pypsa.Network,
     time_limit: float | None = None,

@@ -11,6 +11,7 @@ import pypsa
 from numpy.typing import ArrayLike
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.matpower.case import Case, checked_case
 from pypsa_gets._io.matpower.change_table import rows_of_array, rows_of_script
 from pypsa_gets._io.matpower.fields import Fields, fields_of_mapping
@@ -23,6 +24,7 @@ from pypsa_gets._io.text import decode_text, is_unicode, read_bytes, read_text
 MAX_BYTES = 200_000_000
 
 
+@checked
 def read_matpower(
     source: str | PathLike[str] | Mapping[str, Any],
     keep_dispatch: bool = False,
@@ -72,7 +74,7 @@ def read_matpower(
     if text is not None:
         case.notes.extend(_code_page_notes(data, case))
     for note in case.notes:
-        warnings.warn(f"{label}: {note}", stacklevel=2)
+        warnings.warn(f"{label}: {note}", stacklevel=3)
     if scenarios is not None:
         _read_scenarios(n, case, scenarios)
     n.name = name or n.name
@@ -88,7 +90,7 @@ def _read_scenarios(n: pypsa.Network, case: Case, source: Any) -> None:
             n, case, rows_of_array(source) if text is None else rows_of_script(text)
         )
     for note in notes:
-        warnings.warn(f"{label}: {note}", stacklevel=3)
+        warnings.warn(f"{label}: {note}", stacklevel=4)
 
 
 @contextmanager

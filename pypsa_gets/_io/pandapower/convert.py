@@ -11,6 +11,7 @@ import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.costs import power_range
 from pypsa_gets._io.pandapower import branches, buses, injections, slacks, transformers
 from pypsa_gets._io.pandapower.costs import set_costs
@@ -41,6 +42,7 @@ _STEPS = {
 }
 
 
+@checked
 def from_pandapower(
     source: Mapping[str, Any] | str | PathLike[str], keep_dispatch: bool = False
 ) -> pypsa.Network:
@@ -83,7 +85,7 @@ def from_pandapower(
     if not keep_dispatch and pypsa.__version__.startswith("1.2."):
         net.remarks += _inactive_branch_remarks(n)
     for remark in dict.fromkeys(net.remarks):
-        warnings.warn(remark, stacklevel=2)
+        warnings.warn(remark, stacklevel=3)
     return n
 
 

@@ -9,12 +9,14 @@ from pathlib import Path
 import pypsa
 
 from pypsa_gets._errors import GetsError, InputError, warn
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.pypsa_files.folder import Folder
 from pypsa_gets._io.pypsa_files.tables import MAX_BYTES, Reading
 
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
+@checked
 def read_pypsa(
     path: str | PathLike[str], *, decimal: str | None = None, dayfirst: bool | None = None
 ) -> pypsa.Network:

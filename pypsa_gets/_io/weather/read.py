@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, listing, warn
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.table.cells import Sheet, sheets
 from pypsa_gets._io.table.dates import HOUR
 from pypsa_gets._io.table.numbers import decimal_marks
@@ -38,6 +39,7 @@ MAX_BYTES = 250_000_000
 _ROLES = (TIME, *DATE_PARTS, *QUANTITIES)
 
 
+@checked
 def read_weather(
     path: str | PathLike[str],
     *,

@@ -103,6 +103,8 @@ def _by_branch(n: pypsa.Network, argument: str, given: Any) -> Array:
     if isinstance(given, Real) and not isinstance(given, bool):
         positions, numbers = np.arange(count), np.full((1, count), float(given))
     elif isinstance(given, pd.DataFrame):
+        if getattr(given.index, "tz", None):  # PyPSA's snapshots are in UTC
+            given = given.tz_convert(None)
         if given.index.has_duplicates or len(missing := n.snapshots.difference(given.index)):
             problem = (
                 "has a snapshot twice"

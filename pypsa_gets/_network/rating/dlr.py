@@ -14,6 +14,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._grid.tables.plausibility import LARGEST_FACTOR, looks_like_per_cent
 from pypsa_gets._grid.tables.schema import known_names
 from pypsa_gets._io.weather import read_weather
@@ -32,6 +33,7 @@ ByLine: TypeAlias = float | Mapping[str, float] | pd.Series
 Names: TypeAlias = str | Iterable[str] | None
 
 
+@checked
 def add_dlr(
     n: pypsa.Network,
     weather: pd.DataFrame | Mapping[str, Any] | xr.Dataset | str | PathLike[str],
@@ -172,6 +174,7 @@ def add_dlr(
     storage.store_factors(n, names, factors, emergency, basis)
 
 
+@checked
 def add_dlr_factors(
     n: pypsa.Network,
     factors: pd.DataFrame | pd.Series | Mapping[str, float] | float,

@@ -14,6 +14,7 @@ from tqdm import tqdm
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import network
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.calls.progress import INTERRUPTED, stop_on_interrupt
@@ -33,6 +34,7 @@ MOST_SNAPSHOTS = 48  # independent ones that the search looks at
 Costs = float | Mapping[str, float | Mapping[Any, float] | pd.Series]
 
 
+@checked
 def place(
     n: pypsa.Network,
     count: int | None = None,

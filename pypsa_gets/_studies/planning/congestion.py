@@ -9,12 +9,14 @@ import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.combined import remove_technologies
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.declarations.operation import set_switching_limits
 
 
+@checked
 def congest(
     n: pypsa.Network, share: float = 0.8, floor: float = 1.0, snapshots: Any = None
 ) -> None:

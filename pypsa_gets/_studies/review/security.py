@@ -14,6 +14,7 @@ from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.outages.contingencies import SHORT, Outage, Playbook
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.results import display
@@ -89,6 +90,7 @@ class Security(display.Printable):
         return [heading, self._cells(), *(f"Note: {note}" for note in self.notes)]
 
 
+@checked
 def n_minus_1(
     n: pypsa.Network, snapshots: Any = None, *, emergency_rating: float = 1.0, **options: Any
 ) -> Security:
