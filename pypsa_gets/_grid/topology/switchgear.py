@@ -22,7 +22,12 @@ class Switch(NamedTuple):
     name: str
     breaks_load: bool
     closed: bool
-    ends: tuple[int, int] = (-1, -1)  # nodes; a branch's own switch has none
+    ends: tuple[int, int] = (-1, -1)  # nodes; a branch's own switch has its one node twice
+    is_load_switch: bool = False  # it breaks load, but clears no fault
+
+    @property
+    def is_breaker(self) -> bool:
+        return self.breaks_load and not self.is_load_switch
 
 
 Step = tuple[Switch, ...]  # to be operated in this order, each into the state that it shows

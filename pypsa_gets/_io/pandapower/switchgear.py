@@ -23,10 +23,11 @@ def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFra
     label = label.mask(label.duplicated(keep=False), label + " (" + unnamed + ")").mask(
         label == "", unnamed
     )
-    cells = label, switch.text("type") != "DS", switch.flag("closed", True)
+    cells = label, switch.text("type"), switch.flag("closed", True), switch.reference("bus", bus)
+    rows = zip(switch.index.tolist(), *(own.tolist() for own in cells), strict=True)
     every = {
-        row[0]: Switch(*row)
-        for row in zip(switch.index.tolist(), *(own.tolist() for own in cells), strict=True)
+        number: Switch(number, name, kind != "DS", closed, (node, node), kind in ("LBS", "LS"))
+        for number, name, kind, closed, node in rows
     }
 
     between = switches(net, "b")
@@ -40,8 +41,8 @@ def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFra
     ]
     nodes = {node: substation[node] for each in inner for node in each.ends}
 
-    rows = names[(names.element_type == "switch") & names.component.isin(schema.BRANCH_COMPONENTS)]
-    own = [((row.component, row.name), every[row.element]) for row in rows.itertuples()]
+    is_own = (names.element_type == "switch") & names.component.isin(schema.BRANCH_COMPONENTS)
+    own = [((row.component, row.name), every[row.element]) for row in names[is_own].itertuples()]
 
     ports = []
     for component, frame in frames.items():

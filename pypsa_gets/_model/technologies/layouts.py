@@ -29,6 +29,9 @@ class SourceLayout(NamedTuple):
     own: list[tuple[Label, Switch]]  # of branches
     ports: list[tuple[Port, int]]  # those not at the node that their bus is named for
     nodes: list[tuple[int, str]]  # the same for the ends of `switches`, with their buses
+    # The nodes that are busbar sections. A source that names them is taken to show every breaker
+    # at its `nodes`. With None they are inferred, and so are the breakers that are left out.
+    busbars: list[int] | None = None
 
 
 def store_layout(n: pypsa.Network, layout: SourceLayout) -> None:
@@ -42,16 +45,17 @@ def source_layout(n: pypsa.Network) -> SourceLayout:
             "`as_built` needs the substations' switches, which only `from_pandapower` of this "
             "release keeps. Convert the net again, or say what is possible by `fixed` or `splits`."
         )
-    switches, own, ports, nodes = json.loads(stored)
+    switches, own, ports, nodes, *busbars = json.loads(stored)
 
     def switch(cells: list[Any]) -> Switch:
-        return Switch(*cells[:-1])._replace(ends=tuple(cells[-1]))
+        return (read := Switch(*cells))._replace(ends=(read.ends[0], read.ends[1]))
 
     return SourceLayout(
         list(map(switch, switches)),
         [(tuple(label), switch(cells)) for label, cells in own],
         [(tuple(port), node) for port, node in ports],
         list(map(tuple, nodes)),
+        *busbars,
     )
 
 
