@@ -9,6 +9,7 @@ from ._errors import (
 )
 from ._io.matpower import read_matpower, read_matpower_contingencies, write_matpower
 from ._io.pandapower import apply_to_pandapower, from_pandapower, pandapower_names
+from ._io.powsybl import read_powsybl
 from ._io.pypsa_files import read_pypsa
 from ._io.weather import read_weather
 from ._model.technologies.reconductoring import add_reconductoring
@@ -98,6 +99,7 @@ __all__ = [
     "rank",
     "read_matpower",
     "read_matpower_contingencies",
+    "read_powsybl",
     "read_pypsa",
     "read_weather",
     "reconfigured_network",

@@ -1,0 +1,5 @@
+"""Operators' grids (XIIDM, CGMES, PSS/E and UCTE), there and back through pypowsybl."""
+
+from pypsa_gets._io.powsybl.read import read_powsybl
+
+__all__ = ["read_powsybl"]
