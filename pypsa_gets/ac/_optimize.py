@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
 from pypsa_gets._grid.tables import network
@@ -78,7 +79,7 @@ def _concluded(
     _require_feasible(study, chosen)
     result = _result(study, found, boundings, options, notes, clock)
     write_answer(n, study, chosen)
-    network.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
+    _private_api.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
     hook.forget(n)
     shed = [
         study.units.sheds.astype(bool) * own.circuit.units.linear_cost @ (own.p - each.best.point.p)

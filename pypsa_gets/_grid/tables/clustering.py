@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gets import _private_api
+
 Rule = str | Callable[[pd.Series], Any]
 _OURS = ("gets_", "matpower_", "pandapower_")
 
@@ -56,10 +58,7 @@ _RULES: dict[str, Rule] = {
 
 def register_rules(columns: Iterable[str] = ()) -> None:
     """Add our rules to PyPSA's defaults. Other `columns` of ours keep a value that all share."""
-    from pypsa.clustering import spatial
-
     rules: dict[str, Rule] = {name: _if_agreed for name in columns if name.startswith(_OURS)}
     rules |= {f"gets_{name}": rule for name, rule in _RULES.items()}
-    for kind in ("BUS", "LINE", "ONE_PORT"):
-        defaults = getattr(spatial, f"DEFAULT_{kind}_STRATEGIES")
+    for defaults in _private_api.clustering_defaults():
         defaults |= rules | defaults

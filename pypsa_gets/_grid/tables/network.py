@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import schema
@@ -187,11 +188,8 @@ def has_costs(n: pypsa.Network) -> bool:
 
 def copy_without_model(n: pypsa.Network) -> pypsa.Network:
     """A copy of the tables. PyPSA would copy its model too, or refuse to."""
-    model, n._model = n._model, None
-    try:
+    with _private_api.model_detached(n):
         return n.copy()
-    finally:
-        n._model = model
 
 
 def empty_network(name: str) -> pypsa.Network:
@@ -215,14 +213,10 @@ def slack_preference(n: pypsa.Network) -> Array:
     return np.concatenate([*map(n.buses.index.get_indexer, buses), np.arange(len(n.buses))])
 
 
-def set_objective(n: pypsa.Network, value: float) -> None:
-    n._objective = value
-
-
 @contextmanager
 def rollback(n: pypsa.Network) -> Iterator[None]:
     """Put the network back as it was if the block raises."""
-    attributes = {**vars(n), "_meta": dict(n.meta)}
+    restore_attributes = _private_api.attribute_restorer(n)
     tables = [
         (c, c.static.copy(), {name: frame.copy() for name, frame in c.dynamic.items()})
         for c in n.components.values()
@@ -230,8 +224,7 @@ def rollback(n: pypsa.Network) -> Iterator[None]:
     try:
         yield
     except BaseException:
-        vars(n).clear()
-        vars(n).update(attributes)
+        restore_attributes()
         for c, static, dynamic in tables:
             c.static = static
             c.dynamic.clear()

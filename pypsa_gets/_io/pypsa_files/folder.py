@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import network, plausibility
 from pypsa_gets._io.pypsa_files.columns import Columns
@@ -52,7 +53,7 @@ class Folder:
         self._with_gaps: list[tuple[str, Series]] = []
 
     def load(self) -> None:
-        self._n._import_from_importer(self, basename=self._path.name)
+        _private_api.import_from(self._n, self, self._path.name)
         self._reading.refuse_doubtful_marks()
         for kind, series in self._with_gaps:
             names = self._n.components[kind].static.index
@@ -147,7 +148,7 @@ class Folder:
         )
         for attribute, path in files.items():
             if attribute.endswith(_CURVES):
-                if not hasattr(self._n, "_import_piecewise_from_df"):
+                if not _private_api.imports_piecewise_curves(self._n):
                     raise UnsupportedError(
                         f"'{path}' holds piecewise curves, which need a newer PyPSA."
                     )

@@ -8,6 +8,8 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_gets import _private_api
+from pypsa_gets._arrays import Array
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._network.bridge.model import BALANCE, VOLTAGE_LAW, shunt_demand
 
@@ -28,6 +30,17 @@ def lift_voltage_law(model: linopy.Model) -> None:
             _editable(model, name).update(rhs=xr.full_like(model.constraints[name].rhs, limit))
         else:
             model.remove_constraints(name)
+
+
+def hold_variables(model: linopy.Model, labels: Array, values: Array) -> None:
+    """Fix some variables. Integer ones become continuous, so that the solve has prices."""
+    by_label = np.full(_private_api.variable_label_count(model) + 1, np.nan)
+    by_label[labels] = values
+    for _, variable in model.variables.items():
+        own = variable.labels.copy(data=by_label[variable.labels.to_numpy()])
+        if own.notnull().any():
+            variable.relax()
+            variable.update(lower=own.fillna(variable.lower), upper=own.fillna(variable.upper))
 
 
 def _editable(model: linopy.Model, name: str) -> Any:

@@ -6,6 +6,7 @@ import linopy
 import numpy as np
 from scipy import sparse
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._errors import InputError, UnsupportedError
 from pypsa_gets._model.lp.program import Program
@@ -57,8 +58,8 @@ def read_matrices(model: linopy.Model) -> Matrices:
         program,
         raw.vlabels,
         raw.clabels,
-        _positions(raw.vlabels, model._xCounter),
-        _positions(raw.clabels, model._cCounter),
+        _positions(raw.vlabels, _private_api.variable_label_count(model)),
+        _positions(raw.clabels, _private_api.constraint_label_count(model)),
     )
 
 

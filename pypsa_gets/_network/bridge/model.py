@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeAlias
 
 import linopy
 import numpy as np
@@ -13,10 +13,13 @@ import pypsa
 from linopy import constants
 from pypsa import consistency
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, listing
 from pypsa_gets._grid.tables import network, plausibility, schema
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_table
+from pypsa_gets._private_api import by_period as by_period
+from pypsa_gets._private_api import model_snapshots as model_snapshots
 
 VOLTAGE_LAW = re.compile(r"Kirchhoff-Voltage-Law|(Line|Transformer)-v_ang(-var)?-(lower|upper)")
 BALANCE = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
@@ -36,6 +39,8 @@ NO_COSTS = (
     "Give its generators a `marginal_cost`."
 )
 _RESULTS = re.compile(r"p\d*|p_dispatch|p_store|state_of_charge|spill|e|loss|marginal_price|mu_.*")
+
+LinopyModel: TypeAlias = linopy.Model
 
 _fast_path = ContextVar("fast_path", default=False)
 
@@ -70,7 +75,7 @@ def create_model(
     plausibility.refuse_implausible(n, snapshots)
     try:
         with (
-            _replaced(n, "cycle_matrix", lambda *_, **__: pd.DataFrame()),
+            _private_api.without_cycles(n),
             _idle_units_hidden(n),
             _unbuilt_hidden(n, bool(arguments.get("transmission_losses"))),
         ):
@@ -162,19 +167,9 @@ def _unsupplied(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
     return list(n.buses.index[(loaded & ~supplied).any(axis=0)])
 
 
-def model_snapshots(n: pypsa.Network) -> pd.Index:
-    """The snapshots of the present model, as its variables are indexed."""
-    window = getattr(n, "_snapshot_window", None)
-    return n.model.parameters.snapshots.to_index() if window is None else window.model_index
-
-
 def network_snapshots(n: pypsa.Network) -> pd.Index:
     """The snapshots of the present model, as the network's tables are indexed."""
     return network.snapshot_index(n, model_snapshots(n))
-
-
-def by_period(n: pypsa.Network) -> bool:
-    return bool(n._multi_invest)
 
 
 def shunt_demand(n: pypsa.Network, snapshots: pd.Index) -> Array:
@@ -207,14 +202,8 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
         n.optimize.assign_solution()
         n.optimize.assign_duals(all_duals)
     # PyPSA would go on to invert the untouched grid's matrix, densely, for angles that are wrong.
-    sub_networks = n.components["SubNetwork"]
-    found = sub_networks.static
-    sub_networks.static = found.drop(columns="obj", errors="ignore")
-    try:
-        with _replaced(n, "determine_network_topology", lambda *_, **__: None):
-            n.optimize.post_processing()
-    finally:
-        sub_networks.static = found
+    with _private_api.without_sub_networks(n):
+        n.optimize.post_processing()
     if "Line-loss" in n.model.variables:  # adding losses leaves NaN outside what was solved
         for port, others in flows.items():
             n.lines_t[port] = n.lines_t[port].fillna(others).fillna(0.0)
@@ -235,7 +224,8 @@ def has_all_duals(n: pypsa.Network) -> bool:
 
 def added_cost(n: pypsa.Network) -> float:
     """What a driver of PyPSA's, such as the iterative expansion, added to the model's cost."""
-    return 0.0 if n._objective is None else float(n._objective - n.model.objective.value)
+    total = _private_api.objective(n)
+    return 0.0 if total is None else float(total - n.model.objective.value)
 
 
 def fill_results(n: pypsa.Network, snapshots: pd.Index, value: float) -> None:
@@ -287,25 +277,19 @@ def release_solver(n: pypsa.Network) -> None:
 
 def proven_bound(model: linopy.Model) -> float | None:
     """The bound on the objective that the model's solver proved."""
-    if not (len(model.integers) or len(model.binaries)):
+    if not is_mixed(model):
         return float(model.objective.value) if model.termination_condition == "optimal" else None
     bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
     return float(bound) if bound is not None and np.isfinite(bound) else None
 
 
-def model_state(n: pypsa.Network) -> dict[str, Any]:
-    """What PyPSA keeps on a network about its present model. None of it refers to the network."""
-    return {"_model": n.model, "_multi_invest": n._multi_invest}
+def is_mixed(model: linopy.Model) -> bool:
+    """Whether solving it is a search: over integers, or over special ordered sets."""
+    return bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
 
 
-def restore_model_state(n: pypsa.Network, state: dict[str, Any]) -> None:
-    """Make an earlier model the present one again."""
-    if n.model is state["_model"]:
-        return
-    vars(n).update(state)
-    if window := getattr(n, "_optimize_window", None):
-        index = n.model.parameters.snapshots.to_index()
-        n._optimize_window = type(window)(n, network.snapshot_index(n, index), index)
+def installed_solvers() -> list[str]:
+    return list(linopy.available_solvers)
 
 
 @contextmanager
@@ -320,12 +304,3 @@ def building_for_fast_path() -> Iterator[None]:
 
 def is_for_fast_path() -> bool:
     return _fast_path.get()
-
-
-@contextmanager
-def _replaced(n: pypsa.Network, method: str, replacement: Any) -> Iterator[None]:
-    vars(n)[method] = replacement
-    try:
-        yield
-    finally:
-        vars(n).pop(method, None)

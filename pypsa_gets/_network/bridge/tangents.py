@@ -5,21 +5,16 @@ from dataclasses import dataclass
 import linopy
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._model.lp.export import weighted_sum
+from pypsa_gets._model.lp.export import labelled, weighted_sum
 from pypsa_gets._model.ranges import propagate
 from pypsa_gets._network.bridge.extract import Extracted
+from pypsa_gets._network.bridge.model import is_mixed
 
 TANGENTS = 33
-_AROUND = [
-    -4e-3,
-    -5e-4,
-    0,
-    5e-4,
-    4e-3,
-]  # further ones around a known optimum, in shares of the range
+# Further ones around a known optimum, in shares of the range.
+_AROUND = [-4e-3, -5e-4, 0, 5e-4, 4e-3]
 
 
 @dataclass(frozen=True)
@@ -39,33 +34,23 @@ def replace_quadratic_costs(
     With `near`, any model is made linear, and is exact at those values.
     """
     program = extracted.opf.program
-    is_mixed = bool(len(model.integers) or len(model.binaries) or len(model.variables.sos))
-    columns = np.flatnonzero(
-        program.quadratic * (is_mixed or extracted.opf.has_directed_devices or near is not None)
-    )
+    is_needed = is_mixed(model) or extracted.opf.has_directed_devices or near is not None
+    columns = np.flatnonzero(program.quadratic * is_needed)
     labels, curvature = extracted.matrices.column_labels[columns], program.quadratic[columns]
     if not len(columns):
         return Quadratics(labels, curvature)
     largest = max(np.abs(limit).max() for limit in extracted.opf.ranges.injection)
     low, high = (np.clip(bound[columns], -largest, largest) for bound in propagate(program))
-    term, tangent = f"{prefix}cost_term", f"{prefix}tangent"
+    terms = pd.RangeIndex(len(columns), name=f"{prefix}cost_term")
     places = np.linspace(low, high, TANGENTS, axis=1)
     if near is not None:
         places = np.hstack([places, near[columns, None] + np.outer(high - low, _AROUND)])
-    points = xr.DataArray(
-        places, {term: np.arange(len(columns)), tangent: np.arange(places.shape[1])}
-    )
-    weight = xr.DataArray(curvature, {term: points[term]})
-    terms = {
-        "coeffs": xr.ones_like(weight).expand_dims("_term", axis=1),
-        "vars": ((term, "_term"), labels[:, None]),
-    }
-    power = linopy.LinearExpression(xr.Dataset(terms), model)
+    points = labelled(places, [terms, pd.RangeIndex(places.shape[1], name=f"{prefix}tangent")])
+    weight = labelled(curvature, [terms])
+    power = weighted_sum(model, labels[:, None], np.ones((len(labels), 1)), [terms])
 
     linear_labels, linear_costs = model.objective.linear_terms()
-    cost = model.add_variables(
-        0.0, coords=[pd.RangeIndex(len(columns), name=term)], name=f"{prefix}cost"
-    )
+    cost = model.add_variables(0.0, coords=[terms], name=f"{prefix}cost")
     model.add_constraints(
         cost - power * (2 * weight * points) >= -weight * points**2, name=f"{prefix}cost_tangents"
     )

@@ -7,14 +7,13 @@ from inspect import signature
 from numbers import Integral, Real
 from typing import Any
 
-import linopy
 import numpy as np
 import pypsa
 
 from pypsa_gets._errors import InputError, SolverError, import_extra, listing
 from pypsa_gets._grid.tables.arguments import checked_count
 from pypsa_gets._grid.tables.kinds import check_kind
-from pypsa_gets._network.bridge.model import MODEL_ARGUMENTS
+from pypsa_gets._network.bridge.model import MODEL_ARGUMENTS, installed_solvers
 from pypsa_gets._solve.point import Options
 from pypsa_gets._solve.runtime.pool import usable_cores
 from pypsa_gets._solve.solvers.options import has_option, new_highs
@@ -110,10 +109,10 @@ def _checked_solver(
             "'hipo' is a method of HiGHS. Choose the solver 'highs', with its option "
             "`solver` as 'hipo'."
         )
-    elif name != "highs" and name not in linopy.available_solvers:
+    elif name != "highs" and name not in installed_solvers():
         raise SolverError(
             f"The solver '{name}' is not installed. "
-            f"Installed: {listing(linopy.available_solvers, 20)}."
+            f"Installed: {listing(installed_solvers(), 20)}."
         )
     if unknown := [keyword for keyword in keywords if not has_option(name, keyword)]:
         known = (*signature(checked_options).parameters, "time_limit", *PYPSA_ARGUMENTS)

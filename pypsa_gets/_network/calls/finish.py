@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, SolverError, listing
 from pypsa_gets._grid.tables import network
@@ -19,7 +20,6 @@ from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.extract import OURS, Extracted, extract
 from pypsa_gets._network.bridge.gather import gather_grid
 from pypsa_gets._network.bridge.matrices import Matrices, columns_named, read_matrices
-from pypsa_gets._network.bridge.sos import bound_with_sets
 from pypsa_gets._network.calls.hook import Window, state_variables, windows_of
 from pypsa_gets._network.results.after_outage import reconfigure_after
 from pypsa_gets._network.results.pins import naming_pins
@@ -81,7 +81,7 @@ def finish(
         last.added_cost = model.added_cost(n) if last.is_solved else 0.0
     with network.rollback(n), network.quiet(), naming_pins(n):
         for window, following in zip(pending, beginnings, strict=True):
-            model.restore_model_state(n, window.state)
+            _private_api.restore_model_state(n, window.state)
             tally, schedule = _finish_window(n, window, is_alone, all_duals)
             kept = window.kept_before(following)
             if is_alone and tally.failure:
@@ -168,7 +168,8 @@ def _finish_window(
                 prune(problem)
             else:
                 drop_idle_actions(problem, budget)
-        if (bound := bound_with_sets(window.model)) is not None or window.model.solver is not None:
+        bound = model.proven_bound(window.model)
+        if bound is not None or window.model.solver is not None:
             window.bound = bound
         if window.bound is not None:
             problem.prove_by_milp(window.bound + opf.program.offset)

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import linopy
 import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, UnsupportedError
 from pypsa_gets._grid.tables import network
@@ -25,10 +25,11 @@ from pypsa_gets._model.published_vid.interpolation import Interpolation
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.amend import amend_model, lift_voltage_law
+from pypsa_gets._network.bridge.extend import add_families, add_sos2
 from pypsa_gets._network.bridge.extract import OURS, Extracted, extract
 from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.bridge.model import LinopyModel
 from pypsa_gets._network.bridge.recourse import add_recourse
-from pypsa_gets._network.bridge.sos import add_sos2
 from pypsa_gets._network.bridge.tangents import Quadratics, replace_quadratic_costs
 from pypsa_gets._network.calls.arguments import checked_vid_options
 from pypsa_gets._solve.bounds.milp import rejoined
@@ -53,7 +54,7 @@ class Found:
 class Window:
     """A model that the hook has extended."""
 
-    model: linopy.Model
+    model: LinopyModel
     state: dict[str, Any]
     built: formulations.Milp | formulations.GridModel
     labels: Array  # of the columns of `built`
@@ -140,17 +141,17 @@ def extra_functionality(
     if grid.contingencies:
         milp = _secured(milp, vid_method)
     lift_voltage_law(n.model)
-    labels = export.add_families(
+    labels = add_families(
         n.model, milp.model, extracted.matrices.column_labels, model.model_snapshots(n), OURS
     )
     if milp.copies:
         cases = pd.RangeIndex(len(milp.copies.cases), name=f"{OURS}outage")
-        labels = export.add_families(n.model, milp.copies.model, labels, cases, f"{OURS}outage_")
+        labels = add_families(n.model, milp.copies.model, labels, cases, f"{OURS}outage_")
     if isinstance(vids, Interpolation):
         for axis, terms in vids.sets(milp.model).items():
             add_sos2(n.model, f"{OURS}vid_{axis}_set", labels[terms].reshape(-1, *terms.shape[2:]))
     quadratics = replace_quadratic_costs(n.model, extracted, OURS)
-    state = model.model_state(n)
+    state = _private_api.model_state(n)
     window = Window(n.model, state, milp, labels, quadratics, positions, time.time(), vid_method)
     remember(n, [*earlier, window])
 

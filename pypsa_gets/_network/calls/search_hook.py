@@ -6,20 +6,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model import formulations
-from pypsa_gets._model.lp import export
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._network.bridge import model
-from pypsa_gets._network.bridge.amend import lift_voltage_law
+from pypsa_gets._network.bridge.amend import hold_variables, lift_voltage_law
+from pypsa_gets._network.bridge.extend import add_families
 from pypsa_gets._network.bridge.extract import OURS, Extracted
 from pypsa_gets._network.bridge.solution import held_at_results
 from pypsa_gets._network.bridge.tangents import replace_quadratic_costs
@@ -133,7 +133,7 @@ def _attach(
     is_fixed = opf.program.integer
     if held:
         is_fixed = is_fixed | (held.program.lower == held.program.upper)
-    _hold(n.model, labels[is_fixed], point.values[is_fixed])
+    hold_variables(n.model, labels[is_fixed], point.values[is_fixed])
     lift_voltage_law(n.model)
 
     def named(family: str) -> dict[str, pd.Index]:
@@ -141,19 +141,7 @@ def _attach(
         names = {c: n.components[c].static.index.rename("name") for c in components}
         return {} if family.startswith(_NUMBERED) else names
 
-    labels = export.add_families(
-        n.model, built.model, labels, model.model_snapshots(n), OURS, named
-    )
+    labels = add_families(n.model, built.model, labels, model.model_snapshots(n), OURS, named)
     quadratics = replace_quadratic_costs(n.model, extracted, OURS, point.values)
-    state = model.model_state(n)
+    state = _private_api.model_state(n)
     return Window(n.model, state, built, labels, quadratics, positions, began, "exact", found)
-
-
-def _hold(linopy_model: Any, labels: Array, values: Array) -> None:
-    by_label = np.full(linopy_model._xCounter + 1, np.nan)
-    by_label[labels] = values
-    for _, variable in linopy_model.variables.items():
-        own = variable.labels.copy(data=by_label[variable.labels.to_numpy()])
-        if own.notnull().any():
-            variable.relax()
-            variable.update(lower=own.fillna(variable.lower), upper=own.fillna(variable.upper))

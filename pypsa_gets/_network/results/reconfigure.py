@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
@@ -59,7 +60,7 @@ def reconfigure(
     with network.quiet():
         for component in ("Carrier", "LineType", "TransformerType", "Shape"):
             plain.components[component].static = n.components[component].static.copy()
-        plain._crs = n.crs
+        _private_api.set_crs(plain, n.crs)
         _add(n, moment, plain, "GlobalConstraint", _global_constraints(n, moment))
         for component, static in tables.items():
             _add(n, moment, plain, component, static)

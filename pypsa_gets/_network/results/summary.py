@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network
@@ -154,7 +155,7 @@ def summarise(
         first = next(tally.failure for tally in tallies if tally.failure)
         notes = [*notes, f"{len(infeasible)} of {len(snapshots)} snapshots are left out. {first}"]
     constant = network.constant_costs(n, snapshots.drop(infeasible), model.by_period(n))
-    network.set_objective(n, objective - float(constant.sum()))
+    _private_api.set_objective(n, objective - float(constant.sum()))
     details = _joined_details(tallies, len(snapshots))
     notes = [*notes, *_counted_notes(details.pop("notes", []), len(snapshots)), *verdict.notes]
     notes += security_notes(n, grid, schedule, _joined_flows(tallies))
