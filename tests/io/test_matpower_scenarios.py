@@ -110,7 +110,7 @@ def test_what_cannot_be_applied_is_refused_by_name(tmp_path, row, message):
 
 
 def test_a_table_in_the_place_of_keep_dispatch_is_not_taken_for_true():
-    with pytest.raises(gets.InputError, match="scenarios='hours"):
+    with pytest.raises(gets.InputError, match="`keep_dispatch` must be true or false"):
         gets.read_matpower(small_case(), "hours.m")
 
 

@@ -53,8 +53,6 @@ def read_matpower(
     UnsupportedError
         If code or a section in the case changes the grid in a way that is not modelled.
     """
-    if isinstance(keep_dispatch, str | PathLike):
-        raise InputError(f"`keep_dispatch` is True or False. Pass scenarios='{keep_dispatch}'.")
     if isinstance(source, Mapping):
         label, name, data, text = "The case", "", b"", None
     elif isinstance(source, str | PathLike):

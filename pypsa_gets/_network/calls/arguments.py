@@ -111,8 +111,7 @@ def _checked_solver(
         )
     elif name != "highs" and name not in installed_solvers():
         raise SolverError(
-            f"The solver '{name}' is not installed. "
-            f"Installed: {listing(installed_solvers(), 20)}."
+            f"The solver '{name}' is not installed. Installed: {listing(installed_solvers(), 20)}."
         )
     if unknown := [keyword for keyword in keywords if not has_option(name, keyword)]:
         known = (*signature(checked_options).parameters, "time_limit", *PYPSA_ARGUMENTS)
