@@ -93,6 +93,10 @@ class Table:
         numbers.learn(cells[i] for _, cells in self._head for i in columns if i < len(cells))
         return numbers
 
+    def first_row(self) -> list[str] | None:
+        rows = (cells for _, cells in self._head if not cells[0].startswith(_REMARKS))
+        return next((cells + [""] * len(self.header) for cells in rows), None)
+
     def has_cells(self, column: int) -> bool:
         return any(cells[column] for _, cells in self._head if column < len(cells))
 

@@ -1,4 +1,4 @@
-"""The `pypsa-gets` command. A subcommand is a module with `configure(parser)` and `run(...)`."""
+"""The `pypsa-gets` command. A subcommand has `configure(parser)` and `run(arguments)`."""
 
 import argparse
 import logging
@@ -8,26 +8,15 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from importlib.metadata import version
+from typing import Any
 
 from pypsa_gets._errors import GetsError, InfeasibleError
-from pypsa_gets._show.cli import (
-    compare,
-    demo,
-    hosting,
-    output,
-    place,
-    redispatch,
-    report,
-    solve,
-    study,
-)
+from pypsa_gets._show.cli import demo, output, report, solve, study
+from pypsa_gets._show.cli.studies import STUDIES
 
-_COMMANDS = {
+_COMMANDS: dict[str, Any] = {
     "solve": solve,
-    "compare": compare,
-    "place": place,
-    "redispatch": redispatch,
-    "hosting-capacity": hosting,
+    **{each.call.replace("_", "-"): each for each in STUDIES},
     "report": report,
     "demo": demo,
 }
@@ -41,13 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("pypsa-gets"))
     commands = parser.add_subparsers(dest="command", required=True)
     for name, command in _COMMANDS.items():
-        command.configure(
-            commands.add_parser(name, help=command.__doc__, description=command.__doc__)
-        )
+        text = getattr(command, "help", command.__doc__)
+        command.configure(commands.add_parser(name, help=text, description=text))
     arguments = parser.parse_args(argv)
     flags = {f"--{name.replace('_', '-')}" for name in vars(arguments)}
 
-    arguments.typed = shlex.join([parser.prog, *(sys.argv[1:] if argv is None else argv)])
+    arguments.command_line = shlex.join([parser.prog, *(sys.argv[1:] if argv is None else argv)])
     for library in ("pypsa", "linopy", "pypsa_gets"):
         logging.getLogger(library).setLevel(logging.ERROR)
     for stream in (sys.stdout, sys.stderr):  # names and symbols must not fail on a narrow encoding

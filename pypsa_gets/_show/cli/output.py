@@ -59,9 +59,8 @@ def check(arguments: argparse.Namespace) -> None:
     stored = arguments.output
     if stored and stored.suffix.lower() not in ("", ".nc") and not stored.is_dir():
         raise InputError(f"-o takes a .nc file or a folder, not '{stored}'.")
-    taken = {
-        path.resolve() for path in (arguments.grid, arguments.weather, arguments.study) if path
-    }
+    inputs = [arguments.grid, arguments.study, *arguments.file.files()]
+    taken = {path.resolve() for path in inputs if path}
     for path in filter(None, (arguments.report, arguments.csv, stored)):
         if not path.absolute().parent.is_dir():
             raise InputError(f"'{path}' cannot be written: its folder does not exist.")
@@ -74,7 +73,7 @@ def check(arguments: argparse.Namespace) -> None:
             )
         taken.add(path.resolve())
     if stored and not is_netcdf(stored):
-        for path in (arguments.grid, arguments.weather, getattr(arguments, "checkpoint", None)):
+        for path in inputs:
             if path and path.resolve().is_relative_to(stored.resolve()):
                 raise InputError(
                     f"The folder '{stored}' would be replaced whole, with '{path}' in it."

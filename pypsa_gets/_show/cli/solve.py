@@ -1,29 +1,30 @@
 """Optimise a grid, and say what the technologies save."""
 
 import argparse
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import pypsa_gets as gets
 from pypsa_gets._errors import GetsError, InfeasibleError, InputError, import_extra, listing
-from pypsa_gets._show.cli import output, study
+from pypsa_gets._show.cli import flags, output, study
+from pypsa_gets._show.cli.flags import Flag
+
+# fmt: off
+_LONG_RUNS = (
+    Flag("--horizon N", "", "roll through windows of N snapshots", int),
+    Flag("--overlap N", "", "snapshots that windows share", int, 0),
+    Flag("--checkpoint FOLDER", "optimize.checkpoint",
+         "keep finished windows here, and resume from them", Path),
+    Flag("--from-solution", "optimize.from_solution",
+         "hold capacities, commitment and storage as the grid's file has them"),
+)
+# fmt: on
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     study.configure(parser)
-    long = parser.add_argument_group("long runs")
-    long.add_argument(
-        "--horizon", type=int, metavar="N", help="roll through windows of N snapshots"
-    )
-    long.add_argument(
-        "--overlap", type=int, default=0, metavar="N", help="snapshots that windows share"
-    )
-    long.add_argument(
-        "--checkpoint",
-        type=Path,
-        metavar="FOLDER",
-        help="keep finished windows here, and resume from them",
-    )
+    flags.add_groups(parser, {"long runs": _LONG_RUNS})
     more = output.configure(parser, "actions")
     more.add_argument("--explain", action="store_true", help="say what each action saves")
     more.add_argument("--n-1", action="store_true", help="check every single branch outage")
@@ -31,24 +32,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     more.add_argument(
         "--ac-repair", action="store_true", help="turn the answer into one that holds in AC"
     )
-    long.add_argument(
-        "--from-solution",
-        action="store_true",
-        help="hold capacities, commitment and storage as the grid's file has them",
-    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from pypsa_gets._network.results.stored import store_result
     from pypsa_gets._studies.review.checks import with_checks
 
+    given = arguments.file.arguments(None, "optimize")
     output.check(arguments)
     if arguments.overlap and arguments.horizon is None:
         raise InputError("--overlap needs --horizon.")
-    if arguments.from_solution and arguments.horizon is not None:
-        raise InputError("--from-solution and --horizon exclude each other.")
+    for key in ("from_solution", "skip_infeasible"):
+        if given.get(key) and arguments.horizon is not None:
+            raise InputError(f"`{key}` and --horizon exclude each other.")
     if arguments.ac_check or arguments.ac_repair:
         import_extra("casadi", "ac")
+    repair = _repair_arguments(arguments) if arguments.ac_repair else {}
     n = study.network(arguments)
     with study.solve_options(arguments, n) as options:
         result = _solved(arguments, n, options)
@@ -64,9 +63,7 @@ def run(arguments: argparse.Namespace) -> None:
                     extras[key] = check()
                     verdicts += [extras[key]] * (key != "explain")
             if arguments.ac_repair:
-                own = {name: options.get(name) for name in ("time_limit", "workers", "client")}
-                with arguments.file.naming("repair"):
-                    repaired = gets.ac.repair(n, **own | arguments.file.arguments("repair"))
+                repaired = gets.ac.repair(n, client=options.get("client"), **repair)
                 extras["dc"] = _Earlier(with_checks(result, verdicts))
                 result, verdicts = repaired, [_verdict(repaired)]
         except GetsError as error:
@@ -81,20 +78,24 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _solved(arguments: argparse.Namespace, n: Any, options: dict[str, Any]) -> Any:
     """Takes from `options` what is for this solve alone."""
-    own: dict[str, Any] = {
-        key: options.pop(key)
-        for key in ("checkpoint", "from_solution", "skip_infeasible")
-        if key in options
-    }
-    own |= {
-        key: value for key in ("checkpoint", "from_solution") if (value := getattr(arguments, key))
-    }
-    with arguments.file.naming("optimize"):
-        if arguments.horizon is None:
-            return gets.optimize(n, **{"skip_infeasible": True, **options, **own})
-        return gets.optimize_with_rolling_horizon(
-            n, None, arguments.horizon, arguments.overlap, **options, **own
-        )
+    keys = ("checkpoint", "from_solution", "skip_infeasible")
+    own = {key: options.pop(key) for key in keys if key in options}
+    if arguments.horizon is None:
+        return gets.optimize(n, **{"skip_infeasible": True, **options, **own})
+    return gets.optimize_with_rolling_horizon(
+        n, None, arguments.horizon, arguments.overlap, checkpoint=own.get("checkpoint"), **options
+    )
+
+
+def _repair_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Checked now, since the repair comes after the solve."""
+    from pypsa_gets.ac._options import AcOptions
+
+    merged = arguments.file.arguments(None, "optimize", "repair")
+    own = {key: merged[key] for key in signature(gets.ac.repair).parameters if key in merged}
+    with arguments.file.naming("repair"):
+        AcOptions(**own)
+    return own
 
 
 def _verdict(repaired: Any) -> tuple[str, bool, str]:
