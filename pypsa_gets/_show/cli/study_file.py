@@ -92,7 +92,7 @@ class StudyFile:
         return [self._located(file) for file in named if file]
 
     def arguments(self, n: pypsa.Network | None, *names: str) -> Table:
-        """Those of some calls in one. Later tables come on top of earlier ones, and flags on all."""
+        """Those of some calls in one. Later tables come on top, and flags on top of all."""
         typed = {key: value for name in names for key, value in self.flags.get(name, {}).items()}
         merged: Table = {}
         for name in names:
