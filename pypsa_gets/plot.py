@@ -1,18 +1,9 @@
 """Each function draws on the matplotlib axes that it is given, or new ones, and returns them."""
 
-from pypsa_gets._show.plots import (
-    before_after,
-    comparison,
-    convergence,
-    grid,
-    hosting,
-    placement,
-    ratings,
-    redispatch,
-    schedule,
-    security,
-    substation,
-)
+from pypsa_gets._show.plots.map import before_after, grid
+from pypsa_gets._show.plots.studies import comparison, hosting, placement, redispatch, security
+from pypsa_gets._show.plots.substation import substation
+from pypsa_gets._show.plots.time import convergence, ratings, schedule
 
 __all__ = [
     "before_after",

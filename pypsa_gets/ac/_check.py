@@ -15,9 +15,9 @@ from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.display import counted
 from pypsa_gets._network.results.result import Result
 from pypsa_gets.ac._answers.outage_tables import outage_fields, outage_findings
-from pypsa_gets.ac._answers.summary import Searched, cost_table, total
+from pypsa_gets.ac._answers.summary import by_snapshot, cost_table, total
 from pypsa_gets.ac._circuit.gather import Study
-from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials
+from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials, SnapshotOutcomes
 from pypsa_gets.ac._exact.violations import VIOLATION_COLUMNS, in_words, violations
 from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._repair.dc import extra_shedding, gather_answer, stored_plan
@@ -66,7 +66,7 @@ def check_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Check
 
     solved = np.array([outcome.feasible for outcome in kept])
     kept_schedule = tuple(o.topology if o.feasible else grid.rules.start for o in kept)
-    costs = cost_table(study, list(map(Searched.of, trials, kept)))[solved]
+    costs = cost_table(study, list(map(SnapshotOutcomes.of, trials, kept)))[solved]
     table = _table(study, trials, planned, kept)
     broken = [violations(grid, outcome) for outcome in planned]
     notes = [*_findings(study, trials, planned, kept, broken), *notes, *study.notes]
@@ -196,5 +196,5 @@ def _stacked(snapshots: pd.Index, tables: list[pd.DataFrame]) -> pd.DataFrame:
 def _kept_susceptance(study: Study, kept: list[AcOutcome]) -> pd.DataFrame:
     grid = study.grid
     vids = np.flatnonzero(VID.fitted(grid))
-    rows = [o.point.setting[vids] if o.feasible else np.full(len(vids), np.nan) for o in kept]
-    return pd.DataFrame(np.stack(rows), grid.snapshots, grid.branches[vids])
+    rows = [o.point.setting[vids] if o.feasible else None for o in kept]
+    return by_snapshot(study, rows, grid.branches[vids])

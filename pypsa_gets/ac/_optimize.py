@@ -7,7 +7,6 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets import _private_api
-from pypsa_gets._arrays import Array
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
 from pypsa_gets._grid.tables import network
 from pypsa_gets._network.calls import hook
@@ -16,11 +15,11 @@ from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.gate.confirm import relative_gap
 from pypsa_gets.ac._answers.outage_tables import INSECURE_BASELINE, outage_fields, outage_findings
-from pypsa_gets.ac._answers.summary import Searched, cost_table, overrun_notes, total
+from pypsa_gets.ac._answers.summary import by_snapshot, cost_table, overrun_notes, total
 from pypsa_gets.ac._answers.write import device_tables, price_tables, write_answer
 from pypsa_gets.ac._circuit.gather import Study, gather_study
 from pypsa_gets.ac._circuit.refusals import refuse_for_optimizing
-from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials
+from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials, SnapshotOutcomes
 from pypsa_gets.ac._exact.violations import in_words, violations
 from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._repair.dc import dc_decisions, extra_shedding, gather_answer, stored_plan
@@ -28,7 +27,7 @@ from pypsa_gets.ac._repair.search import AcSearch
 from pypsa_gets.ac._repair.snapshots import Plans, search_in_turn, search_snapshots, trials_of
 
 if TYPE_CHECKING:
-    from pypsa_gets.ac._relaxation.bounding import Bounding
+    from pypsa_gets.ac._relaxation.bounding import Relaxations
 
 _LOCAL = "A local optimum, with no lower bound."
 _BOUND_TOLERANCE = 1e-5  # the share by which rounding may lift a bound above the cost
@@ -41,20 +40,20 @@ def optimize_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Re
     with network.rollback(n):
         study = gather_study(n, network.snapshot_index(n, snapshots), options)
         trials = trials_of(study)
-        boundings, notes = _boundings(study, trials, options)
+        relaxations, notes = _relaxations(study, trials, options)
         if study.grid.contingencies and study.grid.security.curative:
             notes.append("No curative action is planned. `ac.repair` keeps those of a DC answer.")
         candidates = _candidates(n, study, clock, notes) if options.search else []
 
         def advise(search: AcSearch) -> None:
             share = search.clock.share(0.6 if options.search else 1.0)
-            boundings[search.trials.snapshot].advise(search, share)
+            relaxations[search.trials.snapshot].advise(search, share)
 
-        if boundings:
+        if relaxations:
             found = search_in_turn(trials, candidates, options.search, clock, advise)
         else:
             found = search_snapshots(study, candidates, (), options, clock)
-        return _concluded(n, study, found, boundings, options, notes, clock)
+        return _concluded(n, study, found, relaxations, options, notes, clock)
 
 
 def repair_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Result:
@@ -69,15 +68,15 @@ def repair_network(n: pypsa.Network, snapshots: Any, options: AcOptions) -> Resu
 def _concluded(
     n: pypsa.Network,
     study: Study,
-    found: list[Searched],
-    boundings: list["Bounding"],
+    found: list[SnapshotOutcomes],
+    relaxations: list["Relaxations"],
     options: AcOptions,
     notes: list[str],
     clock: Clock,
 ) -> Result:
     chosen = [each.best for each in found]
     _require_feasible(study, chosen)
-    result = _result(study, found, boundings, options, notes, clock)
+    result = _result(study, found, relaxations, options, notes, clock)
     write_answer(n, study, chosen)
     _private_api.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
     hook.forget(n)
@@ -91,17 +90,17 @@ def _concluded(
     return accounted(n, study.grid, result, float(study.weights @ shed), None)
 
 
-def _boundings(
+def _relaxations(
     study: Study, trials: list[AcTrials], options: AcOptions
-) -> tuple[list["Bounding"], list[str]]:
+) -> tuple[list["Relaxations"], list[str]]:
     if options.formulation == "exact":
         return [], ["A local optimum. The formulations 'soc' and 'sdp' add a lower bound."]
-    from pypsa_gets.ac._relaxation import bounding as _bounding  # CVXPY takes a second to import
+    from pypsa_gets.ac._relaxation import bounding  # CVXPY takes a second to import
 
-    _bounding.refuse_unrelaxable(study)
-    reason = _bounding.why_no_bound(study, options)
+    bounding.refuse_unrelaxable(study)
+    reason = bounding.why_no_bound(study, options)
     notes = [f"A local optimum with no lower bound: {reason}."] if reason else []
-    return [_bounding.Bounding(own, options, reason is None) for own in trials], notes
+    return [bounding.Relaxations(own, options, reason is None) for own in trials], notes
 
 
 def _candidates(n: pypsa.Network, study: Study, clock: Clock, notes: list[str]) -> Plans:
@@ -131,8 +130,8 @@ def _require_feasible(study: Study, chosen: list[AcOutcome]) -> None:
 
 def _result(
     study: Study,
-    found: list[Searched],
-    boundings: list["Bounding"],
+    found: list[SnapshotOutcomes],
+    relaxations: list["Relaxations"],
     options: AcOptions,
     notes: list[str],
     clock: Clock,
@@ -143,15 +142,15 @@ def _result(
     objective = float(costs.objective.sum() + study.grid.rules.cost(schedule))
     details = price_tables(study, [point.prices for point in points]) | device_tables(study, points)
     bound, claimed = None, objective
-    if boundings:
-        details |= _relaxation_tables(study, boundings, chosen)
+    if relaxations:
+        details |= _relaxation_tables(study, relaxations, chosen)
         claims = [
             o.cost if b.claimed is None else b.claimed
-            for b, o in zip(boundings, chosen, strict=True)
+            for b, o in zip(relaxations, chosen, strict=True)
         ]
         claimed = float(study.weights @ claims)
-        if boundings[0].is_valid:
-            bound = _lower_bound(study, boundings, chosen, notes)
+        if relaxations[0].is_valid:
+            bound = _lower_bound(study, relaxations, chosen, notes)
     proven = bound is not None and relative_gap(objective, bound) <= options.mip_gap
     findings, remarks = outage_findings(study, chosen)
     if any(each.static_baseline.security.broken for each in found):
@@ -174,9 +173,9 @@ def _result(
 
 
 def _lower_bound(
-    study: Study, boundings: list["Bounding"], chosen: list[AcOutcome], notes: list[str]
+    study: Study, relaxations: list["Relaxations"], chosen: list[AcOutcome], notes: list[str]
 ) -> float | None:
-    bounds = np.array([np.nan if each.bound is None else each.bound for each in boundings])
+    bounds = np.array([np.nan if each.bound is None else each.bound for each in relaxations])
     costs = np.array([outcome.cost for outcome in chosen])
     sound = bounds <= costs + _BOUND_TOLERANCE * np.maximum(np.abs(costs), 1.0)
     if sound.all():
@@ -189,21 +188,16 @@ def _lower_bound(
 
 
 def _relaxation_tables(
-    study: Study, boundings: list["Bounding"], chosen: list[AcOutcome]
+    study: Study, relaxations: list["Relaxations"], chosen: list[AcOutcome]
 ) -> dict[str, Any]:
     grid = study.grid
-    prices = [bounding.prices(outcome) for bounding, outcome in zip(boundings, chosen, strict=True)]
+    prices = [each.prices(outcome) for each, outcome in zip(relaxations, chosen, strict=True)]
     tables = price_tables(study, prices, "relaxed_")
-    tables["relaxation"] = pd.DataFrame([each.figures for each in boundings], grid.snapshots)
-
-    def by_snapshot(rows: list[Array | None], columns: pd.Index) -> pd.DataFrame:
-        missing = np.full(len(columns), np.nan)
-        values = [missing if row is None else row[: len(columns)] for row in rows]
-        return pd.DataFrame(np.stack(values), grid.snapshots, columns)
+    tables["relaxation"] = pd.DataFrame([each.figures for each in relaxations], grid.snapshots)
 
     if grid.may_open.any():
-        shares = by_snapshot([each.closed_share for each in boundings], grid.branches)
+        shares = by_snapshot(study, [each.closed_share for each in relaxations], grid.branches)
         tables["closed_share"] = shares.loc[:, grid.may_open]
-    if any(each.parts is not None for each in boundings):
-        tables["parts"] = by_snapshot([each.parts for each in boundings], grid.buses)
+    if any(each.parts is not None for each in relaxations):
+        tables["parts"] = by_snapshot(study, [each.parts for each in relaxations], grid.buses)
     return tables

@@ -7,7 +7,7 @@ import pytest
 import pypsa_gets as gets
 from pypsa_gets._grid.outages.contingencies import NO_REMEDY
 from pypsa_gets.ac._circuit.gather import gather_study
-from pypsa_gets.ac._exact.post_outage import RATING, VOLTAGE, AcAftermath, AcLimit
+from pypsa_gets.ac._exact.post_outage import RATING, VOLTAGE, AcLimit, PostOutageFlow
 from pypsa_gets.ac._options import AcOptions
 from pypsa_gets.ac._repair.snapshots import trials_of
 
@@ -134,7 +134,7 @@ def test_gradients_after_an_outage_are_those_of_finite_differences(pglib):
     )
     for outage in study.grid.security.outages:
         here, there = (
-            AcAftermath(study, 0, frozenset(), own, outage, NO_REMEDY) for own in (point, moved)
+            PostOutageFlow(study, 0, frozenset(), own, outage, NO_REMEDY) for own in (point, moved)
         )
         slopes = here.gradients([AcLimit(0, 1, RATING, 4), AcLimit(0, 1, VOLTAGE, 13)])
         change = (there.loading - here.loading)[4], (there.voltage - here.voltage)[13]

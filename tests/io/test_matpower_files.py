@@ -12,8 +12,8 @@ from scipy.io import savemat
 import pypsa_gets as gets
 from pypsa_gets._io.matpower import read
 from pypsa_gets._io.matpower.case import checked_case
-from pypsa_gets._io.matpower.fields import fields_of_mapping
-from pypsa_gets._io.matpower.script import fields_of_script
+from pypsa_gets._io.matpower.parsing.fields import fields_of_mapping
+from pypsa_gets._io.matpower.parsing.script import fields_of_script
 
 BUS = [
     [1, 3, 0, 0, 0, 0, 1, 1, 0, 20, 1, 1.1, 0.9],

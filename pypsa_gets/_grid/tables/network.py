@@ -154,11 +154,17 @@ def delayed(n: pypsa.Network) -> list[str]:
     ]
 
 
+def has_free_shift(n: pypsa.Network) -> Array:
+    """By transformer: whether PyPSA optimises its phase shift, which early versions cannot."""
+    if "phase_shift_min" not in n.components["Transformer"].defaults.index:
+        return np.zeros(len(n.transformers), dtype=bool)
+    return np.asarray(n.transformers.phase_shift_min < n.transformers.phase_shift_max)
+
+
 def fixed_shifts(n: pypsa.Network, snapshots: pd.Index) -> Array:
     """Snapshots × transformers, in degrees; 0 where PyPSA optimises the shift."""
     shifts = dense(n, "Transformer", "phase_shift", snapshots)
-    if "phase_shift_min" in n.components["Transformer"].defaults.index:
-        shifts[:, (n.transformers.phase_shift_min < n.transformers.phase_shift_max).to_numpy()] = 0
+    shifts[:, has_free_shift(n)] = 0
     return shifts
 
 

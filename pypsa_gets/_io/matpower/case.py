@@ -8,7 +8,7 @@ import pandas as pd
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._io.matpower.columns import COLUMNS, ISOLATED, PIECEWISE, POLYNOMIAL, PV
-from pypsa_gets._io.matpower.fields import Field, Fields, Matrix, Unreadable
+from pypsa_gets._io.matpower.parsing.fields import Field, Fields, Matrix, Unreadable
 from pypsa_gets._io.matpower.sections import review_sections
 
 # The lengths that a row has in either version of the format, with and without results.

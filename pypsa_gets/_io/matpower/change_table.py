@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, UnsupportedError
-from pypsa_gets._io.matpower import literals
 from pypsa_gets._io.matpower.case import Rows, rows_of
-from pypsa_gets._io.matpower.fields import fields_of_mapping
-from pypsa_gets._io.matpower.statements import count_lines, statements
+from pypsa_gets._io.matpower.parsing import literals
+from pypsa_gets._io.matpower.parsing.fields import fields_of_mapping
+from pypsa_gets._io.matpower.parsing.statements import count_lines, statements
 
 _COLUMNS = ("label", "probability", "table", "row", "column", "kind", "value")
 _ASSIGNMENT = re.compile(r"(\w+\s*=\s*\[)([^\]]*)\]")

@@ -9,11 +9,10 @@ import pypsa
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._io import costs
+from pypsa_gets._io.building import add_table, islands_of
 from pypsa_gets._io.matpower import columns
-from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._io.matpower.case import Case
 from pypsa_gets._io.matpower.columns import dcline_part, kept
-from pypsa_gets._io.matpower.islands import islands
 
 _UNLIMITED_RATING = 1e10  # MATPOWER's OPF drops ratings from here up
 
@@ -174,7 +173,8 @@ def _add_dclines(n: pypsa.Network, case: Case, keep_dispatch: bool) -> None:
 def _choose_slacks(n: pypsa.Network, case: Case) -> None:
     """In each island: the first generator at the reference bus, or else at the first PV bus."""
     bus = case.bus
-    island = islands(bus.index, case.branch[case.branch.active])
+    closed = case.branch[case.branch.active]
+    island = islands_of(bus.index, closed.fbus, closed.tbus)
     working = n.generators.bus[n.generators.active]
     at = bus.index.get_indexer(working)
     order = np.lexsort((at, -bus["type"].to_numpy()[at]))

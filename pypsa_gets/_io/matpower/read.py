@@ -1,8 +1,8 @@
 """Read a MATPOWER case from any of its containers."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,15 @@ from typing import Any
 import pypsa
 from numpy.typing import ArrayLike
 
-from pypsa_gets._errors import InputError
+from pypsa_gets._errors import InputError, warn
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.matpower.case import Case, checked_case
 from pypsa_gets._io.matpower.change_table import rows_of_array, rows_of_script
-from pypsa_gets._io.matpower.fields import Fields, fields_of_mapping
-from pypsa_gets._io.matpower.matfile import fields_of_mat_file, is_mat_file
 from pypsa_gets._io.matpower.network import build_network
+from pypsa_gets._io.matpower.parsing.fields import fields_of_mapping
+from pypsa_gets._io.matpower.parsing.matfile import fields_of_mat_file, is_mat_file
+from pypsa_gets._io.matpower.parsing.script import fields_of_script
 from pypsa_gets._io.matpower.scenarios import add_scenarios
-from pypsa_gets._io.matpower.script import fields_of_script
 from pypsa_gets._io.text import decode_text, is_unicode, read_bytes, read_text
 
 MAX_BYTES = 200_000_000
@@ -54,45 +54,40 @@ def read_matpower(
         If code or a section in the case changes the grid in a way that is not modelled.
     """
     if isinstance(source, Mapping):
-        label, name, data, text = "The case", "", b"", None
+        label, data, parse = "The case", b"", partial(fields_of_mapping, source)
     elif isinstance(source, str | PathLike):
-        label, name = f"'{source}'", Path(source).stem
-        data = read_bytes(source, MAX_BYTES)
-        text = None if is_mat_file(data) else decode_text(data, str(source))
+        label, data = f"'{source}'", read_bytes(source, MAX_BYTES)
+        if is_mat_file(data):
+            data, parse = b"", partial(fields_of_mat_file, data, MAX_BYTES)
+        else:
+            parse = partial(fields_of_script, decode_text(data, str(source)))
     else:
         raise InputError(f"A MATPOWER case is a path or a ppc dict, not a {type(source).__name__}.")
-    with _errors_of(label):
-        fields: Fields
-        if isinstance(source, Mapping):
-            fields = fields_of_mapping(source)
-        else:
-            fields = fields_of_mat_file(data, MAX_BYTES) if text is None else fields_of_script(text)
-        case = checked_case(fields)
+    with _naming(label):
+        case = checked_case(parse())
         n = build_network(case, keep_dispatch)
-    if text is not None:
-        case.notes.extend(_code_page_notes(data, case))
-    for note in case.notes:
-        warnings.warn(f"{label}: {note}", stacklevel=3)
+    for note in case.notes + _code_page_notes(data, case):
+        warn(f"{label}: {note}")
     if scenarios is not None:
         _read_scenarios(n, case, scenarios)
-    n.name = name or n.name
+    if not isinstance(source, Mapping):
+        n.name = Path(source).stem or n.name
     return n
 
 
 def _read_scenarios(n: pypsa.Network, case: Case, source: Any) -> None:
-    is_file = isinstance(source, str | PathLike)
-    label = f"'{source}'" if is_file else "`scenarios`"
-    text = read_text(source, MAX_BYTES) if is_file else None
-    with _errors_of(label):
-        notes = add_scenarios(
-            n, case, rows_of_array(source) if text is None else rows_of_script(text)
-        )
+    label, parse = "`scenarios`", partial(rows_of_array, source)
+    if isinstance(source, str | PathLike):
+        label, parse = f"'{source}'", partial(rows_of_script, read_text(source, MAX_BYTES))
+    with _naming(label):
+        notes = add_scenarios(n, case, parse())
     for note in notes:
-        warnings.warn(f"{label}: {note}", stacklevel=4)
+        warn(f"{label}: {note}")
 
 
 @contextmanager
-def _errors_of(label: str) -> Iterator[None]:
+def _naming(label: str) -> Iterator[None]:
+    """Say in the block's errors which source they are about."""
     try:
         yield
     except InputError as error:

@@ -8,7 +8,7 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._io.matpower.adding import add_table
+from pypsa_gets._io.building import add_table
 from pypsa_gets._io.matpower.case import Case, Rows
 from pypsa_gets._io.matpower.change_table import checked_changes
 

@@ -3,7 +3,7 @@
 import re
 
 from pypsa_gets._errors import UnsupportedError, listing
-from pypsa_gets._io.matpower.fields import Field, Fields, Matrix, Unreadable
+from pypsa_gets._io.matpower.parsing.fields import Field, Fields, Matrix, Unreadable
 
 _NOT_MODELLED = {
     name: meaning

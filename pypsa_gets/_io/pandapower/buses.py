@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._io.building import islands_of
 from pypsa_gets._io.pandapower.draft import Draft
 from pypsa_gets._io.pandapower.tables import Net, Table
 
@@ -19,13 +18,6 @@ _ENDS = {
     "trafo": ("hv_bus", "lv_bus"),
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
-
-
-def connected_groups(nodes: pd.Index, start: pd.Series, end: pd.Series) -> pd.Series:
-    """For each node, the number of the group that the edges join it to."""
-    edges = np.ones(len(start)), (nodes.get_indexer(start), nodes.get_indexer(end))
-    graph = sparse.coo_array(edges, shape=(len(nodes), len(nodes)))
-    return pd.Series(connected_components(graph, directed=False)[1], nodes)
 
 
 def switches(net: Net, code: str) -> Table:
@@ -50,7 +42,7 @@ def substations(net: Net) -> pd.Series:
     v_nom = bus.positive("vn_kv")
     same = np.isclose(v_nom.loc[start], v_nom.loc[end], rtol=1e-6)
     switch.require(same, "it joins buses of different `vn_kv`")
-    lowest = bus.index.to_series().groupby(connected_groups(bus.index, start, end)).transform("min")
+    lowest = bus.index.to_series().groupby(islands_of(bus.index, start, end)).transform("min")
     return lowest.astype(str).astype(object)
 
 

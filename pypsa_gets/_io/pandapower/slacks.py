@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._io.pandapower.buses import connected_groups
+from pypsa_gets._io.building import islands_of
 from pypsa_gets._io.pandapower.draft import PORTS, Frames
 
 
@@ -108,4 +108,5 @@ def _branches(frames: Frames) -> pd.DataFrame:
 
 def _islands(frames: Frames) -> pd.Series:
     branches = _branches(frames)
-    return connected_groups(frames["Bus"].index, branches.bus0, branches.bus1)
+    buses = frames["Bus"].index
+    return pd.Series(islands_of(buses, branches.bus0, branches.bus1), buses)

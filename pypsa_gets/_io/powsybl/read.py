@@ -8,8 +8,8 @@ import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing, warn
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._io.building import add_table
 from pypsa_gets._io.costs import power_range
-from pypsa_gets._io.matpower.adding import add_table
 from pypsa_gets._io.powsybl import branches, injections
 from pypsa_gets._io.powsybl.balance import balance, share_out_losses
 from pypsa_gets._io.powsybl.buses import buses

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._io.clock import from_seconds
 from pypsa_gets._io.pypsa_files.columns import Columns
 from pypsa_gets._io.pypsa_files.tables import Reading
 from pypsa_gets._io.table.dates import Place, is_date
 from pypsa_gets._io.table.times import TIME, row_times
-from pypsa_gets._io.weather.clock import from_seconds
 
 LEVELS = ("period", "timestep", "snapshot")
 _WEIGHTINGS = ("objective", "stores", "generators", "weightings")

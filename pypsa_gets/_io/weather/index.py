@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, warn
+from pypsa_gets._io import clock
 from pypsa_gets._io.table.dates import HOUR
-from pypsa_gets._io.weather import clock
 from pypsa_gets._io.weather.body import Body
 from pypsa_gets._io.weather.sources import Source
 
@@ -57,7 +57,7 @@ def _in_zone(times: pd.DatetimeIndex, zone: tzinfo, body: Body) -> tuple[pd.Date
             f"{body.place(row)}: the clocks in {zone} skip {times[row]}. If the file keeps "
             "standard time all year, give that offset, such as timezone='UTC+1'."
         )
-    if len(set(clock.seconds(times) - clock.seconds(aware.tz_convert(None)))) == 1:
+    if len(set(clock.seconds(times) - clock.seconds(aware))) == 1:
         return times, str(zone)
     _warn_of_move(body, "spans a change of the clocks")
     return aware.tz_convert(None), "UTC"

@@ -13,11 +13,12 @@ import pandas as pd
 
 from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._grid.tables.kinds import checked
+from pypsa_gets._io import clock
 from pypsa_gets._io.table.cells import Sheet, sheets
 from pypsa_gets._io.table.dates import HOUR
 from pypsa_gets._io.table.numbers import decimal_marks
 from pypsa_gets._io.table.times import DATE_PARTS, TIME, fullest_dates, row_times
-from pypsa_gets._io.weather import clock, numbers, quantities, sources
+from pypsa_gets._io.weather import numbers, quantities, sources
 from pypsa_gets._io.weather.body import Body, read_body
 from pypsa_gets._io.weather.header import (
     Header,

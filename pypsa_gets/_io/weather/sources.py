@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from pypsa_gets._io.clock import offset_name
 from pypsa_gets._io.table.cells import Row
 from pypsa_gets._io.table.dates import HOUR
-from pypsa_gets._io.weather.clock import offset_name
 from pypsa_gets._io.weather.header import Header
 from pypsa_gets._io.weather.names import words
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE, WIND_SPEED

@@ -13,7 +13,13 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._network.bridge.matrices import Folding, Matrices, read_matrices
+from pypsa_gets._network.bridge.matrices import (
+    Folding,
+    Matrices,
+    branch_columns,
+    component_columns,
+    read_matrices,
+)
 from pypsa_gets._network.bridge.model import (
     BALANCE,
     VOLTAGE_LAW,
@@ -58,16 +64,6 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
     constant = network.constant_costs(n, grid.snapshots, by_period(n))
     program = replace(matrices.program, offset=float(constant.sum()))
 
-    def branch_columns(attribute: str) -> Array:
-        parts = []
-        for component in schema.BRANCH_COMPONENTS:
-            names, name = n.components[component].static.index, f"{component}-{attribute}"
-            if name in model.variables:
-                parts.append(labels(model.variables[name], snapshots, names))
-            else:
-                parts.append(np.full((len(snapshots), len(names)), -1))
-        return np.where(grid.active, matrices.column_at[np.hstack(parts)], -1)
-
     wanted = np.ones(program.matrix.shape[0] + 1, dtype=bool)
     balance = np.full((len(snapshots), len(grid.buses)), -1)
     for name, constraint in model.constraints.items():
@@ -82,14 +78,17 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
     if grid.contingencies:
         weights = network.cost_weights(n, grid.snapshots, by_period(n))
         grid = replace(grid, contingencies=replace(grid.security, weights=weights))
-    flow, loss = branch_columns("s"), branch_columns("loss")
+    flow, loss, shift = (
+        np.where(grid.active, branch_columns(n, matrices, attribute), -1)
+        for attribute in ("s", "loss", "phase_shift")
+    )
     opf = Opf(
         grid=grid,
         program=folding.apply(program),
         derated={off: folding.apply(other) for off, other in derated.items()},
         flow=flow,
         loss=loss,
-        shift=branch_columns("phase_shift"),
+        shift=shift,
         balance=np.where(balance >= 0, np.searchsorted(folding.kept, balance), -1),
         injection=_injections(n, grid, matrices, balance, flow, loss),
         snapshot_of=_snapshot_of(n, matrices),
@@ -105,9 +104,7 @@ def _shedding(n: pypsa.Network, matrices: Matrices) -> Linear | None:
     names = n.generators.index[network.sheds(n)]
     if names.empty or "Generator-p" not in n.model.variables:
         return None
-    columns = matrices.column_at[
-        labels(n.model.variables["Generator-p"], model_snapshots(n), names)
-    ]
+    columns = component_columns(n, matrices, "Generator", "p", names)
     return (Linear.of(columns) * lookup(matrices.program.cost, columns)).total()
 
 

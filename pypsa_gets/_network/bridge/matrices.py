@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 
 import linopy
 import numpy as np
+import pandas as pd
+import pypsa
 from scipy import sparse
 
 from pypsa_gets import _private_api
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._errors import InputError, UnsupportedError
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._model.lp.program import Program
+from pypsa_gets._network.bridge.model import labels, model_snapshots
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,12 @@ def read_matrices(model: linopy.Model) -> Matrices:
         quadratic,
         raw.vtypes != "C",
     )
-    for bad, labels, items in (
+    for bad, own, items in (
         (np.isnan(raw.b), raw.clabels, model.constraints),
         (np.isnan(raw.lb) | np.isnan(raw.ub) | ~np.isfinite(raw.c), raw.vlabels, model.variables),
     ):
         if bad.any():
-            name, where = items.get_label_position(int(labels[bad][0]))
+            name, where = items.get_label_position(int(own[bad][0]))
             raise InputError(f"'{name}' holds a missing or infinite value at {where}.")
     return Matrices(
         program,
@@ -163,3 +167,24 @@ def columns_named(model: linopy.Model, matrices: Matrices, prefix: str) -> Array
     ]
     columns = matrices.column_at[np.concatenate([[-1], *labels])]
     return np.asarray(columns[columns >= 0])
+
+
+def component_columns(
+    n: pypsa.Network, matrices: Matrices, component: str, attribute: str, names: pd.Index
+) -> Array:
+    """Snapshots × names: the columns of a variable, or −1. A static one repeats in each row."""
+    snapshots, name = model_snapshots(n), f"{component}-{attribute}"
+    found = np.full((len(snapshots), len(names)), -1)
+    if name in n.model.variables and "snapshot" in n.model.variables[name].dims:
+        found = labels(n.model.variables[name], snapshots, names)
+    elif name in n.model.variables:
+        found[:] = n.model.variables[name].labels.to_series().reindex(names, fill_value=-1)
+    return np.asarray(matrices.column_at[found])
+
+
+def branch_columns(n: pypsa.Network, matrices: Matrices, attribute: str) -> Array:
+    """The same over the lines, then the transformers."""
+    tables = {c: n.components[c].static for c in schema.BRANCH_COMPONENTS}
+    return np.hstack(
+        [component_columns(n, matrices, c, attribute, t.index) for c, t in tables.items()]
+    )

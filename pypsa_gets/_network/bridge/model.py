@@ -263,9 +263,13 @@ def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
 def write_table(
     n: pypsa.Network, component: str, name: str, snapshots: pd.Index, values: Array
 ) -> None:
-    """Write rows of one of PyPSA's own result tables."""
+    """Write rows of one of PyPSA's own result tables. Others that it lacks get PyPSA's default."""
     c = n.components[component]
-    table = schema.table(n, component, name, n.snapshots).to_numpy(copy=True)
+    if c.static.empty:
+        return
+    earlier = c.dynamic.get(name, pd.DataFrame()).reindex(index=n.snapshots, columns=c.static.index)
+    table = earlier.to_numpy(float, copy=True)
+    table[np.isnan(table)] = c.defaults.default.get(name, 0.0)
     table[n.snapshots.get_indexer(snapshots)] = values
     c.dynamic[name] = pd.DataFrame(table, n.snapshots, c.static.index)
 

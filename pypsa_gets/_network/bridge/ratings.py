@@ -12,7 +12,7 @@ from scipy import sparse
 from pypsa_gets._arrays import Array
 from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.technologies.combined import ratings_in_use, without_ratings
-from pypsa_gets._network.bridge.matrices import Matrices
+from pypsa_gets._network.bridge.matrices import Matrices, component_columns
 from pypsa_gets._network.bridge.model import labels, model_snapshots
 
 _RATED = re.compile(r"Line-(fix|ext)-s-(lower|upper)|Line-(loss_upper|loss_tangents)(-.*)?")
@@ -37,11 +37,8 @@ def _rerated(
     largest = lines.s_nom_max.where(lines.s_nom_extendable, lines.s_nom).to_numpy()
     matrix, lower, upper = program.matrix, program.row_lower.copy(), program.row_upper.copy()
 
-    def by_line(item: object) -> Array:
-        return labels(item, model_snapshots(n), lines.index)
-
     for name in filter(_RATED.fullmatch, model.constraints):
-        rows = matrices.row_at[by_line(model.constraints[name])]
+        rows = matrices.row_at[labels(model.constraints[name], model_snapshots(n), lines.index)]
         changed = (rows >= 0) & (static != dynamic)
         rows, line = rows[changed], np.nonzero(changed)[1]
         rating = static[changed] * largest[line]
@@ -49,8 +46,7 @@ def _rerated(
         if "-fix-" in name:
             bounds[rows] = sign * rating
         elif "-ext-" in name:
-            capacity = model.variables["Line-s_nom"].labels.to_series()
-            columns = matrices.column_at[capacity[lines.index[line]].to_numpy()]
+            columns = component_columns(n, matrices, "Line", "s_nom", lines.index)[changed]
             change = sign * (dynamic - static)[changed]
             matrix = matrix + sparse.csr_array((change, (rows, columns)), shape=matrix.shape)
         elif name.endswith("loss_upper"):
@@ -58,7 +54,7 @@ def _rerated(
         elif len(rows):  # tangents touch the loss curve at fixed shares of the rating
             was = dynamic[changed]
             ratio = np.divide(static[changed], was, out=np.ones(len(was)), where=was > 0)
-            columns = matrices.column_at[by_line(model.variables["Line-s"])][changed]
+            columns = component_columns(n, matrices, "Line", "s", lines.index)[changed]
             change = (ratio - 1) * matrix[rows, columns]
             matrix = matrix + sparse.csr_array((change, (rows, columns)), shape=matrix.shape)
             lower[rows] *= ratio**2

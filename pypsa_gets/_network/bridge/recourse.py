@@ -1,18 +1,19 @@
 """The variables that outages add to PyPSA's model, and those of its own that they bear on."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._arrays import Array
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.lp.export import labelled, weighted_sum
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Recourse
-from pypsa_gets._network.bridge.matrices import Matrices
-from pypsa_gets._network.bridge.model import by_period, labels, model_snapshots
+from pypsa_gets._network.bridge.matrices import Matrices, branch_columns, component_columns
+from pypsa_gets._network.bridge.model import by_period, model_snapshots
 
 
 def add_recourse(n: pypsa.Network, grid: Grid) -> None:
@@ -43,24 +44,10 @@ def add_recourse(n: pypsa.Network, grid: Grid) -> None:
 
 
 def read_recourse(n: pypsa.Network, grid: Grid, matrices: Matrices) -> Recourse:
-    snapshots = model_snapshots(n)
-
-    def columns(component: str, attribute: str, names: pd.Index) -> Array:
-        found, name = np.full((len(snapshots), len(names)), -1), f"{component}-{attribute}"
-        if name in n.model.variables and "snapshot" in n.model.variables[name].dims:
-            found = labels(n.model.variables[name], snapshots, names)
-        elif name in n.model.variables:
-            found[:] = n.model.variables[name].labels.to_series().reindex(names, fill_value=-1)
-        return np.asarray(matrices.column_at[found])
-
-    size, overload = (
-        np.hstack(
-            [columns(c, attribute, n.components[c].static.index) for c in schema.BRANCH_COMPONENTS]
-        )
-        for attribute in ("s_nom", schema.OVERLOAD)
-    )
+    columns = partial(component_columns, n, matrices)
+    size, overload = (branch_columns(n, matrices, name) for name in ("s_nom", schema.OVERLOAD))
     units = grid.security.redispatch.labels if grid.security.redispatch else ()
-    power, reserve, scale = np.full((3, len(snapshots), len(units)), -1)
+    power, reserve, scale = np.full((3, len(grid.snapshots), len(units)), -1)
     least, most = np.zeros((2, *power.shape))
     for component in {component for component, _ in units}:
         own = [k for k, label in enumerate(units) if label[0] == component]

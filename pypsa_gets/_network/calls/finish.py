@@ -232,9 +232,8 @@ def _finish_searched(
             point = replace(point, **_prices(problem, point, values))
     if point is None:
         raise SolverError(
-            f"PyPSA's dispatch from snapshot '{opf.grid.snapshots[0]}' on does not hold "
-            "after every "
-            "outage. Use `gets.optimize` or `gets.optimize_with_rolling_horizon`."
+            f"PyPSA's dispatch from snapshot '{opf.grid.snapshots[0]}' on does not hold after "
+            "every outage. Use `gets.optimize` or `gets.optimize_with_rolling_horizon`."
         )
     if is_alone and not is_same:
         problem.offer(point)

@@ -17,7 +17,7 @@ _DAYLIGHT = 50 * _NOISE
 _ROWS = 48
 
 
-class Sums:
+class AccumulatedRadiation:
     """The times of a dataset, as seconds in UTC, and how each follows on from an earlier one."""
 
     def __init__(self, stamps: np.ndarray) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import astuple
 from datetime import timedelta, tzinfo
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -145,29 +146,24 @@ def add_dlr(
             quantities=(TEMPERATURE,) if ambient_only else QUANTITIES,
         )
 
+        if isinstance(source, xr.Dataset):
+            given, rate = {*QUANTITIES}, partial(grid_factors, source, ends)
+        else:
+            tables = (
+                [as_table(source)] * len(names) if by_line is None else [by_line[k] for k in names]
+            )
+            given, rate = {*tables[0].columns}, partial(table_factors, tables)
+
         def factors_by(rater: Rater) -> np.ndarray:
-            if isinstance(source, xr.Dataset):
-                factors = grid_factors(source, ends, rater, timing)
-            else:
-                tables = (
-                    [as_table(source)] * len(names)
-                    if by_line is None
-                    else [by_line[k] for k in names]
-                )
-                factors = table_factors(tables, rater, timing)
+            factors = rate(rater, timing)
             return np.asarray(np.clip(factors, *limits, out=factors))
 
         factors, emergency = factors_by(rater), None
         if emergency_temperature is not None:
-            hot = rater.hotter(each.numbers("emergency_temperature", emergency_temperature, None))
+            hottest = each.numbers("emergency_temperature", emergency_temperature, None)
+            hot = rater.hotter(hottest)
             emergency = factors_by(hot) * hot.static_current / rater.static_current
-            emergency[
-                :, np.isnan(each.numbers("emergency_temperature", emergency_temperature, None))
-            ] = 0.0
-        if isinstance(source, xr.Dataset):
-            given = {*QUANTITIES}
-        else:
-            given = {*(as_table(source) if by_line is None else by_line[names[0]]).columns}
+            emergency[:, np.isnan(hottest)] = 0.0
     label = f"'{Path(weather).name}'" if isinstance(weather, str | PathLike) else "given weather"
     timing.warn()
     basis = basis_of(rater, label, given, conductor, limits)
@@ -325,4 +321,4 @@ def _aligned(series: pd.Series, label: str, timing: Timing) -> np.ndarray:
         )
     match = timing.match(series.index, series.attrs, label)
     match.refuse_conflicts(label, values)
-    return match.per_snapshot(match.blend(label, ~np.isnan(values)).of(values)[:, None])[:, 0]
+    return match.per_snapshot(match.interpolant(label, ~np.isnan(values)).of(values)[:, None])[:, 0]

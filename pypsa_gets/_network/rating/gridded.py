@@ -10,14 +10,15 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._io import clock
 from pypsa_gets._io.table.dates import HOUR
-from pypsa_gets._io.weather import clock, quantities
+from pypsa_gets._io.weather import quantities
 from pypsa_gets._io.weather.quantities import IRRADIANCE, TEMPERATURE, WIND_DIRECTION, WIND_SPEED
-from pypsa_gets._network.rating.accumulated import Sums
+from pypsa_gets._network.rating.accumulated import AccumulatedRadiation
 from pypsa_gets._network.rating.factors import Rater
 from pypsa_gets._network.rating.routes import eastward, is_geographic
-from pypsa_gets._network.rating.tables import blend_direction
-from pypsa_gets._network.rating.timing import Blend, Timing, as_times
+from pypsa_gets._network.rating.tables import interpolate_direction
+from pypsa_gets._network.rating.timing import Interpolant, Timing, as_times
 
 _LABEL = "The gridded weather"
 _REMEDY = "State the variable's unit in its `units` attribute."
@@ -57,7 +58,7 @@ def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Ti
     if not index.is_unique:
         raise InputError(f"{_LABEL} has the time {index[index.duplicated()][0]} more than once.")
     match = timing.match(index, dataset.attrs, _LABEL)
-    blend = match.blend(_LABEL)
+    interpolant = match.interpolant(_LABEL)
     summed = (
         _summed_sunlight(dataset, cells, timing) if sources.get(IRRADIANCE) == ["ssrd"] else None
     )
@@ -65,14 +66,14 @@ def grid_factors(dataset: xr.Dataset, ends: np.ndarray, rater: Rater, timing: Ti
     result = np.empty((len(match.moments), len(rater.lines)), order="F")
     height = max(_BLOCK // (dataset.sizes["x"] * dataset.sizes["y"]), 1)
     for top in range(0, len(result), height):
-        before, after, weight = (part[top : top + height] for part in blend)
+        before, after, weight = (part[top : top + height] for part in interpolant)
         needed = np.union1d(before, after)
-        local = Blend(np.searchsorted(needed, before), np.searchsorted(needed, after), weight)
+        local = Interpolant(np.searchsorted(needed, before), np.searchsorted(needed, after), weight)
         known = {"ssrd": summed(needed)} if summed else {}
         reader = _Reader(dataset, needed, cells, (match.step or HOUR) / HOUR, known)
         read = {quantity: reader.quantity(quantity, names) for quantity, names in sources.items()}
         weather = {
-            quantity: blend_direction(local, values, read.get(WIND_SPEED, 1.0))
+            quantity: interpolate_direction(local, values, read.get(WIND_SPEED, 1.0))
             if quantity == WIND_DIRECTION
             else local.of(values)
             for quantity, values in read.items()
@@ -135,7 +136,7 @@ def _summed_sunlight(
     def read(rows: np.ndarray) -> np.ndarray:
         return _Reader(dataset, rows, cells, 1.0, {}).raw("ssrd")
 
-    sums = Sums(clock.seconds(times if times.tz is None else times.tz_convert(None)))
+    sums = AccumulatedRadiation(clock.seconds(times))
     accumulate = sums.accumulate(read)
     if accumulate is None:
         timing.note(

@@ -16,7 +16,7 @@ from pypsa_gets._io.weather.quantities import (
     checked,
 )
 from pypsa_gets._network.rating.factors import Rater
-from pypsa_gets._network.rating.timing import Blend, Match, Timing
+from pypsa_gets._network.rating.timing import Interpolant, Match, Timing
 
 _REMEDY = "add_dlr takes °C, m/s, degrees and W/m², and NaN for what is missing."
 
@@ -97,10 +97,12 @@ def wind_vector(direction: np.ndarray, speed: Any) -> np.ndarray:
     return np.nan_to_num(weight * np.exp(1j * np.radians(direction)))
 
 
-def blend_direction(blend: Blend, direction: np.ndarray, speed: Any) -> np.ndarray:
-    if not blend.weight.any():
-        return blend.of(direction)
-    vector = blend.of(wind_vector(direction, speed))
+def interpolate_direction(
+    interpolant: Interpolant, direction: np.ndarray, speed: Any
+) -> np.ndarray:
+    if not interpolant.weight.any():
+        return interpolant.of(direction)
+    vector = interpolant.of(wind_vector(direction, speed))
     return np.where(vector == 0, np.nan, np.angle(vector, deg=True))
 
 
@@ -145,15 +147,15 @@ def _columns(
 
 
 def _at_moments(columns: dict[str, np.ndarray], match: Match, label: str) -> dict[str, np.ndarray]:
-    whole = match.blend(label)
+    whole = match.interpolant(label)
     weather = {}
     for quantity, values in columns.items():
         named = f"{label}'s {quantity}"
         match.refuse_conflicts(named, values)
         if quantity == WIND_DIRECTION:
-            aligned = blend_direction(whole, values, columns.get(WIND_SPEED, 1.0))
+            aligned = interpolate_direction(whole, values, columns.get(WIND_SPEED, 1.0))
         else:
-            aligned = match.blend(named, ~np.isnan(values)).of(values)
+            aligned = match.interpolant(named, ~np.isnan(values)).of(values)
         weather[quantity] = aligned[:, None]
     if WIND_DIRECTION in weather:
         unknown = np.isnan(weather[WIND_DIRECTION]) & (weather.get(WIND_SPEED, 1.0) > 0)

@@ -9,15 +9,15 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, warn
+from pypsa_gets._io import clock
 from pypsa_gets._io.table.dates import DAY, HOUR
-from pypsa_gets._io.weather import clock
 
 _WITHIN = ("start", "mean", "min")
 _COARSEST = 6 * HOUR  # the longest step that is interpolated without a warning
 _YEAR = 365 * DAY
 
 
-class Blend(NamedTuple):
+class Interpolant(NamedTuple):
     """For each moment, two rows and the weight of the second."""
 
     before: np.ndarray
@@ -86,7 +86,7 @@ class Timing:
         if times is None:
             stamps, step = np.arange(len(index)), 0
         else:
-            stamps = clock.seconds(times if times.tz is None else times.tz_convert(None))
+            stamps = clock.seconds(times)
             step = min(clock.usual_step(stamps), DAY)
         order = np.argsort(stamps, kind="stable")
         return Match(self, index, order, stamps[order], step, stamps[rows], np.arange(len(rows)))
@@ -155,7 +155,7 @@ class Timing:
         if times.tz is not None:
             local, zone = times.tz_localize(None), "UTC"
             # Months of mixed years must stay whole, so they keep their own (standard) time.
-            shifts = np.unique(clock.seconds(local) - clock.seconds(times.tz_convert(None)))
+            shifts = np.unique(clock.seconds(local) - clock.seconds(times))
             if len(shifts) == 1:
                 zone, times = clock.offset_name(shifts[0] / HOUR), local
             else:
@@ -193,14 +193,14 @@ class Match:
     step: int
     moments: np.ndarray
     first: np.ndarray  # each snapshot's first moment
-    _complete: Blend | None = None
+    _complete: Interpolant | None = None
 
-    def blend(self, label: str, valid: np.ndarray | None = None) -> Blend:
+    def interpolant(self, label: str, valid: np.ndarray | None = None) -> Interpolant:
         """Interpolation between the valid rows, after checking for cover and gaps."""
         if valid is not None and not valid.all():
-            return self._blend(label, valid[self.rows])
+            return self._interpolant(label, valid[self.rows])
         if self._complete is None:
-            self._complete = self._blend(label, np.ones(len(self.rows), bool))
+            self._complete = self._interpolant(label, np.ones(len(self.rows), bool))
         return self._complete
 
     def refuse_conflicts(self, label: str, values: np.ndarray) -> None:
@@ -227,7 +227,7 @@ class Match:
     def snapshot(self, moment: Any) -> Any:
         return self.timing.snapshots[np.searchsorted(self.first, moment, side="right") - 1]
 
-    def _blend(self, label: str, valid: np.ndarray) -> Blend:
+    def _interpolant(self, label: str, valid: np.ndarray) -> Interpolant:
         self._check_cover(label)
         if not valid.any():
             raise InputError(f"{label} has no values: all of it is missing.")
@@ -250,7 +250,7 @@ class Match:
         missing[moments > stamps[-1]] = self.stamps[-1] - stamps[-1]
         if missing.any():
             self._report_gaps(label, missing, rows[before], rows[after])
-        return Blend(rows[before], rows[after], weight)
+        return Interpolant(rows[before], rows[after], weight)
 
     def _check_cover(self, label: str) -> None:
         """The first and last rows reach less than one step beyond their own times."""

@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, rank_in_group
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid, Wiring
 from pypsa_gets._model.technologies import BY_KEY, TECHNOLOGIES
@@ -251,7 +251,7 @@ def _side_by_side(segments: Array, ends: Array, spacing: float) -> Array:
     pair = pair.ravel()
     order = np.argsort(pair, kind="stable")
     lane = np.empty(len(pair))
-    lane[order] = np.arange(len(pair)) - np.searchsorted(pair[order], pair[order])
+    lane[order] = rank_in_group(pair[order])
     lane = (lane - (sizes[pair] - 1) / 2) * np.where(ends[:, 0] < ends[:, 1], 1, -1)
     along = segments[:, 1] - segments[:, 0]
     across = along[:, ::-1] * [1, -1] / np.maximum(np.linalg.norm(along, axis=1)[:, None], 1e-12)

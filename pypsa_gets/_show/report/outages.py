@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gets import plot
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._network.results.display import moment, number, percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
-from pypsa_gets._show import plots as plot
 from pypsa_gets._show.report import page
 from pypsa_gets._studies.review.security import GRIDS, Security, security, untouched
 

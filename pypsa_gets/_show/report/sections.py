@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets import plot
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._model.technologies.dlr import rated_lines
 from pypsa_gets._network.results.display import (
@@ -22,7 +23,6 @@ from pypsa_gets._network.results.display import (
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import AT_LIMIT, Operation
 from pypsa_gets._network.results.result import Result
-from pypsa_gets._show import plots as plot
 from pypsa_gets._show.plots.layout import busiest
 from pypsa_gets._show.plots.map import one_snapshot
 from pypsa_gets._show.plots.time import MOST_SITES

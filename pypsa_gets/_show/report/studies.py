@@ -2,10 +2,10 @@
 
 import pandas as pd
 
+from pypsa_gets import plot
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._network.results.display import money_decimals, number, percent
 from pypsa_gets._network.results.names import Namer
-from pypsa_gets._show import plots as plot
 from pypsa_gets._show.report import page, sections
 from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.investment.placement import Placement

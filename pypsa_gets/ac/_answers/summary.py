@@ -1,36 +1,28 @@
-"""Costs by snapshot, and their totals."""
+"""Tables by snapshot, and totals."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gets._arrays import Array
 from pypsa_gets.ac._circuit.gather import Study
-from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials
+from pypsa_gets.ac._exact.trials import SnapshotOutcomes
 from pypsa_gets.ac._options import Clock
 
 
-class Searched(NamedTuple):
-    """The outcomes of one snapshot."""
-
-    best: AcOutcome
-    baseline: AcOutcome
-    static_baseline: AcOutcome
-
-    @classmethod
-    def of(cls, trials: AcTrials, best: AcOutcome) -> "Searched":
-        return cls(best, trials.baseline, trials.static_baseline)
-
-
-def cost_table(study: Study, found: list[Searched]) -> pd.DataFrame:
+def cost_table(study: Study, found: list[SnapshotOutcomes]) -> pd.DataFrame:
     """The `costs` of a `Result`: weighted, and NaN where infeasible."""
-    columns = {
-        "objective": [each.best for each in found],
-        "baseline": [each.baseline for each in found],
-        "static_baseline": [each.static_baseline for each in found],
-    }
-    hourly = {k: [o.cost if o.feasible else np.nan for o in each] for k, each in columns.items()}
-    return pd.DataFrame(hourly, study.grid.snapshots).mul(study.weights, axis=0)
+    hourly = [[o.cost if o.feasible else np.nan for o in each] for each in found]
+    columns = ["objective", "baseline", "static_baseline"]
+    return pd.DataFrame(hourly, study.grid.snapshots, columns).mul(study.weights, axis=0)
+
+
+def by_snapshot(study: Study, rows: Iterable[Array | None], columns: pd.Index) -> pd.DataFrame:
+    """NaN where a snapshot has no row. What lies beyond the columns, as busbars do, is left out."""
+    missing = np.full(len(columns), np.nan)
+    values = [missing if row is None else row[: len(columns)] for row in rows]
+    return pd.DataFrame(np.stack(values), study.grid.snapshots, columns)
 
 
 def total(costs: pd.Series) -> float | None:

@@ -10,9 +10,11 @@ import pypsa
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._model.technologies.vid import VID
+from pypsa_gets._network.bridge.model import write_table
 from pypsa_gets._network.results.decisions import write_decisions
 from pypsa_gets._network.results.playbook import store_playbooks
 from pypsa_gets.ac._answers.outage_tables import curative_rows
+from pypsa_gets.ac._answers.summary import by_snapshot
 from pypsa_gets.ac._circuit.circuit import AcPoint, Prices, Setting
 from pypsa_gets.ac._circuit.gather import Study
 from pypsa_gets.ac._exact.trials import AcOutcome
@@ -43,16 +45,7 @@ def _settings(points: list[AcPoint]) -> Setting:
 
 
 def _output(n: pypsa.Network, study: Study, component: str, table: str, values: Array) -> None:
-    """Set the study's rows of one of PyPSA's output tables, for every component."""
-    c = n.components[component]
-    if c.static.empty:
-        return
-    default = c.defaults.default.get(table, 0.0)
-    earlier = c.dynamic.get(table, pd.DataFrame())
-    merged = earlier.reindex(index=n.snapshots, columns=c.static.index).to_numpy(float).copy()
-    merged[np.isnan(merged)] = default
-    merged[n.snapshots.get_indexer(study.grid.snapshots)] = values
-    c.dynamic[table] = pd.DataFrame(merged, n.snapshots, c.static.index)
+    write_table(n, component, table, study.grid.snapshots, values)
 
 
 def _ours(n: pypsa.Network, study: Study, component: str, table: str, values: Array) -> None:
@@ -135,7 +128,9 @@ def _write_buses(n: pypsa.Network, study: Study, points: list[AcPoint]) -> None:
         second = np.zeros((len(points), count))
         for t, point in enumerate(points):
             second[t, point.circuit.bus[count:]] = by_node[t][count:]
-        _output(n, study, "Bus", table, np.stack([values[:count] for values in by_node]))
+        write_table(
+            n, "Bus", table, study.grid.snapshots, np.stack([values[:count] for values in by_node])
+        )
         _ours(n, study, "Bus", second_table, second)
 
 
@@ -144,9 +139,8 @@ def price_tables(study: Study, prices: Sequence[Prices | None], prefix: str = ""
     grid, base = study.grid, study.circuits[0].base
 
     def table(field: str, columns: pd.Index) -> pd.DataFrame:
-        missing = np.full(len(columns), np.nan)
-        rows = [getattr(p, field)[: len(columns)] / base if p else missing for p in prices]
-        return pd.DataFrame(np.stack(rows), grid.snapshots, columns)
+        rows = [getattr(p, field) / base if p else None for p in prices]
+        return by_snapshot(study, rows, columns)
 
     rent = [p.congestion_rent if p else np.nan for p in prices]
     return {

@@ -75,7 +75,7 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
     base = _base_power(n, snapshots)
     units = gather_units(n, grid, base)
     branches = _branches(n, grid, base)
-    ratings = _ratings(n, grid) / base
+    ratings, static = (each / base for each in _ratings(n, grid))
     shifts = _shifts(n, grid)
     v_min, v_max, notes = _voltage_limits(n)
     shunt_rows = grid.elements.ports.query("component == 'ShuntImpedance'")
@@ -116,10 +116,6 @@ def gather_study(n: pypsa.Network, snapshots: pd.Index, options: AcOptions) -> S
                 rates_active_power=options.flow_limit == "active",
             )
         )
-    own = np.hstack([network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS])
-    s_max_pu = own.copy()
-    own[:, : len(n.lines)] = without_ratings(n, snapshots, RATINGS)
-    static = np.where(own == s_max_pu, ratings, scaled(own, _capacity(n)) / base)
     control, others = n.generators.control.to_numpy(), (0, len(units.names) - len(n.generators))
     return Study(
         grid=grid,
@@ -180,22 +176,23 @@ def _branches(n: pypsa.Network, grid: Grid, base: float) -> Branches:
     )
 
 
-def _ratings(n: pypsa.Network, grid: Grid) -> Array:
+def _ratings(n: pypsa.Network, grid: Grid) -> tuple[Array, Array]:
+    """Snapshots × branches, in MVA: as they are, and without the rating technologies."""
     components = schema.BRANCH_COMPONENTS
     share = np.hstack([network.dense(n, c, "s_max_pu", grid.snapshots) for c in components])
     ratings = np.where(grid.active, scaled(share, _capacity(n)), np.inf)
     for branch in np.flatnonzero(~(ratings >= 0).all(axis=0))[:1]:
         raise InputError(f"The rating of {grid.describe(branch)} is negative or not a number.")
-    return ratings
+    static = share.copy()
+    static[:, : len(n.lines)] = without_ratings(n, grid.snapshots, RATINGS)
+    return ratings, np.where(static == share, ratings, scaled(static, _capacity(n)))
 
 
 def _shifts(n: pypsa.Network, grid: Grid) -> Array:
     """The fixed shifts, and those that a DC answer has chosen."""
     shifts = grid.shift.copy()
-    if "phase_shift_min" in n.components["Transformer"].defaults.index:
-        varies = (n.transformers.phase_shift_min < n.transformers.phase_shift_max).to_numpy()
-        chosen = schema.table(n, "Transformer", "phase_shift_opt", grid.snapshots).to_numpy()
-        shifts[:, len(n.lines) :] += chosen * varies
+    chosen = schema.table(n, "Transformer", "phase_shift_opt", grid.snapshots).to_numpy()
+    shifts[:, len(n.lines) :] += chosen * network.has_free_shift(n)
     return np.radians(shifts)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import UnsupportedError, listing
-from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.technologies import TECHNOLOGIES
 
 _Finding = tuple[str, pd.Index, str]  # component, names, what they have or are
@@ -90,9 +90,7 @@ def _held_at_dc_answer(n: pypsa.Network) -> Iterator[_Finding]:
     for component in schema.BRANCH_COMPONENTS:
         extendable = n.components[component].static.s_nom_extendable
         yield from _found(n, component, extendable, "is extendable")
-    if "phase_shift_min" in n.components["Transformer"].defaults.index:
-        varies = n.transformers.phase_shift_min < n.transformers.phase_shift_max
-        yield from _found(n, "Transformer", varies, "has a variable phase shift")
+    yield from _found(n, "Transformer", network.has_free_shift(n), "has a variable phase shift")
 
 
 def _across_snapshots(n: pypsa.Network) -> Iterator[_Finding]:

@@ -41,7 +41,7 @@ _IPOPT: dict[str, Any] = {
     "mumps_scaling": 0,
 }
 # Quick gives up early, for trials of which many are infeasible.
-_EFFORTS: dict[Any, dict[str, Any]] = {
+_PRESETS: dict[Any, dict[str, Any]] = {
     "quick": {"max_iter": 80, "mu_strategy": "adaptive", "expect_infeasible_problem": "yes"},
     "patient": {"max_iter": 600, "mumps_scaling": 77, "mumps_permuting_scaling": 7},
 }
@@ -199,13 +199,13 @@ class ExactModel:
             rows["cuts"] = np.full(len(cuts.upper), -np.inf), cuts.upper
         return rows | ({"voltage": (circuit.v_min, circuit.v_max)} if self.elastic else {})
 
-    def solve(self, circuit: Circuit, start: "Start", budget: str) -> AcSolution | None:
+    def solve(self, circuit: Circuit, start: "Start", preset: str) -> AcSolution | None:
         """A local optimum, or None if Ipopt finds none."""
-        if budget not in self.solvers:
-            options: dict[str, Any] = {"ipopt": _IPOPT | _EFFORTS[budget], "print_time": False}
+        if preset not in self.solvers:
+            options: dict[str, Any] = {"ipopt": _IPOPT | _PRESETS[preset], "print_time": False}
             options |= {"show_eval_warnings": False, "inputs_check": False}
-            self.solvers[budget] = ca.nlpsol("opf", "ipopt", self.problem, options)
-        solver = self.solvers[budget]
+            self.solvers[preset] = ca.nlpsol("opf", "ipopt", self.problem, options)
+        solver = self.solvers[preset]
         low, high = map(np.concatenate, zip(*self._variable_bounds(circuit).values(), strict=True))
         least, most = map(np.concatenate, zip(*self._row_bounds(circuit).values(), strict=True))
         guess = np.concatenate([start.v, start.angle, start.p, start.q, start.setting[self.tuned]])

@@ -27,7 +27,7 @@ class AcLimit(NamedTuple):
     sign: int = 1
 
 
-class AcAftermath:
+class PostOutageFlow:
     """One AC power flow, from the intact point's injections and held voltages."""
 
     def __init__(

@@ -23,7 +23,7 @@ from pypsa_gets.ac._circuit.circuit import AcPoint, SoftLimits
 from pypsa_gets.ac._circuit.gather import Study
 from pypsa_gets.ac._exact.guide import linear_state
 from pypsa_gets.ac._exact.opf import AcSolution
-from pypsa_gets.ac._exact.post_outage import COLLAPSE, RATING, VOLTAGE, AcAftermath, AcLimit
+from pypsa_gets.ac._exact.post_outage import COLLAPSE, RATING, VOLTAGE, AcLimit, PostOutageFlow
 
 NEAR = 0.8  # the share of a limit, by a linear estimate, from which an outage matters
 _EVERY_OUTAGE_UP_TO = 500_000  # outages × branches
@@ -35,7 +35,7 @@ _HARD_PRICE = 50  # of passing a limit, in multiples of the dearest unit's price
 _VOLTAGE_WEIGHT = 10
 
 
-class Reading(NamedTuple):
+class LimitValue(NamedTuple):
     """In per unit. A power flow that fails reads 1 against 0."""
 
     value: float
@@ -61,7 +61,7 @@ class AcSecurity:
         Per hour: of overloads and reserves, and of what should hold and does not.
     """
 
-    readings: dict[AcLimit, Reading] = field(default_factory=dict)
+    readings: dict[AcLimit, LimitValue] = field(default_factory=dict)
     first: dict[AcLimit, float] = field(default_factory=dict)
     prices: dict[AcLimit, float] = field(default_factory=dict)
     broken: tuple[AcLimit, ...] = ()
@@ -73,13 +73,16 @@ class AcSecurity:
     penalty: float = 0.0
 
 
+_Flows = dict[tuple[int, int], PostOutageFlow]  # by outage and stage
+
+
 class _Cut(NamedTuple):
     limit: AcLimit
     gradient: Array
     upper: float
 
 
-class Securing:
+class OutageCuts:
     """One topology's rounds. `watched` are the outages that have mattered in any topology."""
 
     def __init__(
@@ -146,14 +149,14 @@ class Securing:
         worst = order[rank_in_group(found.branch[order]) < 5]
         return None if found.islands else set(found.outage[worst].tolist())
 
-    def _power_flows(self, point: AcPoint, outages: set[int]) -> dict[tuple[int, int], AcAftermath]:
-        """By outage and stage. A remedy is used only where the outage needs it."""
+    def _power_flows(self, point: AcPoint, outages: set[int]) -> _Flows:
+        """A remedy is used only where the outage needs it."""
         after = {}
         for k in sorted(outages):
             case = self._study, self._snapshot, self._topology, point, self._security.outages[k]
-            after[k, LONG] = plain = AcAftermath(*case, NO_REMEDY)
+            after[k, LONG] = plain = PostOutageFlow(*case, NO_REMEDY)
             if k in self._playbook and self._broken(k, LONG, plain):
-                after[k, SHORT], after[k, LONG] = plain, AcAftermath(*case, self._playbook[k])
+                after[k, SHORT], after[k, LONG] = plain, PostOutageFlow(*case, self._playbook[k])
         for (k, stage), own in after.items():
             for limit in self._broken(k, stage, own):
                 self._first.setdefault(limit, self._reading(limit, own).value)
@@ -165,7 +168,7 @@ class Securing:
             self._limits[stage] * remaining(self._grid, self._security.outages[outage])
         )
 
-    def _broken(self, outage: int, stage: int, after: AcAftermath) -> list[AcLimit]:
+    def _broken(self, outage: int, stage: int, after: PostOutageFlow) -> list[AcLimit]:
         if not after.converged:
             return [AcLimit(outage, stage, COLLAPSE, -1)]
         circuit, allowance = after.circuit, self._study.voltage_allowance
@@ -180,16 +183,18 @@ class Securing:
             for item in np.flatnonzero(excess > _TOLERANCE).tolist()
         ]
 
-    def _reading(self, limit: AcLimit, after: AcAftermath) -> Reading:
+    def _reading(self, limit: AcLimit, after: PostOutageFlow) -> LimitValue:
         if limit.kind == COLLAPSE or not after.converged:
-            return Reading(float(not after.converged) if limit.kind == COLLAPSE else math.nan, 0.0)
+            return LimitValue(
+                float(not after.converged) if limit.kind == COLLAPSE else math.nan, 0.0
+            )
         if limit.kind == RATING:
-            return Reading(after.loading[limit.item], self._ratings(*limit[:2])[limit.item])
+            return LimitValue(after.loading[limit.item], self._ratings(*limit[:2])[limit.item])
         bounds = after.circuit.v_max if limit.sign > 0 else after.circuit.v_min
         bound = bounds[limit.item] + limit.sign * self._study.voltage_allowance
-        return Reading(after.voltage[limit.item], bound)
+        return LimitValue(after.voltage[limit.item], bound)
 
-    def _readings(self, after: dict[tuple[int, int], AcAftermath]) -> dict[AcLimit, Reading]:
+    def _readings(self, after: _Flows) -> dict[AcLimit, LimitValue]:
         return {
             limit: self._reading(limit, own)
             for limit in self._first
@@ -202,10 +207,10 @@ class Securing:
             return self._security.overload_cost * self._base
         return self._hard_price * (1 if kind == RATING else _VOLTAGE_WEIGHT)
 
-    def _new_cuts(self, found: AcSolution, after: dict[tuple[int, int], AcAftermath]) -> list[_Cut]:
+    def _new_cuts(self, found: AcSolution, after: _Flows) -> list[_Cut]:
         """For the worst outage of each limit that is passed by more than the solution knew."""
         known = dict(zip(_groups(self._cuts), found.cut_excess.tolist(), strict=False))
-        worst: dict[tuple[str, int, int], tuple[float, AcLimit, Reading]] = {}
+        worst: dict[tuple[str, int, int], tuple[float, AcLimit, LimitValue]] = {}
         for limit, reading in self._readings(after).items():
             excess, allowed = reading.excess(limit), known.get(limit[2:], 0.0)
             least = max(1.01 * allowed + _TOLERANCE, worst.get(limit[2:], (0.0,))[0])
@@ -241,7 +246,7 @@ class Securing:
             np.pad(prices, (0, len(cuts) + spare - len(groups))),
         )
 
-    def _summary(self, found: AcSolution, after: dict[tuple[int, int], AcAftermath]) -> AcSecurity:
+    def _summary(self, found: AcSolution, after: _Flows) -> AcSecurity:
         readings, security = self._readings(after), self._security
         excess = {limit: reading.excess(limit) for limit, reading in readings.items()}
         over = sorted((k for k in excess if excess[k] > _TOLERANCE), key=excess.__getitem__)
@@ -280,7 +285,7 @@ class Securing:
 
 
 def _groups(cuts: list[_Cut]) -> list[tuple[str, int, int]]:
-    """SoftLimits on the same branch or node share their excess."""
+    """Cuts on the same branch or node share their excess."""
     return list(dict.fromkeys(cut.limit[2:] for cut in cuts))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from pypsa_gets._grid.topology.actions import Topology
 from pypsa_gets.ac._circuit.circuit import AcPoint, Circuit, Controls, SoftLimits, Units
 from pypsa_gets.ac._circuit.gather import Study
 from pypsa_gets.ac._exact.opf import TOLERANCE, AcSolution, ExactModel, Start
-from pypsa_gets.ac._exact.security import AcSecurity, Securing, reserve_moves
+from pypsa_gets.ac._exact.security import AcSecurity, OutageCuts, reserve_moves
 
 _MODELS_KEPT = 6
 
@@ -29,7 +30,7 @@ class Ipopt:
         self.models: dict[bytes, ExactModel] = {}
         self.solves = 0
 
-    def _run(self, circuit: Circuit, start: Start, budget: str, elastic: bool) -> AcSolution | None:
+    def _run(self, circuit: Circuit, start: Start, preset: str, elastic: bool) -> AcSolution | None:
         wiring = circuit.branches.ends.ravel(), circuit.ports.node, circuit.shunts.node, [elastic]
         cuts = [circuit.cuts.columns, [len(circuit.cuts.upper)]] if circuit.cuts else []
         key = np.concatenate([*wiring, *cuts]).tobytes()
@@ -40,7 +41,7 @@ class Ipopt:
         if len(self.models) > _MODELS_KEPT:
             del self.models[next(iter(self.models))]
         self.solves += 1
-        return self.models[key].solve(circuit, start, budget)
+        return self.models[key].solve(circuit, start, preset)
 
     def quickly(self, circuit: Circuit, start: Start) -> AcSolution | None:
         """One short attempt."""
@@ -217,10 +218,22 @@ class AcTrials:
         if is_static:
             limits = security.derated[max(security.derated, key=len)]
         case = self.study, self.snapshot, intact.topology, limits[self.snapshot]
-        found = Securing(*case, playbook, self._watched).run(intact.solution, solve, cutoff)
+        found = OutageCuts(*case, playbook, self._watched).run(intact.solution, solve, cutoff)
         return AcOutcome(intact.topology, *found or (None,))
 
     def _remember(self, outcome: AcOutcome) -> AcOutcome:
         earlier = self.known.get(outcome.topology, outcome)
         self.known[outcome.topology] = min(earlier, outcome, key=lambda o: o.merit)
         return self.known[outcome.topology]
+
+
+class SnapshotOutcomes(NamedTuple):
+    """The outcomes of one snapshot."""
+
+    best: AcOutcome
+    baseline: AcOutcome
+    static_baseline: AcOutcome
+
+    @classmethod
+    def of(cls, trials: AcTrials, best: AcOutcome) -> "SnapshotOutcomes":
+        return cls(best, trials.baseline, trials.static_baseline)

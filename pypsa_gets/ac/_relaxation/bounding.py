@@ -41,7 +41,7 @@ def refuse_unrelaxable(study: Study) -> None:
 
 
 @dataclass
-class Bounding:
+class Relaxations:
     """The relaxations of one snapshot. Costs are per hour."""
 
     trials: AcTrials

@@ -44,7 +44,7 @@ def solve_continuous(problem: Any, clock: Clock) -> float | None:
     if best is None:
         return None
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "AcSolution may be inaccurate")
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
         problem.unpack_results(best, chain, inverse)
     return bound
 

@@ -1,6 +1,5 @@
 """The DC search's decisions, as candidates for AC."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -25,26 +24,19 @@ from pypsa_gets.ac._exact.trials import AcOutcome
 from pypsa_gets.ac._options import AcOptions, Clock
 
 
-class _Finished(Exception):
-    """Raised to make the rollback put the network back."""
-
-
 def dc_decisions(n: pypsa.Network, grid: Grid, clock: Clock) -> tuple[Schedule, Array]:
     """Topologies and susceptances by snapshot. The network stays as it is."""
-    with suppress(_Finished), network.rollback(n):
-        seconds = None if clock.seconds is None else max(clock.left, 0.1)
-        optimize(
-            n,
-            grid.snapshots,
-            topology_method="search",
-            time_limit=seconds,
-            progress=False,
-            workers=1,
-            skip_infeasible=True,
-        )
-        decisions = stored_plan(n, grid)
-        raise _Finished
-    return decisions
+    copy = network.copy_without_model(n)
+    optimize(
+        copy,
+        grid.snapshots,
+        topology_method="search",
+        time_limit=None if clock.seconds is None else max(clock.left, 0.1),
+        progress=False,
+        workers=1,
+        skip_infeasible=True,
+    )
+    return stored_plan(copy, grid)
 
 
 def stored_plan(n: pypsa.Network, grid: Grid) -> tuple[Schedule, Array]:

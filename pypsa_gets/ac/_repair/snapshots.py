@@ -11,9 +11,8 @@ from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._solve.runtime.pool import one_blas_thread, usable_cores
 from pypsa_gets._solve.runtime.workers import Workers
-from pypsa_gets.ac._answers.summary import Searched
 from pypsa_gets.ac._circuit.gather import Study
-from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials, Ipopt
+from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials, Ipopt, SnapshotOutcomes
 from pypsa_gets.ac._options import AcOptions, Clock
 from pypsa_gets.ac._repair.search import AcSearch
 
@@ -26,12 +25,12 @@ _LEAST_SECONDS = 10.0
 
 def search_snapshots(
     study: Study, candidates: Plans, playbooks: Playbooks, options: AcOptions, clock: Clock
-) -> list[Searched]:
+) -> list[SnapshotOutcomes]:
     count = len(study.circuits)
     length = count if study.grid.rules.couple_snapshots else max(round((count / 2) ** 0.5), 1)
     chunks = [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
-    def task(number: int, seconds: float | None) -> Callable[[], list[Searched]]:
+    def task(number: int, seconds: float | None) -> Callable[[], list[SnapshotOutcomes]]:
         chunk = chunks[number]
         own = [(schedule[chunk], settings[chunk]) for schedule, settings in candidates]
         return partial(
@@ -47,7 +46,7 @@ def search_snapshots(
 
 def _search_chunk(
     study: Study, candidates: Plans, playbooks: Playbooks, descend: bool, seconds: float | None
-) -> list[Searched]:
+) -> list[SnapshotOutcomes]:
     return search_in_turn(trials_of(study, playbooks), candidates, descend, Clock(seconds))
 
 
@@ -62,7 +61,7 @@ def search_in_turn(
     descend: bool,
     clock: Clock,
     advise: Adviser = lambda search: None,
-) -> list[Searched]:
+) -> list[SnapshotOutcomes]:
     chosen: list[AcOutcome] = []
     study = trials[0].study
     with one_blas_thread():
@@ -75,7 +74,7 @@ def search_in_turn(
             chosen.append(search.best)
         if study.grid.rules.couple_snapshots:
             chosen = _best_schedule(study, trials, chosen, candidates)
-    return list(map(Searched.of, trials, chosen))
+    return list(map(SnapshotOutcomes.of, trials, chosen))
 
 
 def _search(search: AcSearch, candidates: Plans, descend: bool) -> None:

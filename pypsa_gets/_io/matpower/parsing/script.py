@@ -8,9 +8,9 @@ import re
 from dataclasses import dataclass, replace
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._io.matpower import literals, units
-from pypsa_gets._io.matpower.fields import Field, Fields, Matrix, Unreadable
-from pypsa_gets._io.matpower.statements import STRING, Statement, count_lines, statements
+from pypsa_gets._io.matpower.parsing import literals, units
+from pypsa_gets._io.matpower.parsing.fields import Field, Fields, Matrix, Unreadable
+from pypsa_gets._io.matpower.parsing.statements import STRING, Statement, count_lines, statements
 
 _MAX_STATEMENTS = 200_000
 _MAX_VARIABLES = 1_000
@@ -41,7 +41,7 @@ def fields_of_script(source: str) -> Fields:
             raise InputError(f"it has more than the limit of {_MAX_STATEMENTS:,} statements.")
     if not any(re.match(r"[\w.]*\bbus\s*=|function\b", statement.text) for statement in queue):
         raise InputError("this is no MATPOWER case: nothing in it defines `mpc.bus`.")
-    return _Reading(queue[::-1]).fields()
+    return _Script(queue[::-1]).fields()
 
 
 @dataclass
@@ -52,7 +52,7 @@ class _Block:
     has_run: bool | None
 
 
-class _Reading:
+class _Script:
     def __init__(self, pending: list[Statement]) -> None:
         self.pending = pending
         self.output = ""
@@ -116,7 +116,7 @@ class _Reading:
                 if position < len(known) and self._runs:
                     self.variables[name] = _number(known[position])
                 else:
-                    self._spoil(name, statement)
+                    self._mark_unreadable(name, statement)
         elif text.split()[0] == "clear" and self.variables == self.predefined:
             pass
         elif not (text == "define_constants" or _HARMLESS_CALL.match(text)):
@@ -131,7 +131,7 @@ class _Reading:
             if word != "try" and len(_EQUALS.findall(rest)) > (word == "for"):
                 raise _refusal(statement)  # its body follows without a separator
             if word == "for":
-                self._spoil(rest.partition("=")[0].strip("( "), statement)
+                self._mark_unreadable(rest.partition("=")[0].strip("( "), statement)
             self.blocks.append(_Block(runs=False, has_run=False))
             self._enter_branch(literals.scalar(rest, self.variables) if word == "if" else None)
         elif word in ("elseif", "else", "case", "otherwise", "catch") and self.blocks:
@@ -158,10 +158,10 @@ class _Reading:
     def _assign(self, statement: Statement, found: re.Match[str]) -> None:
         name, right = found[1], statement.text[found.end() :]
         if not self._runs:
-            self._spoil(name, statement)
+            self._mark_unreadable(name, statement)
         elif found[2].strip():
             if not self._convert_units(statement):
-                self._spoil(name, statement)
+                self._mark_unreadable(name, statement)
         elif (switch := _DCLINE_SWITCH.fullmatch(right)) and switch[1] == name:
             pass
         elif re.fullmatch(r"struct(\(\s*\))?", right):
@@ -171,7 +171,7 @@ class _Reading:
         else:
             value = self._literal(right, statement.line + count_lines(found[0]))
             if value is None:
-                self._spoil(name, statement)
+                self._mark_unreadable(name, statement)
             else:
                 self._replace(name, {"": Field(value, statement.line, statement.header)})
 
@@ -209,7 +209,7 @@ class _Reading:
             del self.variables[name + suffix]
         self.variables |= {name + suffix: field for suffix, field in members.items()}
 
-    def _spoil(self, name: str, statement: Statement) -> None:
+    def _mark_unreadable(self, name: str, statement: Statement) -> None:
         if not isinstance(self._value(name), Unreadable):
             self.variables[name] = Field(Unreadable(_refusal(statement)), statement.line)
 

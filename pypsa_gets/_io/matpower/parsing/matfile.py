@@ -7,7 +7,7 @@ from io import BytesIO
 from scipy.io import loadmat
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
-from pypsa_gets._io.matpower.fields import Fields, fields_of_mapping
+from pypsa_gets._io.matpower.parsing.fields import Fields, fields_of_mapping
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}

@@ -1,4 +1,4 @@
-"""Time axes of weather: steps, zones and typical years."""
+"""Time axes: steps, zones and typical years."""
 
 import re
 from datetime import timedelta, timezone, tzinfo
@@ -16,7 +16,8 @@ TYPICAL_ATTR = "typical_year"
 
 
 def seconds(times: pd.DatetimeIndex) -> np.ndarray:
-    """Naive times to the nearest second, whatever resolution pandas holds them in."""
+    """To the nearest second, whatever resolution pandas holds. Times with a zone count in UTC."""
+    times = times if times.tz is None else times.tz_convert(None)
     return (times.to_numpy().astype("datetime64[ms]").astype(np.int64) + 500) // 1000
 
 

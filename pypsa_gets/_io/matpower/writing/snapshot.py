@@ -9,7 +9,7 @@ import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import network, schema
-from pypsa_gets._io.matpower.adding import add_table
+from pypsa_gets._io.building import add_table
 from pypsa_gets._model.technologies import SERIES_DEVICES
 
 Tables = dict[str, pd.DataFrame]
@@ -21,7 +21,7 @@ _DECISIONS = {schema.OPEN: 0.0, schema.SPLIT: 0.0, **{d.setting: d.idle for d in
 _SOLVE_FIRST = "Optimise, and write `reconfigured_network(n, snapshot)`."
 
 
-def frozen_tables(n: pypsa.Network, snapshot: Any) -> Tables:
+def snapshot_tables(n: pypsa.Network, snapshot: Any) -> Tables:
     """Each component's table at one snapshot. Units gain `dispatch`, which is NaN if unknown."""
     network.refuse_scenarios(n)
     moment = network.snapshot_index(n, snapshot)
@@ -31,7 +31,7 @@ def frozen_tables(n: pypsa.Network, snapshot: Any) -> Tables:
         )
     if n.buses.empty:
         raise InputError("The network has no buses.")
-    tables = {component: _frozen(n, component, moment) for component in ("Bus", *_CONNECTED)}
+    tables = {component: _at_snapshot(n, component, moment) for component in ("Bus", *_CONNECTED)}
     _refuse_decisions(n, moment)
     _refuse_features(n, tables)
     return tables | _per_unit_branches(n, tables)
@@ -46,7 +46,7 @@ def refuse(component: str, bad: pd.Series, reason: str) -> None:
         )
 
 
-def _frozen(n: pypsa.Network, component: str, moment: pd.Index) -> pd.DataFrame:
+def _at_snapshot(n: pypsa.Network, component: str, moment: pd.Index) -> pd.DataFrame:
     c = n.components[component]
     static = c.static.copy()
     for attribute, frame in c.dynamic.items():

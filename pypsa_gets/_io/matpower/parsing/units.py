@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_gets._io.matpower.columns import COLUMNS
-from pypsa_gets._io.matpower.fields import Field, Matrix
-from pypsa_gets._io.matpower.literals import scalar
+from pypsa_gets._io.matpower.parsing.fields import Field, Matrix
+from pypsa_gets._io.matpower.parsing.literals import scalar
 
 _PD, _QD, _BASE_KV = (COLUMNS["bus"].index(name) for name in ("Pd", "Qd", "baseKV"))
 _R, _X, _B = (COLUMNS["branch"].index(name) for name in ("r", "x", "b"))

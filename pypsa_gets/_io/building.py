@@ -1,10 +1,14 @@
-"""Add many components to a network at once, quickly."""
+"""What the readers of grid files share in building a network."""
 
 import warnings
 from contextlib import ExitStack
 
+import numpy as np
 import pandas as pd
 import pypsa
+
+from pypsa_gets._arrays import Array
+from pypsa_gets._grid.grid import islands
 
 _MANY_BUSES = 1000
 
@@ -21,3 +25,8 @@ def add_table(n: pypsa.Network, component: str, table: pd.DataFrame) -> None:
             stack.enter_context(pd.option_context("future.infer_string", False))
         columns = {name: column.to_numpy() for name, column in table.items()}
         n.add(component, table.index.to_numpy(object), **columns)
+
+
+def islands_of(buses: pd.Index, start: pd.Series, end: pd.Series) -> Array:
+    """For each bus, the number of the island that some branches join it to."""
+    return islands(len(buses), np.column_stack([buses.get_indexer(start), buses.get_indexer(end)]))

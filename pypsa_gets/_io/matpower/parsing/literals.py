@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._io.matpower.fields import Field, Matrix
-from pypsa_gets._io.matpower.statements import CONTINUED, STRING
+from pypsa_gets._io.matpower.parsing.fields import Field, Matrix
+from pypsa_gets._io.matpower.parsing.statements import CONTINUED, STRING
 
 _LONGEST_EXPRESSION = 200
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0}

@@ -1,4 +1,4 @@
-"""Turn a network's frozen tables into MATPOWER's."""
+"""Turn a network's tables at one snapshot into MATPOWER's."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +8,10 @@ import pandas as pd
 
 from pypsa_gets._errors import listing
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._io.building import islands_of
 from pypsa_gets._io.matpower import columns
 from pypsa_gets._io.matpower.columns import COLUMNS, dcline_part, kept
-from pypsa_gets._io.matpower.frozen import STORAGE, Tables, refuse
-from pypsa_gets._io.matpower.islands import islands
+from pypsa_gets._io.matpower.writing.snapshot import STORAGE, Tables, refuse
 
 _NUMBER = r"[1-9][0-9]{0,8}"
 _CONVERTER_ENDS = (("from", "bus0", "f"), ("to", "bus1", "t"))
@@ -30,13 +30,13 @@ class Export:
     notes: list[str]
 
 
-def export(frozen: Tables, base_mva: float, has_costs: bool) -> Export:
+def export(components: Tables, base_mva: float, has_costs: bool) -> Export:
     """The case that has the same power flow and the same DC OPF as the tables."""
-    frozen, notes = dict(frozen), list[str]()
-    dcline, dclinecost = _dclines(frozen)
-    gen, gencost = _generators(frozen, base_mva)
-    branch = _branches(frozen, base_mva, notes)
-    bus = _buses(frozen, gen, branch, dcline)
+    components, notes = dict(components), list[str]()
+    dcline, dclinecost = _dclines(components)
+    gen, gencost = _generators(components, base_mva)
+    branch = _branches(components, base_mva, notes)
+    bus = _buses(components, gen, branch, dcline)
     tables = {"bus": bus, "gen": gen, "branch": branch, "dcline": dcline}
     for table in tables.values():
         for end in table.columns.intersection(["bus", "fbus", "tbus"]):
@@ -51,7 +51,7 @@ def export(frozen: Tables, base_mva: float, has_costs: bool) -> Export:
         "gencost": gencost if has_costs or priced else [],
         "dclinecost": dclinecost if any(any(row[4:]) for row in dclinecost) else [],
     }
-    return Export(tables, costs, _bus_names(frozen["Bus"], bus.bus_i), gen.carrier, notes)
+    return Export(tables, costs, _bus_names(components["Bus"], bus.bus_i), gen.carrier, notes)
 
 
 def _optional(table: pd.DataFrame, column: str, default: Any) -> pd.Series:
@@ -79,16 +79,16 @@ def _limits(units: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
     return low, high
 
 
-def _dclines(frozen: Tables) -> tuple[pd.DataFrame, list[list[float]]]:
+def _dclines(components: Tables) -> tuple[pd.DataFrame, list[list[float]]]:
     """Takes each line's converters and fixed loss out of the generators and loads."""
-    link = _in_row_order(frozen["Link"])
+    link = _in_row_order(components["Link"])
     refuse("Link", ~(link.efficiency > 0), "a DC line needs an efficiency above 0.")
 
     def take(component: str, part: str, port: str) -> pd.DataFrame:
         names = pd.Index([dcline_part(name, part) for name in link.index], dtype=object)
-        parts = frozen[component].reindex(names).set_axis(link.index)
+        parts = components[component].reindex(names).set_axis(link.index)
         belongs = (parts.bus == link[port]) & (parts.active == link.active)
-        frozen[component] = frozen[component].drop(names[belongs.to_numpy(bool)])
+        components[component] = components[component].drop(names[belongs.to_numpy(bool)])
         return parts[belongs].reindex(link.index)
 
     loss0 = _optional(take("Load", "loss", "bus1"), "p_set", 0.0)
@@ -101,7 +101,7 @@ def _dclines(frozen: Tables) -> tuple[pd.DataFrame, list[list[float]]]:
     for part, port, end in _CONVERTER_ENDS:
         converter = take("Generator", part, port)
         constant += _optional(converter, schema.CONSTANT_COST, 0.0)
-        table[f"V{end}"] = link[port].map(frozen["Bus"].v_mag_pu_set)
+        table[f"V{end}"] = link[port].map(components["Bus"].v_mag_pu_set)
         table[f"Q{end}"] = _optional(converter, "q_set", 0.0)
         table[f"Qmin{end.upper()}"] = _optional(converter, schema.Q_MIN, 0.0)
         table[f"Qmax{end.upper()}"] = _optional(converter, schema.Q_MAX, 0.0)
@@ -109,8 +109,8 @@ def _dclines(frozen: Tables) -> tuple[pd.DataFrame, list[list[float]]]:
     return table, [[columns.POLYNOMIAL, 0, 0, 3, *row] for row in terms]
 
 
-def _generators(frozen: Tables, base_mva: float) -> tuple[pd.DataFrame, list[list[float]]]:
-    units = _in_row_order(frozen["Generator"])
+def _generators(components: Tables, base_mva: float) -> tuple[pd.DataFrame, list[list[float]]]:
+    units = _in_row_order(components["Generator"])
     low, high = (limit * units.sign for limit in _limits(units))
     sheds = _optional(units, schema.SHEDDING, 0.0) > 0
     is_piece = _optional(units, schema.SEGMENT, 0.0) > 0
@@ -137,7 +137,7 @@ def _generators(frozen: Tables, base_mva: float) -> tuple[pd.DataFrame, list[lis
     )
     gen, curves = _join_pieces(gen, is_piece)
     for component in STORAGE:
-        if len(storage := frozen[component]):
+        if len(storage := components[component]):
             power = storage.dispatch.fillna(0.0) * storage.sign
             reactive = storage.q_set.fillna(0.0) * storage.sign
             fixed = storage[["bus", "carrier"]].assign(
@@ -147,7 +147,7 @@ def _generators(frozen: Tables, base_mva: float) -> tuple[pd.DataFrame, list[lis
             fixed.index = f"{component} " + fixed.index
             fixed = fixed.reindex(columns=gen.columns, fill_value=0.0)
             gen = pd.concat([gen, fixed]) if len(gen) else fixed
-    gen["Vg"] = gen.bus.map(frozen["Bus"].v_mag_pu_set)
+    gen["Vg"] = gen.bus.map(components["Bus"].v_mag_pu_set)
     terms = gen[["c2", "c1", "c0"]]
     refuse("Generator", ~np.isfinite(terms).all(axis=1), "its cost is not a finite number.")
     return gen, [
@@ -187,10 +187,10 @@ def _join_pieces(
     return gen.drop(joined), curves
 
 
-def _branches(frozen: Tables, base_mva: float, notes: list[str]) -> pd.DataFrame:
+def _branches(components: Tables, base_mva: float, notes: list[str]) -> pd.DataFrame:
     parts = []
     for component in schema.BRANCH_COMPONENTS:
-        static = frozen[component]
+        static = components[component]
         tap = _optional(static, "tap_ratio", 1.0)
         # MATPOWER's tap is at the first end. One at the second moves there with the impedance.
         far = tap.where(_optional(static, "tap_side", 0) == 1, 1.0)
@@ -236,15 +236,15 @@ def _branches(frozen: Tables, base_mva: float, notes: list[str]) -> pd.DataFrame
 
 
 def _buses(
-    frozen: Tables, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
+    components: Tables, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
 ) -> pd.DataFrame:
-    static = frozen["Bus"]
+    static = components["Bus"]
     number = _row_numbers(static.index)
     number = number.fillna(number.fillna(0).max() + number.isna().cumsum())
-    kind = _bus_types(frozen, gen, branch, dcline)
+    kind = _bus_types(components, gen, branch, dcline)
 
     def total(component: str, column: str) -> pd.Series:
-        units = frozen[component]
+        units = components[component]
         # An isolated bus keeps its demand on record, as it does in a case.
         counts = units.active | (units.bus.map(kind) == columns.ISOLATED)
         refuse(component, counts & units[column].isna(), f"its `{column}` is not a number.")
@@ -271,14 +271,14 @@ def _buses(
 
 
 def _bus_types(
-    frozen: Tables, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
+    components: Tables, gen: pd.DataFrame, branch: pd.DataFrame, dcline: pd.DataFrame
 ) -> pd.Series:
     """One reference in each island, at its slack. A bus with nothing in service is isolated."""
-    buses = frozen["Bus"].index
+    buses = components["Bus"].index
     working = gen[gen.status.to_numpy(bool)]
     closed, flowing = (table[table.status.to_numpy(bool)] for table in (branch, dcline))
     in_use = [working.bus, closed.fbus, closed.tbus, flowing.fbus, flowing.tbus]
-    in_use += [frozen[name].bus[frozen[name].active] for name in ("Load", "ShuntImpedance")]
+    in_use += [components[name].bus[components[name].active] for name in ("Load", "ShuntImpedance")]
     is_used = buses.isin(np.concatenate(in_use))
     kind = np.where(is_used, columns.PQ, columns.ISOLATED)
     kind[buses.isin(working.bus[working.control != "PQ"])] = columns.PV
@@ -289,7 +289,7 @@ def _bus_types(
         buses[is_used],
     )
     order = buses.get_indexer(np.concatenate(candidates))
-    island = islands(buses, closed)
+    island = islands_of(buses, closed.fbus, closed.tbus)
     kind[order[np.unique(island[order], return_index=True)[1]]] = columns.REFERENCE
     return pd.Series(kind, buses)
 

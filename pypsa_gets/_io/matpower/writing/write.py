@@ -11,8 +11,8 @@ import pypsa
 
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import schema
-from pypsa_gets._io.matpower.frozen import frozen_tables
-from pypsa_gets._io.matpower.tables import Export, export
+from pypsa_gets._io.matpower.writing.snapshot import snapshot_tables
+from pypsa_gets._io.matpower.writing.tables import Export, export
 
 _DEFAULT_BASE_MVA = 100.0
 
@@ -40,10 +40,10 @@ def write_matpower(n: pypsa.Network, path: str | PathLike[str], snapshot: Any = 
     file = Path(path)
     if file.suffix.lower() != ".m":
         raise InputError(f"A MATPOWER case is written as a `.m` file, not as '{file.name}'.")
-    frozen = frozen_tables(n, snapshot)
+    components = snapshot_tables(n, snapshot)
     settings = schema.settings(n)
     base_mva = settings.get("base_mva", _DEFAULT_BASE_MVA)
-    case = export(frozen, base_mva, settings.get("has_costs", True))
+    case = export(components, base_mva, settings.get("has_costs", True))
     text = "\n".join(_lines(case, file.stem, base_mva)) + "\n"
     try:
         file.write_text(text, encoding="utf-8")

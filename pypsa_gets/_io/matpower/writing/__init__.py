@@ -1,0 +1,1 @@
+"""From one snapshot of a network to a `.m` file."""
