@@ -28,8 +28,8 @@ def add_scenarios(n: pypsa.Network, case: Case, rows: Rows) -> list[str]:
     step = changes.groupby("label").cumcount()
     alike = changes.groupby([step, "table", "row", "column", "kind"]).indices
     values = changes.value.to_numpy()
-    for (_, *change), at in sorted(alike.items()):
-        demand.apply(*change, at=at, hours=hours[at], values=values[at])
+    for (_, table, row, column, kind), at in sorted(alike.items()):
+        demand.apply(table, row, column, kind, at, hours[at], values[at])
 
     n.set_snapshots(pd.Index(labels))
     varying = {name: demand.varying(name, n.snapshots) for name in ("Pd", "Qd")}
