@@ -11,6 +11,7 @@ import pypsa
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.topology.switchgear import Label
+from pypsa_gets._io.operating_point import operating_point
 from pypsa_gets._io.pandapower import editing, setpoints, slacks
 from pypsa_gets._io.pandapower.branches import line_capacity
 from pypsa_gets._io.pandapower.buses import substations, switches
@@ -18,7 +19,6 @@ from pypsa_gets._io.pandapower.convert import convert_tables
 from pypsa_gets._io.pandapower.draft import PORTS, Frames
 from pypsa_gets._io.pandapower.editing import Tables
 from pypsa_gets._io.pandapower.names import name_table, stored_names
-from pypsa_gets._io.pandapower.operating_point import operating_point
 from pypsa_gets._io.pandapower.switchgear import operate
 from pypsa_gets._io.pandapower.tables import Net
 from pypsa_gets._model.technologies.layouts import as_built_buses, merged_buses

@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from pypsa_gets._io.operating_point import ONE_PORTS
 from pypsa_gets._io.pandapower import editing
 from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._io.pandapower.editing import Tables
 from pypsa_gets._io.pandapower.injections import CONSUMERS
-from pypsa_gets._io.pandapower.operating_point import ONE_PORTS
 
 # Of an element that became several components, this one says which busbar the element is on.
 _PRINCIPAL = {"ward": "Load", "xward": "Line", "dcline": "Link"}

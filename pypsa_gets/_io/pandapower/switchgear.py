@@ -1,18 +1,16 @@
 """The net's own switches: kept at the conversion, and operated on the way back."""
 
-import warnings
-
 import pandas as pd
 import pypsa
 
-from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import schema
-from pypsa_gets._grid.topology.switchgear import Label, Port, Switch
+from pypsa_gets._grid.topology.switchgear import Label, Switch
 from pypsa_gets._io.pandapower.buses import switches
 from pypsa_gets._io.pandapower.draft import PORTS, Frames
 from pypsa_gets._io.pandapower.editing import Tables
 from pypsa_gets._io.pandapower.tables import Net
-from pypsa_gets._model.technologies.layouts import SourceLayout, stored_switchgear
+from pypsa_gets._io.switching import switching_steps
+from pypsa_gets._model.technologies.layouts import SourceLayout
 
 
 def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFrame) -> SourceLayout:
@@ -63,35 +61,7 @@ def layout_of(net: Net, substation: pd.Series, frames: Frames, names: pd.DataFra
 
 def operate(net: Tables, n: pypsa.Network, point: Frames) -> set[Label]:
     """Set the switches of the substations held as built. Returns the branches that they open."""
-    if (gear := stored_switchgear(n)) is None:
-        return set()
-    steps: list[Switch] = []
-    for bus, yard in gear.yards.items():
-        second = [p for p in yard.node_of if _is_on_second(point, p)]
-        gear, step = gear.split(bus, second)
-        if step is None:
-            raise InputError(
-                f"The switches of bus '{bus}' cannot make the stored split. Run `gets.optimize(n)`."
-            )
-        steps += step
-    opened, left = set(), []
-    for label, buses in gear.ends.items():
-        if not (point[label[0]].active[label[1]] or label in gear.own):
-            gear, step = gear.switch(label, closed=False)
-            steps += step or ()
-            opened |= set() if step is None else {label}
-            left += [label[1]] * (step is None and all(bus in gear.yards for bus in buses))
-    if left:
-        warnings.warn(
-            f"No switch can open branch {listing(left)} beside the other actions, so it is taken "
-            "out of service.",
-            stacklevel=3,
-        )
+    steps, opened = switching_steps(n, point)
     for switch in steps:
         net["switch"].at[switch.number, "closed"] = switch.closed
     return opened
-
-
-def _is_on_second(point: Frames, port: Port) -> bool:
-    component, name, column = port
-    return component in point and bool(point[component][f"second_{column}"].get(name, False))

@@ -9,10 +9,10 @@ import pypsa
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.ports import port_columns
-from pypsa_gets._io.pandapower.draft import Frames
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._model.technologies.combined import stored_effects
 
+Frames = dict[str, pd.DataFrame]
 ONE_PORTS = ("Generator", "Load", "ShuntImpedance", "StorageUnit", "Store")
 _SOURCES = ("Generator", "StorageUnit", "Store")
 
@@ -46,7 +46,7 @@ def operating_point(n: pypsa.Network, snapshot: Any) -> Frames:
     point, effects = {}, stored_effects(n, now)
     if len(shifted := n.lines.index[effects["Line"].shift != 0]):
         raise UnsupportedError(
-            f"A device shifts the angle of line {listing(shifted)}, which pandapower cannot hold."
+            f"A device shifts the angle of line {listing(shifted)}, which the source cannot hold."
         )
     for component in (*schema.BRANCH_COMPONENTS, "Link", *ONE_PORTS):
         static = n.components[component].static
