@@ -63,7 +63,7 @@ def read_matpower(
             parse = partial(fields_of_script, decode_text(data, str(source)))
     else:
         raise InputError(f"A MATPOWER case is a path or a ppc dict, not a {type(source).__name__}.")
-    with _naming(label):
+    with _errors_of(label):
         case = checked_case(parse())
         n = build_network(case, keep_dispatch)
     for note in case.notes + _code_page_notes(data, case):
@@ -79,14 +79,14 @@ def _read_scenarios(n: pypsa.Network, case: Case, source: Any) -> None:
     label, parse = "`scenarios`", partial(rows_of_array, source)
     if isinstance(source, str | PathLike):
         label, parse = f"'{source}'", partial(rows_of_script, read_text(source, MAX_BYTES))
-    with _naming(label):
+    with _errors_of(label):
         notes = add_scenarios(n, case, parse())
     for note in notes:
         warn(f"{label}: {note}")
 
 
 @contextmanager
-def _naming(label: str) -> Iterator[None]:
+def _errors_of(label: str) -> Iterator[None]:
     """Say in the block's errors which source they are about."""
     try:
         yield
