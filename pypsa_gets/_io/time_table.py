@@ -1,6 +1,7 @@
 """A table with a row for each time and a column for each line or bus, as a study names it."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
 from difflib import get_close_matches
@@ -16,6 +17,7 @@ from pypsa_gets._io.pypsa_files.columns import key
 from pypsa_gets._io.pypsa_files.snapshots import whole_numbers
 from pypsa_gets._io.pypsa_files.tables import Reading, Table
 from pypsa_gets._io.table.dates import Place, is_date, split_stamp
+from pypsa_gets._io.table.numbers import NUMBER, tidy
 from pypsa_gets._io.table.times import TIME, fullest_dates, row_times
 from pypsa_gets._io.weather.clock import from_seconds
 
@@ -43,9 +45,15 @@ def read_time_table(
         raise InputError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     known, reading = set(names), Reading(decimal, dayfirst)
     table = Table(path, partial(_header_cells, known), reading)
+    capitals = Counter(name.upper() for name in known)
+    spelled = {name.upper(): name for name in known if capitals[name.upper()] == 1}
+    table.header = [spelled.get(cell.upper(), _name(cell, known)) for cell in table.header]
     table.refuse_repeated_columns()
     labelled = _label_columns(table, known)
     columns = [i for i, name in enumerate(table.header) if name and i not in labelled]
+    for remarks in [i for i in columns if table.header[i] not in known and _is_text(table, i)]:
+        reading.notes.append(f"{table.place(table.header_line, remarks)} is text, and is not read.")
+        columns.remove(remarks)
     heads = [table.header[i] for i in columns]
     is_series = one_for_all and len(columns) == 1
     if not is_series:
@@ -80,33 +88,46 @@ def read_time_table(
     return frame.iloc[:, 0] if is_series else frame
 
 
+def _name(cell: str, known: set[str]) -> str:
+    """A spreadsheet may format the name 12 as 12.00 or 1.2E+01, or harden a name's spaces."""
+    plain = tidy(cell) if re.fullmatch(r"\d+[.,]00?|\d([.,]\d+)?E\+\d\d", cell) else ""
+    plain = f"{float(plain.replace(',', '.')):.15g}" if plain else " ".join(cell.split())
+    return plain if cell not in known and plain in known else cell
+
+
+def _is_text(table: Table, column: int) -> bool:
+    return not any(NUMBER.fullmatch(tidy(cell)) for cell in table.sample(column))
+
+
 def _is_time_head(cell: str) -> bool:
     return bool(_TIME_HEAD.fullmatch(re.sub(r"_?(\(.*\)|\[.*\]|utc)$", "", key(cell))))
 
 
+def _is_stamp(cell: str) -> bool:
+    stamp = split_stamp(cell) if re.search(r"\d[-/:]\d|\d\.\d+\.\d", cell) else None
+    return stamp is not None and (not stamp.date or is_date(cell))
+
+
 def _header_cells(known: set[str], cells: list[str]) -> int:
     """Lines may be named by numbers, but a row of data starts with its time."""
-    first = next(cell for cell in cells if cell)
-    if sum(map(bool, cells)) + (not cells[0]) < 2 or (first[0].isdigit() and first not in known):
+    first = _name(next(cell for cell in cells if cell), known)
+    is_data = first[0].isdigit() and first not in known
+    if sum(map(bool, cells)) + (not cells[0]) < 2 or is_data:
         return 0
-    return sum(cell in known or _is_time_head(cell) for cell in cells)
+    return sum(_name(cell, known) in known or _is_time_head(cell) for cell in cells)
 
 
 def _label_columns(table: Table, known: set[str]) -> list[int]:
     """Those that say which snapshot a row is for: a date and a time of day may stand apart."""
-    header, first = table.header, table.first_row()
-    if first is None:
+    header = table.header
+    if not any(map(table.has_cells, range(len(header)))):
         raise InputError(f"'{table.path}' has a header but no rows of data.")
     if header[0] not in known and is_date(header[0]):
         raise InputError(f"{table.place(table.header_line)} must be a header, and is data.")
     others = [i for i, name in enumerate(header) if name not in known and table.has_cells(i)]
-    found = [
-        i
-        for i in others
-        if (i == others[0] and not any(header[:i]))
-        or _is_time_head(header[i])
-        or (bool(re.search(r"\d[-/:]\d|\d\.\d+\.\d", first[i])) and bool(split_stamp(first[i])))
-    ]
+    timed = [i for i in others if _is_time_head(header[i]) or _is_stamp(table.sample(i)[0])]
+    leading = [i for i in others[:1] if not any(header[:i]) and not (timed and header[i])]
+    found = sorted({*leading, *timed})
     if not found:
         raise InputError(f"{table.place(table.header_line)} has no column of times.")
     return found

@@ -184,6 +184,7 @@ def table(tmp_path, text, snapshots=HOURS, **options):
         ",1,2\n2/1/2030 5:00 PM,120%,1\n2/1/2030 6:00 PM,130%,1\n,,\n",
         "Date, Time, 1, 2\n01/02/2030, 17:00, 1.2, 1\n01/02/2030, 18:00, 1.3, 1\n",
         ",when,1,2\n0,2030-02-01T17:00Z,1.2,1\n1,2030-02-01T18:00Z,1.3,1\n2,2030-02-01T19:00Z,,\n",
+        "time;1,00;2E+00\n2030-02-01 17:00;1,2;1\n2030-02-01 18:00;1,3;1\n",
         "1,2,time\n1.2,1,2030-02-01 17:00\n1.3,1,2030-02-01 18:00\n",
     ],
 )
@@ -191,6 +192,18 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text):
     found = table(tmp_path, text)
     assert found.index.equals(HOURS)
     assert found.to_dict("list") == {"1": [1.2, 1.3], "2": [1, 1]}
+
+
+def test_one_profile_for_all_beside_remarks(tmp_path):
+    text = "wind,time,remarks\n0.5,2030-02-01 17:00,calm\n1,2030-02-01 18:00,\n"
+    with pytest.warns(UserWarning, match="'remarks' is text, and is not read"):
+        assert table(tmp_path, text, one_for_all=True).tolist() == [0.5, 1]
+
+
+def test_names_in_capitals(tmp_path):
+    (tmp_path / "t.csv").write_text("TIME,NORTH,ab\n2030-02-01 17:00,1,2\n")
+    found = read_time_table(tmp_path / "t.csv", ["North", "ab", "AB"], HOURS[:1])
+    assert found.columns.tolist() == ["North", "ab"]
 
 
 def test_snapshots_that_are_no_times(tmp_path):

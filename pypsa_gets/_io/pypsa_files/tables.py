@@ -93,12 +93,12 @@ class Table:
         numbers.learn(cells[i] for _, cells in self._head for i in columns if i < len(cells))
         return numbers
 
-    def first_row(self) -> list[str] | None:
-        rows = (cells for _, cells in self._head if not cells[0].startswith(_REMARKS))
-        return next((cells + [""] * len(self.header) for cells in rows), None)
+    def sample(self, column: int) -> list[str]:
+        """The column's cells that are not empty, among the first rows."""
+        return [cells[column] for _, cells in self._head if column < len(cells) and cells[column]]
 
     def has_cells(self, column: int) -> bool:
-        return any(cells[column] for _, cells in self._head if column < len(cells))
+        return bool(self.sample(column))
 
     def refuse_repeated_columns(self) -> None:
         if twice := [name for name, count in Counter(self.header).items() if name and count > 1]:

@@ -257,6 +257,8 @@ def _parsed(text: str, path: Path) -> dict[str, Any]:
     try:
         content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        if "\xa0" in text:  # the hard spaces of text that is copied from a web page
+            return _parsed(text.replace("\xa0", " "), path)
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         hint = f" The line is: {line[:100]}" * bool(line)
