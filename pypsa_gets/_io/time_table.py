@@ -13,13 +13,13 @@ import pandas as pd
 
 from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._grid.tables.kinds import checked
+from pypsa_gets._io.clock import from_seconds
 from pypsa_gets._io.pypsa_files.columns import key
 from pypsa_gets._io.pypsa_files.snapshots import whole_numbers
 from pypsa_gets._io.pypsa_files.tables import Reading, Table
 from pypsa_gets._io.table.dates import Place, is_date, split_stamp
 from pypsa_gets._io.table.numbers import NUMBER, tidy
 from pypsa_gets._io.table.times import TIME, fullest_dates, row_times
-from pypsa_gets._io.weather.clock import from_seconds
 
 _TIME_HEAD = re.compile(r"(date_?)?time(stamp|step)?|date|snapshots?|hour|period|datum|(uhr)?zeit")
 
