@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.outages.contingencies import Contingencies
 from pypsa_gets._grid.topology.actions import Action, Schedule, Sites, Topology
-from pypsa_gets._grid.topology.patterns import matches
+from pypsa_gets._grid.topology.patterns import Splits
 from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._grid.topology.switchgear import Switchgear
 
@@ -91,7 +91,7 @@ class Grid:
     layout_of: Array  # by snapshot
     rules: Rules
     contingencies: Contingencies | None = None
-    patterns: Mapping[int, Array] = field(default_factory=dict)  # by bus, where not all is allowed
+    patterns: Mapping[int, Splits] = field(default_factory=dict)  # by bus, where not all is allowed
     switchgear: Switchgear | None = None  # in the starting topology
 
     @property
@@ -246,7 +246,8 @@ class Grid:
         """Whether the substation allows it."""
         if (bus := self.sites.bus(action.site)) not in self.patterns:
             return True
-        return matches(self.patterns[bus], np.isin(self.elements.at(bus), action.members))
+        first = int(self.elements.first[bus])
+        return self.patterns[bus].has(sum(1 << int(member) - first for member in action.members))
 
     def is_intact(self, snapshot: int, topology: Topology) -> bool:
         """Whether a topology can be made, makes no island and leaves each busbar its branches."""

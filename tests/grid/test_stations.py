@@ -10,6 +10,8 @@ from grids import assert_valid, random_grid, through_hook
 import pypsa_gets as gets
 from pypsa_gets._grid.tables.ports import port_table
 from pypsa_gets._grid.topology import patterns
+from pypsa_gets._grid.topology.bays import Feeder
+from pypsa_gets._grid.topology.switchgear import Design, Switch, Yard
 
 
 @pytest.mark.parametrize("seed", range(25))
@@ -26,7 +28,10 @@ def test_patterns_are_the_splits_that_random_switches_can_make(seed):
             joined.union(*pair)
         if len({joined[node] for node in nodes}) == 2:
             expected.add(tuple(int(joined[node] != joined[nodes[0]]) for node in nodes))
-    found = patterns.expanded(patterns.reachable(tuple(ends), tuple(nodes)), np.inf, 0)
+    switches = tuple(Switch(k, "", True, True, pair) for k, pair in enumerate(ends))
+    feeders = tuple(Feeder(node, has_breaker=True) for node in nodes)
+    design = Design(switches, feeders, frozenset(rng.choice(size, seed % size, False).tolist()))
+    found = patterns.expanded(Yard(switches, dict(enumerate(nodes)), design).splits(), np.inf, 0)
     assert {tuple(row) for row in found.tolist() if any(row)} == expected
 
 

@@ -1,123 +1,157 @@
-"""The splits that a substation allows, as patterns: rows with an entry for each of its elements.
+"""The splits that a substation allows, held without listing them.
 
-A split is allowed if it matches a row. The first element is never on the second busbar.
+A split is a bit mask over the substation's elements, with 1 for the second busbar. Most bays pick a
+busbar whatever the others do, so a few patterns of independent choices stand for millions.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
-from pypsa_gets._arrays import Array, rank_in_group
+from pypsa_gets._arrays import Array
 
-FIRST, SECOND, EITHER = 0, 1, 2
-MOST_PATTERNS = 20_000
-
-
-def normalised(patterns: Array) -> Array:
-    """The same splits with the first element on busbar 1, and without those that part nothing."""
-    rows = np.asarray(patterns, dtype=np.int8)
-    mirrored = np.where(rows == EITHER, EITHER, 1 - rows)
-    rows = np.vstack([rows, mirrored])
-    rows = rows[rows[:, 0] != SECOND]
-    rows[:, 0] = FIRST
-    return np.unique(rows[rows.any(axis=1)], axis=0).astype(np.int8)
+_DRAWING_ROUNDS = 3  # later ones replace the draws that came up twice
 
 
-def common(ours: Array, theirs: Array) -> Array:
-    """The splits that two sets of normalised patterns both allow."""
-    one, other = ours[:, None], theirs[None]
-    agree = ((one == other) | (one == EITHER) | (other == EITHER)).all(axis=2)
-    return normalised(np.minimum(one, other)[agree])
+class Choice(NamedTuple):
+    """Some elements, and each part of them that may be on the second busbar."""
+
+    elements: int
+    options: tuple[int, ...]
 
 
-def matches(patterns: Array, on_busbar_2: Array) -> bool:
-    return bool(((patterns == on_busbar_2) | (patterns == EITHER)).all(axis=1).any())
+Pattern = tuple[Choice, ...]  # a split takes one option of each; together they hold every element
 
 
-def expanded(patterns: Array, most: float, seed: int) -> Array:
+class Splits(NamedTuple):
+    """A split is allowed if it matches a pattern. The first element is on the first busbar."""
+
+    size: int  # the number of elements
+    patterns: tuple[Pattern, ...]
+
+    @classmethod
+    def of(cls, size: int, patterns: Iterable[Pattern]) -> "Splits":
+        """From patterns in which the busbars may be either way round."""
+        both = (own for pattern in patterns for own in (pattern, _mirrored(pattern)))
+        return cls(size, _tidy(_held(pattern, 1, 0) for pattern in both))
+
+    @classmethod
+    def every(cls, size: int) -> "Splits":
+        return cls.of(size, [tuple(Choice(1 << k, (0, 1 << k)) for k in range(size))])
+
+    @classmethod
+    def listed(cls, size: int, splits: Iterable[int]) -> "Splits":
+        return cls.of(size, [(Choice((1 << size) - 1, tuple(splits)),)])
+
+    def has(self, split: int) -> bool:
+        return any(
+            all(split & elements in options for elements, options in pattern)
+            for pattern in self.patterns
+        )
+
+    def tied(self, elements: int, second: int) -> "Splits":
+        """Those that part some elements into `second` and the rest, either way round."""
+        sides = second, elements & ~second
+        held = (_held(pattern, elements, side) for pattern in self.patterns for side in sides)
+        return Splits(self.size, _tidy(held))
+
+    def among(self, splits: Iterable[int]) -> "Splits":
+        everything = (1 << self.size) - 1
+        normal = (split ^ everything if split & 1 else split for split in splits)
+        return Splits.listed(self.size, filter(self.has, normal))
+
+    def also(self, split: int) -> "Splits":
+        if not split or self.has(split):
+            return self
+        return Splits(self.size, self.patterns + Splits.listed(self.size, [split]).patterns)
+
+
+def mask_of(places: Iterable[int]) -> int:
+    return sum(1 << int(place) for place in set(places))
+
+
+def places_in(mask: int) -> Iterator[int]:
+    while mask:
+        yield (mask & -mask).bit_length() - 1
+        mask &= mask - 1
+
+
+def count(pattern: Pattern) -> int:
+    return math.prod(len(choice.options) for choice in pattern)
+
+
+def expanded(splits: Splits, most: float, seed: int) -> Array:
     """The splits themselves, as rows of 0 and 1. A sample, where there are more than `most`."""
-    is_free = patterns == EITHER
-    counts = 2.0 ** is_free.sum(axis=1)
-    if counts.sum() <= most:
-        row = np.repeat(np.arange(len(patterns)), counts.astype(int))
-        place = np.maximum(np.cumsum(is_free, axis=1) - 1, 0)[row]
-        bits = rank_in_group(row)[:, None] >> place & 1
-    else:
-        rng = np.random.default_rng(seed)
-        row = rng.choice(len(patterns), int(most), p=counts**0.5 / (counts**0.5).sum())
-        bits = rng.random((len(row), patterns.shape[1])) < rng.random((len(row), 1))
-    return np.unique(np.where(is_free[row], bits, patterns[row]), axis=0)
+    rng = np.random.default_rng(seed)
+    found: set[int] = set()
+    # One match may be the whole substation, which is no split.
+    if any(count(pattern) > most + 1 for pattern in splits.patterns):
+        for _ in range(_DRAWING_ROUNDS):
+            found |= _sample(splits, int(most) - len(found), rng) - {0}
+        return _rows(found, splits.size)
+    for pattern in splits.patterns:
+        found.update(map(sum, product(*(choice.options for choice in pattern))))
+    rows = _rows(found - {0}, splits.size)
+    if len(rows) > most:
+        return rows[np.sort(rng.choice(len(rows), int(most), replace=False))]
+    return rows
 
 
-@lru_cache(maxsize=4096)
-def reachable(switches: tuple[tuple[int, int], ...], nodes: tuple[int, ...]) -> Array | None:
-    """The two-way splits that switches between nodes can make of the elements at `nodes`.
-
-    Each is a cut that leaves both sides connected, and such a cut lies within one biconnected
-    block. None if they take more than `MOST_PATTERNS`.
-    """
-    graph = nx.Graph([pair for pair in switches if pair[0] != pair[1]])
-    graph.add_nodes_from(nodes)
-    _drop_passages(graph, set(nodes))
-    rows = [np.zeros(len(nodes), dtype=int)]
-    for members in nx.biconnected_components(graph):
-        block = graph.subgraph(members)
-        # An element belongs to the node of the block that it hangs from.
-        paths = nx.multi_source_dijkstra_path(graph, members)
-        anchors = [paths[node][0] for node in nodes]
-        for sides in _cuts(block, anchors, {}):
-            rows.append(np.array([sides.get(anchor, EITHER) for anchor in anchors]))
-            if len(rows) > MOST_PATTERNS:
-                return None
-    return normalised(np.array(rows))
-
-
-def _drop_passages(graph: nx.Graph, occupied: set[int]) -> None:
-    """Switches in series act as one, and a dead end adds nothing."""
-    waiting = list(graph)
-    while waiting:
-        node = waiting.pop()
-        if node in graph and node not in occupied and graph.degree[node] <= 2:
-            neighbours = list(graph[node])
-            graph.remove_node(node)
-            graph.add_edges_from([neighbours] * (len(neighbours) == 2))
-            waiting += neighbours
-
-
-def _cuts(
-    block: nx.Graph, anchors: Sequence[int], sides: dict[int, int]
-) -> Iterator[dict[int, int]]:
-    """The ways to complete `sides`. A node that is left out may take either."""
-    groups = [{n for n, own in sides.items() if own == side} for side in (FIRST, SECOND)]
-    for side in (side for side in (FIRST, SECOND) if groups[side]):
-        room = set(block) - groups[1 - side]
-        reached = _reached(block, groups[side], room)
-        if not groups[side] <= reached:
-            return
-        if room - reached:  # cut off from this side
-            yield from _cuts(block, anchors, sides | dict.fromkeys(room - reached, 1 - side))
-            return
-
-    def is_bay(node: int) -> bool:
-        return anchors.count(node) <= 1 and all(not g.isdisjoint(block[node]) for g in groups)
-
-    undecided = [node for node in block if node not in sides]
-    choices = [node for node in undecided if not is_bay(node)]
-    if not choices and all(g and _reached(block, g, g) == g for g in groups):
-        yield sides
-    elif undecided:
-        node = max(choices or undecided, key=lambda node: len(block[node]))
-        for side in (FIRST, SECOND)[: 1 + bool(sides)]:
-            yield from _cuts(block, anchors, sides | {node: side})
-
-
-def _reached(graph: nx.Graph, group: set[int], room: set[int]) -> set[int]:
-    """From one node of a group, through `room`."""
-    found, waiting = {min(group)}, [min(group)]
-    while waiting:
-        new = room.intersection(graph[waiting.pop()]) - found
-        found |= new
-        waiting += new
+def _sample(splits: Splits, size: int, rng: np.random.Generator) -> set[int]:
+    """Each draw leans to one busbar by its own amount, so that uneven splits come up too."""
+    weights = np.array([math.log(count(pattern)) / 2 for pattern in splits.patterns])
+    weights = np.exp(weights - weights.max())
+    found: set[int] = set()
+    draws_by_pattern = rng.multinomial(size, weights / weights.sum())
+    for pattern, draws in zip(splits.patterns, draws_by_pattern, strict=True):
+        if draws:
+            lean, drawn = rng.uniform(-1.5, 1.5, draws), np.zeros(draws, dtype=object)
+            for _, options in pattern:
+                place = rng.random(draws) ** np.exp(lean) * len(options)
+                drawn += np.array(options, dtype=object)[
+                    place.astype(int).clip(0, len(options) - 1)
+                ]
+            found.update(drawn)
     return found
+
+
+def _rows(splits: Iterable[int], size: int) -> Array:
+    width = size // 8 + 1
+    packed = b"".join(split.to_bytes(width, "little") for split in sorted(splits))
+    rows = np.frombuffer(packed, np.uint8).reshape(-1, width)
+    return np.unpackbits(rows, axis=1, count=size, bitorder="little").astype(int)
+
+
+def _mirrored(pattern: Pattern) -> Pattern:
+    return tuple(Choice(own, tuple(own ^ side for side in options)) for own, options in pattern)
+
+
+def _held(pattern: Pattern, elements: int, second: int) -> Pattern:
+    return tuple(
+        Choice(own, tuple(side for side in options if side & elements == second & own))
+        for own, options in pattern
+    )
+
+
+def _tidy(patterns: Iterable[Pattern]) -> tuple[Pattern, ...]:
+    """Without those that part nothing, or that another one holds."""
+    distinct = {
+        tuple(sorted(Choice(own, tuple(sorted(set(options)))) for own, options in pattern))
+        for pattern in patterns
+        if count(pattern) and any(any(choice.options) for choice in pattern)
+    }
+    kept: list[Pattern] = []
+    for pattern in sorted(distinct, key=lambda pattern: (-count(pattern), pattern)):
+        if not any(_lies_within(pattern, other) for other in kept):
+            kept.append(pattern)
+    return tuple(kept)
+
+
+def _lies_within(pattern: Sequence[Choice], other: Sequence[Choice]) -> bool:
+    return len(pattern) == len(other) and all(
+        ours.elements == theirs.elements and set(ours.options).issubset(theirs.options)
+        for ours, theirs in zip(pattern, other, strict=True)
+    )

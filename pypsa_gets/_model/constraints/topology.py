@@ -19,10 +19,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gets._arrays import Array, ranges
+from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.topology.actions import Schedule
-from pypsa_gets._grid.topology.patterns import FIRST, SECOND
+from pypsa_gets._grid.topology.patterns import places_in
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.lp.program import Model
 from pypsa_gets._model.opf import Opf
@@ -60,32 +60,36 @@ class Switches:
 
 
 def allowed_splits(model: Model, grid: Grid, is_split: Linear, on_busbar_2: Linear) -> None:
-    """A split is a mixture w of its substation's patterns, none of which it may contradict:
+    """A split is a mixture w of its substation's patterns, and v of the options of their choices:
 
-    Σ w = s        Σ w over those that need e on busbar 2  ≤  hₑ  ≤  Σ w over those that allow it
+    Σ w = s        Σ v over a choice = w of its pattern        hₑ = Σ v over the options with e
+
+    So h is a mixture of allowed splits, and where it is binary it is one of them.
     """
-    patterns = {bus: rows for bus, rows in grid.patterns.items() if grid.may_split[bus]}
-    if not patterns:
+    owner, pattern_of, choice_of, members = list[int](), list[int](), list[int](), []
+    for bus, splits in grid.patterns.items():
+        for pattern in splits.patterns if grid.may_split[bus] else ():
+            for choice in pattern:
+                for option in choice.options:
+                    first = grid.elements.first[bus]
+                    members += [(len(choice_of), first + k) for k in places_in(option)]
+                    choice_of.append(len(pattern_of))
+                pattern_of.append(len(owner))
+            owner.append(bus)
+    if not owner:
         return
-    owner = np.repeat(list(patterns), [len(rows) for rows in patterns.values()])
     weight = model.variables("pattern", len(owner), 0.0, 1.0)
     is_limited = np.isin(np.arange(len(grid.buses)), owner)
-    chosen = weight.sum_into(owner, len(grid.buses))
+    chosen = weight.sum_into(np.array(owner), len(grid.buses))
     model.constrain("one_pattern", chosen - is_split, 0.0, 0.0, where=is_limited)
 
-    entries = np.concatenate([rows.ravel() for rows in patterns.values()])
-    sizes = np.diff(grid.elements.first)[owner]
-    row, element = (
-        np.repeat(np.arange(len(owner)), sizes),
-        ranges(grid.elements.first[owner], sizes),
-    )
-    least, most = (
-        weight.combine(row[kept], element[kept], len(grid.elements))
-        for kept in (entries == SECOND, entries != FIRST)
-    )
-    model.between(
-        "pattern", least, on_busbar_2, most, grid.may_move & is_limited[grid.elements.bus]
-    )
+    share = model.variables("option", len(choice_of), 0.0, 1.0)
+    taken = share.sum_into(np.array(choice_of), len(pattern_of))
+    model.constrain("one_option", taken - weight.take(np.array(pattern_of)), 0.0, 0.0)
+    options, elements = np.transpose(members)
+    moved = share.combine(options, elements, len(grid.elements))
+    where = grid.may_move & is_limited[grid.elements.bus]
+    model.constrain("pattern", on_busbar_2 - moved, 0.0, 0.0, where=where)
 
 
 def line_switching(model: Model, opf: Opf, is_open: Linear, bypassed: Sequence[Array]) -> Linear:

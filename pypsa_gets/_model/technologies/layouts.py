@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import warnings
 from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.ports import port_table, ports_in_service
+from pypsa_gets._grid.topology.designs import Drawing
 from pypsa_gets._grid.topology.switchgear import Label, Port, Switch, Switchgear, Yard
 
 if TYPE_CHECKING:
@@ -39,11 +41,12 @@ def store_layout(n: pypsa.Network, layout: SourceLayout) -> None:
     schema.update_settings(n, **{_SETTING: json.dumps(layout, separators=(",", ":"))})
 
 
-def source_layout(n: pypsa.Network) -> SourceLayout:
+def source_layout(n: pypsa.Network, needed_by: str = "as_built") -> SourceLayout:
     if (stored := schema.settings(n).get(_SETTING)) is None:
         raise InputError(
-            "`as_built` needs the substations' switches, which only `from_pandapower` of this "
-            "release keeps. Convert the net again, or say what is possible by `fixed` or `splits`."
+            f"`{needed_by}` needs the substations' switches, which only `from_pandapower` and "
+            "`read_powsybl` keep. Convert the grid again, or describe the substations by `fixed` "
+            "and `splits` of `add_busbar_splitting`, and by `groups` of `add_contingencies`."
         )
     switches, own, ports, nodes, *busbars = json.loads(stored)
 
@@ -68,35 +71,64 @@ def as_built_buses(n: pypsa.Network) -> pd.Index:
     return n.buses.index[schema.column(n, "Bus", schema.AS_BUILT) > 0]
 
 
-def stored_switchgear(n: pypsa.Network) -> Switchgear | None:
-    """In the state that the source has it. None if no bus is held as built."""
-    if (buses := as_built_buses(n)).empty:
+def stored_switchgear(n: pypsa.Network, buses: pd.Index | None = None) -> Switchgear | None:
+    """In the state that the source has it. By default of the buses held as built, if any is."""
+    if (buses := as_built_buses(n) if buses is None else buses).empty:
         return None
-    layout, ports = source_layout(n), port_table(n)
-    bus_of, moved = _bus_of_nodes(n, layout), dict(layout.ports)
-    switches = defaultdict(list)
-    for switch in layout.switches:
-        if bus_of[switch.ends[0]] == bus_of[switch.ends[1]]:
-            switches[bus_of[switch.ends[0]]].append(switch)
-
-    nodes: dict[str, dict[Port, int]] = {bus: {} for bus in buses}
+    layout, live = source_layout(n), _leaders_in_service(n, port_table(n))
+    drawing = _drawing(n, layout, live, merged_buses(n))
+    yards = {bus: _yard(drawing, bus, False) for bus in buses if bus in drawing.nodes}
     ends: dict[Label, Any] = defaultdict(tuple)
-    for row in _leaders_in_service(n, ports).itertuples():
-        if row.component in schema.BRANCH_COMPONENTS:
-            ends[row.component, row.name] += (row.bus,)
-        if row.bus in nodes:
-            port, home = (row.component, row.name, row.port), _node(row.bus)
-            node = moved.get(port, home)
-            nodes[row.bus][port] = node if bus_of.get(node) == row.bus else home
+    for component, name, bus in zip(live.component, live.name, live.bus, strict=True):
+        if component in schema.BRANCH_COMPONENTS:
+            ends[component, name] += (bus,)
     own: dict[Label, tuple[Switch, ...]] = {}
     for label, switch in layout.own:
         own[label] = (*own.get(label, ()), switch)
-    yards = {bus: Yard(tuple(switches[bus]), nodes[bus]) for bus in buses if nodes[bus]}
     return Switchgear(yards, own, dict(ends), {bus: yard.apart() for bus, yard in yards.items()})
 
 
+def _yard(drawing: Drawing, bus: str, keeps_outages: bool) -> Yard:
+    design = drawing.design(bus, keeps_outages)
+    return Yard(design.switches, drawing.nodes[bus], design)
+
+
+def _drawing(
+    n: pypsa.Network, layout: SourceLayout, live: pd.DataFrame, merged: Mapping[str, str]
+) -> Drawing:
+    """A switch to another bus is left out, so a station's other nodes stay as they are."""
+    buses = [merged.get(bus, bus) for bus in live.bus]
+    bus_of, placed = _bus_of_nodes(layout, buses, merged), dict(layout.ports)
+    switches = defaultdict[str, tuple[Switch, ...]](tuple)
+    for switch in layout.switches:
+        if bus_of[switch.ends[0]] == bus_of[switch.ends[1]]:
+            switches[bus_of[switch.ends[0]]] += (switch,)
+
+    # What is new connects at the node that its bus is named for, or else at a busbar of it.
+    busbars = None if layout.busbars is None else frozenset(layout.busbars)
+    ranked = sorted(
+        layout.nodes, key=lambda row: (row[0] != _node(row[1]), row[0] not in (busbars or ()))
+    )
+    home = {bus: node for node, bus in reversed(ranked)}
+    nodes = defaultdict[str, dict[Port, int]](dict)
+    ports = zip(live.component, live.name, live.port, strict=True)
+    for port, bus, first in zip(ports, buses, live.bus, strict=True):
+        is_placed = port in placed and bus_of.get(placed[port]) == bus
+        nodes[bus][port] = placed[port] if is_placed else home.get(first, _node(first))
+
+    node_of = {port: node for own in nodes.values() for port, node in own.items()}
+    own = defaultdict[Port, list[Switch]](list)
+    for label, switch in layout.own:
+        ends = [end for end in ((*label, "bus0"), (*label, "bus1")) if end in node_of]
+        at = [end for end in ends if node_of[end] == switch.ends[0]]
+        for end in at or [end for end in ends if end not in placed] or ends:
+            own[end].append(switch)
+    internal = set(n.buses.index[schema.column(n, "Bus", schema.INTERNAL) > 0])
+    return Drawing(dict(switches), dict(nodes), dict(own), placed, busbars, internal)
+
+
 def _node(bus: str) -> int:
-    """The node that a bus is named for, where new elements connect."""
+    """The node that a bus is named for."""
     return int(bus) if bus.isdecimal() else -1
 
 
@@ -104,16 +136,18 @@ def _leaders_in_service(n: pypsa.Network, ports: pd.DataFrame) -> pd.DataFrame:
     return ports_in_service(n, ports).query("leader == index")
 
 
-def _bus_of_nodes(n: pypsa.Network, layout: SourceLayout) -> dict[int, str]:
-    """A spare busbar, with nothing on it, goes to the first bus that can reach it."""
-    merged = merged_buses(n)
+def _bus_of_nodes(
+    layout: SourceLayout, live: Collection[str], merged: Mapping[str, str]
+) -> dict[int, str]:
+    """A spare busbar goes to the first bus that can reach it. What is out of service stays dead."""
     bus_of = {node: merged.get(bus, bus) for node, bus in layout.nodes}
-    used = set(port_table(n).bus)
+    used = {*live, *(bus_of.get(node) for _, node in layout.ports)}
     owners = DisjointSet(bus_of.values())
-    owner = {bus: bus for bus in used.intersection(bus_of.values())}
+    owner = {bus: bus for bus in bus_of.values() if bus in used}
+    dead = used.difference(live)
     for switch in layout.switches:
         one, other = (owners[bus_of[node]] for node in switch.ends)
-        if one != other and not (one in owner and other in owner):
+        if one != other and not (one in owner and other in owner) and dead.isdisjoint((one, other)):
             owners.merge(one, other)
             if found := owner.get(one) or owner.get(other):
                 owner[owners[one]] = found
@@ -123,20 +157,24 @@ def _bus_of_nodes(n: pypsa.Network, layout: SourceLayout) -> dict[int, str]:
 def open_couplers(n: pypsa.Network, buses: pd.Index) -> list[tuple[str, str]]:
     """The pairs of buses that are one substation running split, where `buses` has one of them."""
     layout, ports = source_layout(n), port_table(n)
-    bus_of = _bus_of_nodes(n, layout)
+    live, merged = _leaders_in_service(n, ports), merged_buses(n)
+    bus_of = _bus_of_nodes(layout, set(live.bus), merged)
     stations = DisjointSet(bus_of.values())
     for switch in layout.switches:
         stations.merge(*(bus_of[node] for node in switch.ends))
-    live = _leaders_in_service(n, ports)
+    buses_of = defaultdict[Label, set[str]](set)
+    for component, name, bus in zip(ports.component, ports.name, ports.bus, strict=True):
+        buses_of[component, name].add(bus)
     grids = DisjointSet(n.buses.index)
-    for _, ends in live[live.component.isin(schema.BRANCH_COMPONENTS)].groupby(_OWNER).bus:
-        grids.merge(*ends)
-    between = set(ports.groupby(_OWNER).bus.agg(frozenset))
-    occupied, taken = set(live.bus), {*merged_buses(n).values(), *starts_split(n)}
+    for label in zip(live.component, live.name, strict=True):
+        if label[0] in schema.BRANCH_COMPONENTS and len(buses_of[label]) == 2:
+            grids.merge(*buses_of[label])
+    between = set(map(frozenset, buses_of.values()))
+    occupied, taken = set(live.bus), {*merged.values(), *starts_split(n)}
 
     pairs, left = [], []
     for station in stations.subsets():
-        parts = sorted(station & occupied, key=_node)
+        parts = sorted(station & occupied, key=lambda bus: (_node(bus), bus))
         if len(parts) < 2 or not buses.isin(parts).any():
             continue
         is_plain = len(parts) == 2 and frozenset(parts) not in between and taken.isdisjoint(parts)
@@ -144,16 +182,19 @@ def open_couplers(n: pypsa.Network, buses: pd.Index) -> list[tuple[str, str]]:
             pairs.append((parts[0], parts[1]))
         else:
             left += parts
+    if pairs:
+        drawing = _drawing(n, layout, live, merged | {second: first for first, second in pairs})
+        apart = [p for p in pairs if not _yard(drawing, p[0], False).can_set(frozenset())]
+        pairs = [pair for pair in pairs if pair not in apart]
+        left += [bus for pair in apart for bus in pair]
     if left:
         warnings.warn(
             f"The open switches between bus {listing(left)} stay open. They may close only where "
-            "a substation runs as two buses of one grid, with no branch between the two.",
+            "a substation runs as two buses of one grid, with no branch between the two, and where "
+            "that enlarges no fault.",
             stacklevel=4,
         )
     return pairs
-
-
-_OWNER = ["component", "name"]
 
 
 def starts_split(n: pypsa.Network) -> set[str]:

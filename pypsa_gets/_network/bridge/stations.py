@@ -1,27 +1,18 @@
 """Gather what each substation allows."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
 import pypsa
 
-from pypsa_gets._arrays import Array
-from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.topology.actions import Action
-from pypsa_gets._grid.topology.patterns import (
-    EITHER,
-    FIRST,
-    MOST_PATTERNS,
-    SECOND,
-    common,
-    normalised,
-    reachable,
-)
-from pypsa_gets._grid.topology.switchgear import Switchgear, Yard
+from pypsa_gets._grid.topology.patterns import Splits, mask_of
+from pypsa_gets._grid.topology.switchgear import Switchgear
 from pypsa_gets._model.technologies.layouts import stored_switchgear
 from pypsa_gets._model.technologies.words import switched
 
@@ -37,14 +28,14 @@ def with_stations(n: pypsa.Network, grid: Grid) -> Grid:
     controllable, patterns = grid.controllable.copy(), {}
     starts_apart = grid.flags(grid.rules.start)[1]
     for bus in np.flatnonzero(grid.may_split).tolist():
-        name, own, limits = grid.buses[bus], grid.elements.at(bus), []
-        if gear and name in gear.yards:
-            limits.append(_as_built(grid, bus, gear.yards[name]))
-        if is_restricted[bus]:
-            limits += _declared(grid, bus, stored.get(name))
-        if limits:
-            patterns[bus] = normalised(np.vstack([reduce(common, limits), starts_apart[own]]))
-            controllable[grid.sites.of_bus(bus)] = len(patterns[bus]) > 0
+        name, own = grid.buses[bus], grid.elements.at(bus)
+        yard = gear.yards.get(name) if gear else None
+        if yard or is_restricted[bus]:
+            splits = yard.splits() if yard else Splits.every(len(own))
+            if is_restricted[bus]:
+                splits = _as_declared(grid, bus, splits, stored.get(name))
+            patterns[bus] = splits.also(mask_of(np.flatnonzero(starts_apart[own])))
+            controllable[grid.sites.of_bus(bus)] = bool(patterns[bus].patterns)
     if gear is not None:
         for branch in np.flatnonzero(grid.may_open).tolist():
             controllable[branch] = _can_open(grid, gear, branch)
@@ -64,21 +55,10 @@ def _can_open(grid: Grid, gear: Switchgear, branch: int) -> bool:
     if label in gear.own or Action(branch) in grid.rules.start:
         return True
     is_known = all(bus in gear.yards for bus in gear.ends[label])
-    return not is_known or gear.switch(label, closed=False)[1] is not None
+    return not is_known or gear.has_bay_to_open(label)
 
 
-def _as_built(grid: Grid, bus: int, yard: Yard) -> Array:
-    nodes = tuple(yard.node_of[grid.elements.leaders[e]] for e in grid.elements.at(bus))
-    found = reachable(tuple(switch.ends for switch in yard.switches), nodes)
-    if found is None:
-        raise UnsupportedError(
-            f"The switches of bus '{grid.buses[bus]}' allow more than {MOST_PATTERNS:,} kinds of "
-            "split. Declare it without `as_built`, and list those that are wanted in `splits`."
-        )
-    return found
-
-
-def _declared(grid: Grid, bus: int, rules: dict[str, Any] | None) -> list[Array]:
+def _as_declared(grid: Grid, bus: int, splits: Splits, rules: dict[str, Any] | None) -> Splits:
     """Elements that are out of service, or gone, restrict nothing."""
     name, own = grid.buses[bus], grid.elements.at(bus)
     if rules is None:
@@ -89,16 +69,10 @@ def _declared(grid: Grid, bus: int, rules: dict[str, Any] | None) -> list[Array]
     ports = grid.elements.ports[grid.elements.ports.bus == name]
     place = dict(zip(zip(ports.component, ports.name, strict=True), ports.element, strict=True))
 
-    def pattern(sides: list[tuple[Any, Any, int]], rest: int) -> Array:
-        row = np.full(len(own), rest)
-        for component, element, side in sides:
-            if (component, element) in place:
-                row[place[component, element] - own.start] = side
-        return row
+    def mask(members: Iterable[Any]) -> int:
+        labels = ((member[0], member[1]) for member in members)
+        return mask_of(place[label] - own.start for label in labels if label in place)
 
-    found = []
-    if "fixed" in rules:
-        found.append([pattern([(c, e, side - 1) for c, e, side in rules["fixed"]], EITHER)])
-    if "splits" in rules:
-        found.append([pattern([(c, e, SECOND) for c, e in s], FIRST) for s in rules["splits"]])
-    return [normalised(np.reshape(rows, (-1, len(own)))) for rows in found]
+    if ties := rules.get("fixed"):
+        splits = splits.tied(mask(ties), mask(tie for tie in ties if tie[2] == 2))
+    return splits.among(map(mask, rules["splits"])) if "splits" in rules else splits

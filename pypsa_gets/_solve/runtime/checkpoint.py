@@ -36,10 +36,9 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
     for opf in opfs:
         grid = opf.grid
         names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
-        whole.update(repr((grid.rules, *names)).encode())
+        whole.update(repr((grid.rules, *names, *grid.patterns.items())).encode())
         arrays = [grid.ends, grid.reactance, grid.shift, grid.angle_min, grid.angle_max]
         arrays += [*grid.devices.values(), grid.controllable, grid.is_dc]
-        arrays += [np.append(bus, rows) for bus, rows in grid.patterns.items()]
         arrays += [grid.elements.bus, opf.injection.constant, opf.constant]
         if security := grid.contingencies:
             whole.update(repr((security.outages, security.overload_cost)).encode())
