@@ -61,6 +61,18 @@ def random_grid(
     return n
 
 
+def two_towns(hours=1, suffix=""):
+    """Power at 10 crosses three lines of 100 MW to a town of 400 MW, where it costs 50."""
+    n = empty_network("two towns")
+    n.set_snapshots(pd.date_range("2030-02-01 17:00", periods=hours, freq="h"))
+    a, b, own = "a" + suffix, "b" + suffix, {"suffix": suffix}
+    n.add("Bus", [a, b], v_nom=220.0)
+    n.add("Line", list("123"), bus0=a, bus1=b, x=10.0, s_nom=100.0, **own)
+    n.add("Generator", ["cheap", "dear"], bus=[a, b], p_nom=900.0, marginal_cost=[10, 50], **own)
+    n.add("Load", "town", bus=b, p_set=400.0, **own)
+    return n
+
+
 def assert_valid(n, result, snapshots=None):
     """PyPSA's power flow on the reconfigured grid gives the optimised flows, within limits."""
     for snapshot in n.snapshots if snapshots is None else snapshots:

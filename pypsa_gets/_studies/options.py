@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from inspect import signature
 from typing import Any
 
+import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, UnsupportedError, listing
@@ -32,6 +33,23 @@ def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -
                     f"`{study}` "
                     "needs it as built. Solve it, and call `n.optimize.fix_optimal_capacities()`."
                 )
+
+
+def weigh_every_hour(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
+    """An hour that costs nothing has an arbitrary dispatch. Returns a note if there was one."""
+    tables = [(n.snapshot_weightings, snapshots)]
+    if n.has_investment_periods:
+        tables.append((n.investment_period_weightings, snapshots.unique(0)))
+    notes = []
+    for table, rows in tables:
+        weights = table.objective.loc[rows]
+        if len(free := rows[weights == 0]):
+            table.loc[free, "objective"] = weights[weights > 0].min() if weights.any() else 1.0
+            notes.append(
+                f"The `objective` weighting of {listing(free, 3)} is 0, which would leave the "
+                "dispatch open. It was given the smallest of the other weights."
+            )
+    return notes
 
 
 def solver_options(options: Mapping[str, Any]) -> Options:

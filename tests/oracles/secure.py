@@ -44,6 +44,7 @@ class BruteForce:
         self.demand = n.get_switchable_as_dense("Load", "p_set").iloc[0].to_dict()
         self.size = n.generators.p_nom.to_dict()
         most = n.get_switchable_as_dense("Generator", "p_max_pu").iloc[0] * n.generators.p_nom
+        self.most = most.to_dict()
         columns = {("p", g): (0, most[g], n.generators.marginal_cost[g]) for g in self.units}
         columns |= {
             ("overload", b): (0, None if study.overload_cost else 0, study.overload_cost or 0)
@@ -116,7 +117,7 @@ class BruteForce:
                 if g in rest
                 else ("Load", g.removesuffix(" shedding"), "bus")
             )
-            own = own + gone * (g in rest) * self.size[g] / sum(map(self.size.get, rest))
+            own = own + gone * (g in rest) * self.most[g] / sum(map(self.most.get, rest))
             power[nodes.index(node(port))] += own + (
                 self.x["move", g, outage] if is_cured and g in study.redispatch else 0
             )

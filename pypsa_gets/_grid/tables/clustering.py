@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets import _private_api
+from pypsa_gets._grid.tables.marks import SERIES_MARK, SETTING_MARK
 
 Rule = str | Callable[[pd.Series], Any]
 _OURS = ("gets_", "matpower_", "pandapower_")
@@ -26,7 +27,7 @@ def _if_alone(values: pd.Series) -> Any:
 
 
 def _shares(values: pd.Series) -> float:
-    return float(values.sum()) if (values >= 0).all() else -1.0
+    return -1.0 if (values < 0).any() else float(values.sum(min_count=1))
 
 
 _ALL, _ANY, _SUM = _filled("min", 0.0), _filled("max", 0.0), _filled("sum", 0.0)
@@ -52,6 +53,7 @@ _RULES: dict[str, Rule] = {
     # Per snapshot. The factor of merged lines is found again from their ratings.
     "dlr_factor": _if_alone,
     "static_s_max_pu": "mean",
+    **dict.fromkeys(("has_long_term_series", "has_short_term_series"), _ALL),
     **dict.fromkeys(("dlr_emergency_factor", "long_term_series", "short_term_series"), _ALL),
 }
 
@@ -59,6 +61,8 @@ _RULES: dict[str, Rule] = {
 def register_rules(columns: Iterable[str] = ()) -> None:
     """Add our rules to PyPSA's defaults. Other `columns` of ours keep a value that all share."""
     rules: dict[str, Rule] = {name: _if_agreed for name in columns if name.startswith(_OURS)}
+    rules |= {name: _ANY for name in rules if name.startswith(SETTING_MARK)}
+    rules |= {name: _ALL for name in rules if name.startswith(SERIES_MARK)}
     rules |= {f"gets_{name}": rule for name, rule in _RULES.items()}
     for defaults in _private_api.clustering_defaults():
         defaults |= rules | defaults

@@ -13,12 +13,13 @@ import pandas as pd
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
+from pypsa_gets._grid.tables import marks
 from pypsa_gets._grid.tables.clustering import register_rules
 
 if TYPE_CHECKING:
     import pypsa
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 META_KEY = "gets"
 BRANCH_COMPONENTS = ("Line", "Transformer")
 
@@ -31,11 +32,11 @@ ANGLE_MAX = "gets_angle_max"
 STARTS_OPEN = "gets_starts_open"
 LONG_TERM = "gets_long_term"  # multiples of the hour's rating, after an outage
 SHORT_TERM = "gets_short_term"  # 0: as the long-term one
-SERIES = "_series"  # + one of those two: per snapshot, and 0 where the static value holds
+SERIES = "_series"  # + a declaration: per snapshot, and 0 where the static value holds
 
 # Static, on branches, links and generators.
 OUTAGE = "gets_outage"  # 1 if it may fail; 2 if with all its circuits
-PICKUP_SHARE = "gets_pickup_share"  # generators; −1: `p_nom`
+PICKUP_SHARE = "gets_pickup_share"  # generators; −1: what each can produce in the hour
 CURATIVE_UP = "gets_curative_up"  # generators and links, in MW
 CURATIVE_DOWN = "gets_curative_down"
 CURATIVE_COST = "gets_curative_cost"
@@ -99,6 +100,11 @@ _DEFAULTS = {
 }
 
 
+def default_of(name: str) -> float:
+    """What a missing value of one of our columns or tables stands for."""
+    return _DEFAULTS.get(name, 0.0)
+
+
 def settings(n: pypsa.Network) -> dict[str, Any]:
     """A copy of the package's entry in `n.meta`."""
     stored = dict(n.meta.get(META_KEY, {}))
@@ -113,13 +119,14 @@ def settings(n: pypsa.Network) -> dict[str, Any]:
 def update_settings(n: pypsa.Network, **values: Any) -> None:
     """Store JSON values in the package's entry in `n.meta`, with the format version."""
     n.meta = {**n.meta, META_KEY: {**settings(n), **values, "format": FORMAT_VERSION}}
+    marks.mark_settings(n, n.meta[META_KEY], values)
     register_rules(str(name) for c in n.components for name in (*c.static.columns, *c.dynamic))
 
 
 def column(n: pypsa.Network, component: str, name: str, default: float | None = None) -> pd.Series:
     """One of our static columns, with its default wherever it is missing."""
     static = n.components[component].static
-    default = _DEFAULTS.get(name, 0.0) if default is None else default
+    default = default_of(name) if default is None else default
     if name not in static:
         return pd.Series(default, index=static.index, dtype=float)
     return static[name].astype(float).fillna(default)
@@ -140,7 +147,7 @@ def table(
 ) -> pd.DataFrame:
     """A per-snapshot table over all or some components, with its default wherever it is missing."""
     c = n.components[component]
-    default = _DEFAULTS.get(name, 0.0)
+    default = default_of(name)
     columns = c.static.index if names is None else names
     if name not in c.dynamic or c.dynamic[name].empty:
         return pd.DataFrame(default, index=snapshots, columns=columns)
@@ -183,10 +190,15 @@ def known_names(n: pypsa.Network, component: str, names: Any) -> pd.Index:
     return wanted
 
 
+def remove_table(n: pypsa.Network, component: str, name: str) -> None:
+    n.components[component].dynamic.pop(name, None)
+    marks.mark_series(n, component, name, pd.Index([]))
+
+
 def set_table(n: pypsa.Network, component: str, name: str, values: pd.DataFrame) -> None:
     """Write rows of a per-snapshot table, keeping only the columns that say something."""
     c = n.components[component]
-    default = _DEFAULTS.get(name, 0.0)
+    default = default_of(name)
     telling = values.columns[(values != default).any()]
     if name in c.dynamic:
         telling = telling.union(c.dynamic[name].columns, sort=False)
@@ -195,6 +207,8 @@ def set_table(n: pypsa.Network, component: str, name: str, values: pd.DataFrame)
         columns=merged.columns, fill_value=default
     ).to_numpy()
     merged = merged.loc[:, (merged != default).any()]
+    if name.endswith(SERIES):
+        marks.mark_series(n, component, name, merged.columns)
     if merged.empty:
         c.dynamic.pop(name, None)
     else:

@@ -1,6 +1,7 @@
 """Gather a network's outages, emergency ratings and curative freedoms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -21,9 +22,9 @@ from pypsa_gets._grid.outages.contingencies import (
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.topology.actions import Action
 from pypsa_gets._model.technologies.combined import ratings_in_use, without_ratings
+from pypsa_gets._network.bridge.pickup import left_to_pick_up, pickup_shares
 
 _FAILING = (*schema.BRANCH_COMPONENTS, "Generator", "Link")
-_LARGEST_SHARE = 1e9  # stands in for an unlimited `p_nom`
 
 
 def has_contingencies(n: pypsa.Network) -> bool:
@@ -35,8 +36,11 @@ def has_contingencies(n: pypsa.Network) -> bool:
     return bool(schema.settings(n).get("groups")) or any(column.any() for column in columns)
 
 
-def gather_contingencies(n: pypsa.Network, grid: Grid, every_branch: bool = False) -> Contingencies:
-    """With `every_branch`, the outages are those of a bare `add_contingencies(n)`."""
+def with_contingencies(n: pypsa.Network, grid: Grid, every_branch: bool = False) -> Grid:
+    """With `every_branch`, the outages are those of a bare `add_contingencies(n)`.
+
+    Snapshots in which different outages apply get a layout each.
+    """
     stored, outage = schema.settings(n), OutageMaker(n, grid)
     outages = (
         [outage(*label) for label in grid.branches]
@@ -52,20 +56,30 @@ def gather_contingencies(n: pypsa.Network, grid: Grid, every_branch: bool = Fals
         ]
     )
     outages = [each for each in outages if each.branches or each.units]
-    limits, shares = _limits(n, grid.snapshots), _shares(n, grid)
-    first = np.unique(grid.layout_of, return_index=True)[1]
-    return Contingencies(
+    limits, curative = _limits(n, grid.snapshots), _curative(n, grid)
+    moves_power = any(each.units for each in outages) or bool(curative and curative.redispatch)
+    shares = pickup_shares(n, grid, by_hour=moves_power)
+    layouts, layout_of, applies = [], grid.layout_of.copy(), []
+    for layout in np.unique(grid.layout_of):
+        hours = np.flatnonzero(grid.layout_of == layout)
+        is_whole = _leaves_grid_whole(grid, hours[0], outages)
+        patterns: dict[bytes, int] = {}
+        for t, is_covered in zip(hours, _is_made_up_for(grid, hours, outages, shares), strict=True):
+            layout_of[t] = patterns.setdefault(is_covered.tobytes(), len(layouts))
+            if layout_of[t] == len(layouts):
+                layouts.append(grid.layouts[layout])
+                applies.append(is_whole & is_covered)
+    contingencies = Contingencies(
         outages=tuple(outages),
-        applies=np.array([_applies(grid, t, outages, shares[t]) for t in first]).reshape(
-            len(first), -1
-        ),
+        applies=np.array(applies),
         limits=limits.pop(frozenset()),
         derated=limits,
         shares=shares,
         overload_cost=stored.get("overload_cost"),
         weights=network.cost_weights(n, grid.snapshots, False),
-        curative=_curative(n, grid),
+        curative=curative,
     )
+    return replace(grid, layouts=tuple(layouts), layout_of=layout_of, contingencies=contingencies)
 
 
 class OutageMaker:
@@ -100,12 +114,10 @@ class OutageMaker:
         return Outage(component, name, tuple(branches), tuple(units))
 
 
-def _applies(grid: Grid, snapshot: int, outages: list[Outage], shares: Array) -> list[bool]:
+def _leaves_grid_whole(grid: Grid, snapshot: int, outages: list[Outage]) -> Array:
     layout, start = grid.layout(snapshot), grid.rules.start
     lone = grid.lone_branches(start)
     parting = set(bridges(grid.wiring(snapshot, start), layout.references)) - lone
-    island = layout.island[grid.elements.bus]
-    has_branches = np.bincount(layout.island) > 1
 
     def applies(outage: Outage) -> bool:
         lost = {branch for branch, share in outage.branches if share == 1} - lone
@@ -113,18 +125,28 @@ def _applies(grid: Grid, snapshot: int, outages: list[Outage], shares: Array) ->
             parts = grid.wiring(snapshot, start.union(map(Action, lost))).islands().max() + 1
             if parts > len(layout.references):
                 return False
-        if not outage.units:
-            return not lost & parting and any(layout.active[b] for b, _ in outage.branches)
-        units = list(outage.units)
-        left = np.bincount(
-            island, np.where(np.isin(np.arange(len(shares)), units), 0, shares), len(has_branches)
-        )
-        is_within = len(units) > 1 and len(set(island[units])) == 1 and outage.component == "Link"
-        return not lost & parting and (
-            is_within or bool(((left > 0) | ~has_branches)[island[units]].all())
-        )
+        can_happen = bool(outage.units) or any(layout.active[b] for b, _ in outage.branches)
+        return can_happen and not lost & parting
 
-    return list(map(applies, outages))
+    return np.array(list(map(applies, outages)), dtype=bool)
+
+
+def _is_made_up_for(grid: Grid, hours: Array, outages: list[Outage], shares: Array) -> Array:
+    """Hours of one layout × outages: whether each island that loses power has a unit to step in."""
+    layout = grid.layout_of[hours[0]]
+    island = grid.layouts[layout].island[grid.elements.bus]
+
+    def is_inner_link(outage: Outage) -> bool:
+        ends = island[list(outage.units)]
+        return outage.component == "Link" and len(ends) > 1 and len(set(ends)) == 1
+
+    found = np.ones((len(hours), len(outages)), dtype=bool)
+    lost = {k: list(o.units) for k, o in enumerate(outages) if o.units and not is_inner_link(o)}
+    if lost:
+        lefts = left_to_pick_up(grid, layout, shares[hours], list(lost.values()))
+        for k, left in zip(lost, lefts, strict=True):
+            found[:, k] = (left > 0).all(axis=1)
+    return found
 
 
 def emergency_multiples(n: pypsa.Network, snapshots: pd.Index) -> Iterator[Array]:
@@ -164,22 +186,6 @@ def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array
         )
         limits[frozenset(each.key for each in off)] = times(stages, size)
     return limits
-
-
-def _shares(n: pypsa.Network, grid: Grid) -> Array:
-    given = schema.column(n, "Generator", schema.PICKUP_SHARE)
-    share = given.where(given >= 0, n.generators.p_nom.clip(0, _LARGEST_SHARE))
-    share *= ~network.sheds(n) & (n.generators.sign > 0)
-    ports = grid.elements.ports[grid.elements.ports.component == "Generator"]
-    own = n.generators.index.get_indexer(ports.name)
-    snapshots = grid.snapshots if n.has_investment_periods else grid.snapshots[:1]
-    shares = np.zeros((len(snapshots), len(grid.elements)))
-    np.add.at(
-        shares.T,
-        ports.element.to_numpy(),
-        (network.activity(n, "Generator", snapshots) * share.to_numpy())[:, own].T,
-    )
-    return np.broadcast_to(shares, (len(grid.snapshots), len(grid.elements)))
 
 
 def _curative(n: pypsa.Network, grid: Grid) -> Curative | None:

@@ -11,7 +11,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.flows.cycles import cycle_basis
 from pypsa_gets._grid.grid import Elements, Grid, Layout, islands
-from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._grid.tables.ports import (
     MULTI_PORTS,
     ONE_PORTS,
@@ -22,7 +22,7 @@ from pypsa_gets._grid.tables.ports import (
 from pypsa_gets._grid.topology.actions import UNTOUCHED, Schedule
 from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._model.technologies import SERIES_DEVICES
-from pypsa_gets._network.bridge.contingencies import gather_contingencies, has_contingencies
+from pypsa_gets._network.bridge.contingencies import has_contingencies, with_contingencies
 from pypsa_gets._network.bridge.stations import with_stations
 
 
@@ -36,6 +36,7 @@ def declared_rules(n: pypsa.Network) -> Rules:
 def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -> Grid:
     """The network's grid over some snapshots. Updates the network's per-unit impedances."""
     network.refuse_scenarios(n)
+    marks.refuse_lost(n, schema.settings(n))
     _check_connections(n)
     network.refuse_unknown_types(n)
     n.calculate_dependent_values()
@@ -100,9 +101,7 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
             f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
         )
     grid = with_stations(n, _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service))
-    return (
-        replace(grid, contingencies=gather_contingencies(n, grid)) if has_contingencies(n) else grid
-    )
+    return with_contingencies(n, grid) if has_contingencies(n) else grid
 
 
 def _check_connections(n: pypsa.Network) -> None:

@@ -20,24 +20,44 @@ _TABLES = {"s": "p0"}  # where a variable's values are not under its own name
 _TOLERANCE = 1e-3
 
 
+def has_results(n: pypsa.Network, snapshots: pd.Index) -> Array:
+    dispatch = n.generators_t.p.reindex(snapshots)
+    is_solved = dispatch.notna().all(axis=1) & dispatch.fillna(0).any(axis=1)
+    is_solved |= n.buses_t.marginal_price.reindex(snapshots).fillna(0).any(axis=1)
+    return np.asarray(is_solved)
+
+
+def require_results(n: pypsa.Network, snapshots: pd.Index) -> None:
+    if len(unsolved := snapshots[~has_results(n, snapshots)]):
+        raise InputError(
+            f"`from_solution` needs results in the network, and snapshot "
+            f"{listing(unsolved, 3)} has none. Solve it first, by PyPSA or without it."
+        )
+
+
+def is_held_variable(name: str, variable: Any) -> bool:
+    """Storage and capacities. Whole numbers are held too."""
+    return name.startswith(_STORAGE) or "snapshot" not in variable.dims
+
+
+def broken(constraint: str) -> InputError:
+    return InputError(
+        f"The results in the network break {constraint}, so they belong to other data, snapshots "
+        "or options. Solve it again, or leave out `from_solution`."
+    )
+
+
 def held_at_results(n: pypsa.Network, extracted: Extracted) -> tuple[Opf, EarlierSolution]:
     """The OPF with capacities, commitment and storage held, and the rest of the results."""
     opf, matrices = extracted.opf, extracted.matrices
     snapshots, program = opf.grid.snapshots, opf.program
-    dispatch = n.generators_t.p.reindex(snapshots)
-    is_solved = dispatch.notna().all(axis=1) & dispatch.fillna(0).any(axis=1)
-    is_solved |= n.buses_t.marginal_price.reindex(snapshots).fillna(0).any(axis=1)
-    if not is_solved.all():
-        raise InputError(
-            f"`from_solution` needs results in the network, and snapshot "
-            f"{listing(snapshots[~is_solved], 3)} has none. Solve it first, by PyPSA or without it."
-        )
+    require_results(n, snapshots)
     values, is_held = np.full(len(program.cost) + 1, np.nan), np.zeros(len(program.cost) + 1, bool)
     for name, variable in n.model.variables.items():
-        if (found := _stored(n, name, variable, snapshots)) is not None:
+        if (found := stored_values(n, name, variable, snapshots)) is not None:
             columns = matrices.column_at[found[0]]
             values[columns] = found[1]
-            is_held[columns] = name.startswith(_STORAGE) or "snapshot" not in variable.dims
+            is_held[columns] = is_held_variable(name, variable)
     values = np.clip(values[:-1], program.lower, program.upper)
     is_held = (is_held[:-1] | program.integer) & ~np.isnan(values)
     values = np.where(program.integer, np.round(values), values)
@@ -61,10 +81,7 @@ def held_at_results(n: pypsa.Network, extracted: Extracted) -> tuple[Opf, Earlie
         for row in rows[excess > _TOLERANCE + 1e-6 * (abs(terms) @ np.abs(fixed))][:1]:
             label = matrices.row_labels[extracted.folding.kept[row]]
             name, where = n.model.constraints.get_label_position(int(label))
-            raise InputError(
-                f"The results in the network break '{name}' at {where}, so they belong to other "
-                "data, snapshots or options. Solve it again, or leave out `from_solution`."
-            )
+            raise broken(f"'{name}' at {where}")
         return own.priced(rows, np.zeros(len(rows)))  # another solver's rounding must not count
 
     derated = {off: held(other) for off, other in opf.derated.items()}
@@ -73,7 +90,7 @@ def held_at_results(n: pypsa.Network, extracted: Extracted) -> tuple[Opf, Earlie
     )
 
 
-def _stored(
+def stored_values(
     n: pypsa.Network, name: str, variable: Any, snapshots: pd.Index
 ) -> tuple[Array, Array] | None:
     """A variable's labels and its stored values. None if it is not one of PyPSA's."""

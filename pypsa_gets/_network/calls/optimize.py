@@ -2,24 +2,33 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InfeasibleError
+from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network
+from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._grid.tables.kinds import check_kinds, checked
+from pypsa_gets._grid.topology.actions import Schedule
+from pypsa_gets._network.bridge import held_part
 from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.bridge.pickup import shares_have_moved
 from pypsa_gets._network.calls.arguments import checked_options, checked_time_limit
-from pypsa_gets._network.calls.call import solving
+from pypsa_gets._network.calls.call import Call, solving
 from pypsa_gets._network.calls.finish import partly_infeasible
 from pypsa_gets._network.calls.windows import Builder, Hook, solve_grid
 from pypsa_gets._network.results.result import Result
-from pypsa_gets._network.results.summary import summarise
+from pypsa_gets._network.results.summary import Tally, summarise
 from pypsa_gets._solve.point import Options
+
+_MOST_SHARE_UPDATES = 3
 
 
 @checked
@@ -112,7 +121,9 @@ def optimize(
     snapshots = network.snapshot_index(n, snapshots)
 
     with solving(n, options, len(snapshots), time_limit, client, progress) as call:
-        grid = gather_grid(n, snapshots)
+        grid, notes = gather_grid(n, snapshots), []
+        if from_solution and held_part.is_part(n, snapshots):
+            builder, notes = _holding_part(builder, snapshots), [held_part.NOTE]
         tallies, schedule = solve_grid(
             n,
             grid,
@@ -121,13 +132,40 @@ def optimize(
             call.budget,
             None if checkpoint is None else Path(checkpoint),
         )
+        # Who makes up for a lost unit depends on what is built and running, which is known now.
+        with suppress(InfeasibleError):  # then the answer before stands, and its note warns
+            for _ in range(_MOST_SHARE_UPDATES * (checkpoint is None)):
+                is_over = call.budget.spent or any(tally.failure for tally in tallies)
+                if is_over or not shares_have_moved(n, grid):
+                    break
+                grid, tallies, schedule = _solved_again(n, snapshots, builder, call)
         failures = [tally.failure for tally in tallies if tally.failure]
         if len(failures) == len(tallies):
             raise InfeasibleError(failures[0])
-        result = summarise(n, grid, tallies, schedule, options.gap, call.began, call.notes)
+        result = summarise(n, grid, tallies, schedule, options.gap, call.began, notes + call.notes)
         if failures and not skip_infeasible:
             raise partly_infeasible(n, result, failures[0])
     return result
+
+
+def _solved_again(
+    n: pypsa.Network, snapshots: pd.Index, builder: Builder, call: Call
+) -> tuple[Grid, list[Tally], Schedule]:
+    with network.rollback(n):
+        grid = gather_grid(n, snapshots)
+        tallies, schedule = solve_grid(n, grid, builder, call.run, call.budget, None)
+        if failures := [tally.failure for tally in tallies if tally.failure]:
+            raise InfeasibleError(failures[0])
+    return grid, tallies, schedule
+
+
+def _holding_part(builder: Builder, snapshots: pd.Index) -> Builder:
+    def hold(n: pypsa.Network, of_model: pd.Index) -> None:
+        if builder.extra_functionality:
+            builder.extra_functionality(n, of_model)
+        with_tables(held_part.hold_part)(n, snapshots)
+
+    return replace(builder, extra_functionality=hold, from_solution=False)
 
 
 def options_of(arguments: Mapping[str, Any]) -> Options:

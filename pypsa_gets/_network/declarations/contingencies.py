@@ -56,7 +56,8 @@ def add_contingencies(
         of its susceptance and rating.
     shares
         By generator: in what proportion those of an island make up for power that it loses.
-        Generators left out take none. By default, `p_nom`.
+        Generators left out, or added later, take none. By default, each takes in proportion to
+        what it can produce in that hour.
     """
     network.refuse_scenarios(n)
     units = {
@@ -101,7 +102,8 @@ def add_contingencies(
     stored = {
         name: {"members": own, "whole": bool(whole_branches)} for name, own in members.items()
     }
-    schema.update_settings(n, groups={**schema.settings(n).get("groups", {}), **stored})
+    if stored:  # a call without groups must not hide that a slice has lost some
+        schema.update_settings(n, groups={**schema.settings(n).get("groups", {}), **stored})
 
 
 @with_tables
@@ -127,9 +129,10 @@ def remove_contingencies(
     for component, names in chosen.items():
         if schema.OUTAGE in n.components[component].static:
             schema.set_column(n, component, schema.OUTAGE, pd.Series(0.0, names))
-    schema.update_settings(
-        n, groups={name: own for name, own in stored.items() if name not in gone}
-    )
+    if groups is not None:
+        schema.update_settings(
+            n, groups={name: own for name, own in stored.items() if name not in gone}
+        )
 
 
 @with_tables

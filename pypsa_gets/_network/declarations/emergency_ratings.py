@@ -71,7 +71,7 @@ def set_emergency_ratings(
             strict=True,
         ):
             n.components[component].static[column] = own
-            n.components[component].dynamic.pop(column + schema.SERIES, None)
+            schema.remove_table(n, component, column + schema.SERIES)
         if varies.any():
             schema.set_branch_table(
                 n, column + schema.SERIES, n.snapshots, np.where(varies, values, 0.0)

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 import pypsa
 
+from pypsa_gets._errors import listing
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.combined import fitted_devices, ratings_in_use, stored_settings
 from pypsa_gets._model.technologies.topology import TOPOLOGY
 from pypsa_gets._network.results.assumptions import assumptions, rating_notes
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.result import DEVICE_COLUMNS, Result
-from pypsa_gets._network.results.stored import signature, store_result
+from pypsa_gets._network.results.staleness import signed
 
 
 def accounted(
@@ -34,16 +36,44 @@ def accounted(
     namer = Namer(n)
     result = replace(
         result,
-        notes=(*result.notes, *rating_notes(n, grid.snapshots)),
+        notes=(
+            *result.notes,
+            *rating_notes(n, grid.snapshots),
+            *_zero_rating_notes(n, grid, result),
+            *marks.lost_notes(n, schema.settings(n)),
+        ),
         saving_by_technology=_by_technology(n, grid, result, by_devices),
         saving_from_shedding=None if result.saving is None else float(from_shedding),
         devices=devices,
         assumptions=assumptions(n, grid),
         _places={site: namer.place(*site) for site in sorted(sites)},
-        _signature=signature(n, grid.snapshots),
     )
-    store_result(n, result)
-    return result
+    return signed(n, result)
+
+
+def _zero_rating_notes(n: pypsa.Network, grid: Grid, result: Result) -> list[str]:
+    """Such a branch ties the angles of its ends, so getting rid of it can pass for a saving."""
+    found: list[str] = []
+    if result.actions.empty:
+        return found
+    is_split = schema.table(n, "Bus", schema.SPLIT, grid.snapshots).to_numpy() > 0.5
+    for component in schema.BRANCH_COMPONENTS:
+        static = n.components[component].static
+        size = static.s_nom_opt.where(static.s_nom_extendable, static.s_nom).to_numpy(float)
+        is_zero = (size == 0) | (network.dense(n, component, "s_max_pu", grid.snapshots) == 0)
+        is_zero &= network.activity(n, component, grid.snapshots)
+        is_zero &= schema.column(n, component, schema.STARTS_OPEN).to_numpy() == 0
+        is_freed = schema.table(n, component, schema.OPEN, grid.snapshots).to_numpy() > 0.5
+        for end in ("bus0", "bus1"):
+            is_freed |= is_split[:, grid.buses.get_indexer(static[end])]
+        if len(names := static.index[(is_zero & is_freed).any(axis=0)]):
+            found.append(
+                f"{component} {listing(names)} has a rating of 0, and the answer opens it or "
+                "splits a bus at its end. Closed, it holds both ends at one angle and blocks every "
+                "parallel path, so the saving may come from that alone. If 0 means no limit, set "
+                "`s_nom` to inf. If the branch is not there, set `active` to False."
+            )
+    return found
 
 
 def _by_technology(

@@ -18,12 +18,19 @@ from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.technologies.base import Effect
 from pypsa_gets._model.technologies.combined import Settings, effect_of
-from pypsa_gets._network.bridge.contingencies import gather_contingencies
+from pypsa_gets._network.bridge.contingencies import with_contingencies
 from pypsa_gets._network.bridge.gather import gather_grid
 from pypsa_gets._network.results.decisions import read_decisions
 from pypsa_gets._solve.gate.outage_check import Checker, State
 
 AT_LIMIT = 1 - 1e-5  # the loading from which a branch counts as congested
+
+
+def stale(snapshot: Any, symptom: str) -> InputError:
+    return InputError(
+        f"Snapshot '{snapshot}' holds no answer of pypsa-gets: {symptom}. It is unsolved, or was "
+        "changed or solved otherwise since. Run `gets.optimize(n)`."
+    )
 
 
 def solved_snapshots(n: pypsa.Network, snapshots: Any = None) -> pd.Index:
@@ -155,9 +162,12 @@ class Operation:
     @cached_property
     def security(self) -> Contingencies:
         """The declared outages, or else those of every branch. Limits are in MW."""
-        found = self.grid.contingencies or gather_contingencies(
-            self.n, self.grid, every_branch=True
-        )
+        found = self.grid.contingencies
+        if found is None:
+            every = with_contingencies(self.n, self.grid, every_branch=True)
+            rows = np.zeros(len(self.grid.layouts), dtype=int)  # `every` numbers its layouts anew
+            rows[self.grid.layout_of] = every.layout_of
+            found = replace(every.security, applies=every.security.applies[rows])
         statics = [self.n.components[component].static for component in schema.BRANCH_COMPONENTS]
         size = np.concatenate(
             [static.s_nom_opt.where(static.s_nom_extendable, 1.0) for static in statics]
@@ -165,6 +175,37 @@ class Operation:
         size = size.astype(float)
         derated = {off: limits * size for off, limits in found.derated.items()}
         return replace(found, limits=found.limits * size, derated=derated)
+
+    def require_fit(self) -> None:
+        """Refuse flows that the grid, as it is now, would not carry under the stored dispatch."""
+        grid, n = self.grid, self.n
+        power, elements = self.injection, grid.elements
+        tolerance = 1e-3 + 1e-5 * np.abs(power).max(axis=1, initial=0.0, keepdims=True)
+        demand = network.dense(n, "Load", "p_set", grid.snapshots)
+        gap = np.nan_to_num(demand) - schema.table(n, "Load", "p", grid.snapshots).to_numpy()
+        gap *= network.activity(n, "Load", grid.snapshots)
+        for t, load in np.argwhere(np.abs(gap) > tolerance)[:1]:
+            raise stale(grid.snapshots[t], f"the demand of load '{n.loads.index[load]}' differs")
+        is_dc = schema.settings(n).get("physics", "dc") == "dc"
+        solvers: dict[Any, PowerFlow] = {}
+        for t, topology in enumerate(self.schedule):
+            wiring = grid.wiring(t, topology)
+            surplus = np.abs(np.bincount(wiring.node, power[t], wiring.nodes))
+            if (is_off := surplus[wiring.node] > tolerance[t]).any():
+                bus = grid.buses[elements.bus[is_off.argmax()]]
+                raise stale(grid.snapshots[t], f"bus '{bus}' does not balance")
+            if not (is_dc and grid.branch_count):
+                continue
+            state = self.state(t)
+            key = grid.layout_of[t], topology, state.susceptance.tobytes()
+            if key not in solvers:
+                solvers = {key: PowerFlow(grid, t, topology, state.susceptance)}
+            leaving = -lookup(state.flow, elements.branch) * elements.sign
+            nodal = np.bincount(wiring.node, leaving, wiring.nodes).astype(float)
+            error = np.abs(solvers[key].solve(nodal, state.shift)[1] - state.flow)
+            if error.max() > 10 * tolerance[t]:
+                branch = grid.describe(int(error.argmax()))
+                raise stale(grid.snapshots[t], f"the flow on {branch} does not fit the grid")
 
     def checker(self, snapshot: int, state: State) -> Checker:
         return Checker(replace(self.grid, contingencies=self.security), snapshot, state)

@@ -3,19 +3,21 @@
 from collections.abc import Sequence
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pypsa
 
 from pypsa_gets import _private_api
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._model.technologies.base import Effect
 from pypsa_gets._model.technologies.combined import stored_effects
 from pypsa_gets._model.technologies.dlr import RATED
 from pypsa_gets._network.results.ac_state import apply_ac_state
+from pypsa_gets._network.results.operation import stale
 
 _CONNECTED = (*schema.BRANCH_COMPONENTS, *ONE_PORTS, *MULTI_PORTS)
 _DECLARATIONS = (
@@ -25,6 +27,7 @@ _DECLARATIONS = (
     schema.RESTRICTED,
     schema.OUTAGE,
     RATED,
+    *marks.MARKS,
     schema.STARTS_ON_BUSBAR_2,
 )
 _SHIFTER_SHARE = 1e-4  # of a line's reactance, which its phase shifter takes over
@@ -48,6 +51,7 @@ def reconfigure(
     moment = network.snapshot_index(n, snapshot)
     if len(moment) != 1:
         raise InputError(f"Name one snapshot, not {len(moment)}.")
+    marks.refuse_lost(n, schema.settings(n))
     tables = {c: _frozen(n, c, moment) for c in ("Bus", *_CONNECTED)}
     _split_buses(n, moment, tables)
     if check:
@@ -89,7 +93,7 @@ def reconfigure(
         schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},
     }
     if check and schema.settings(n).get("physics", "dc") == "dc":
-        _check_devices(n, moment, plain, effects)
+        _check_voltage_law(n, moment, plain, effects)
     _add_shifters(plain, effects["Line"].shift)
     return plain
 
@@ -281,30 +285,32 @@ def _check_balance(n: pypsa.Network, moment: pd.Index, tables: _Tables) -> None:
         symptom = (
             "it has no results" if is_unsolved else f"bus '{surplus.idxmax()}' does not balance"
         )
-        raise _stale(moment, symptom)
+        raise stale(moment[0], symptom)
 
 
-def _check_devices(
+def _check_voltage_law(
     n: pypsa.Network, moment: pd.Index, plain: pypsa.Network, effects: dict[str, Effect]
 ) -> None:
-    whole = _stored(n, "Bus", schema.SPLIT, moment) < 0.5
-    angle = _stored(n, "Bus", "v_ang", moment)[whole & (n.buses.carrier != "DC")]
+    """Angles that follow the flows along a spanning tree must fit every other branch too."""
+    parts = []
     for component, effect in effects.items():
         static = plain.components[component].static
         flow = _stored(n, component, "p0", moment) - _stored(n, component, "loss", moment) / 2
-        shift = np.radians(static.get("phase_shift", effect.shift))
-        across = static.bus0.map(angle) - static.bus1.map(angle) - shift
-        wrong = (across - flow * static.x_pu_eff).abs() > 1e-4
-        wrong &= static.active & ((effect.susceptance != 1) | (effect.shift != 0))
-        if wrong.any():
-            raise _stale(
-                moment,
-                f"the flow on {component.lower()} '{wrong.idxmax()}' does not fit its device",
-            )
-
-
-def _stale(moment: pd.Index, symptom: str) -> InputError:
-    return InputError(
-        f"Snapshot '{moment[0]}' holds no answer of pypsa-gets: {symptom}. It is unsolved, or was "
-        "changed or solved otherwise since. Run `gets.optimize(n)`."
-    )
+        is_dc = static.bus0.map(plain.buses.carrier) == "DC"
+        impedance = static.x_pu_eff.where(~is_dc, static.r_pu_eff)
+        across = flow * impedance + np.radians(static.get("phase_shift", effect.shift))
+        part = static[["bus0", "bus1"]].assign(across=across, per_mw=impedance.abs(), flow=flow)
+        parts.append(part[static.active].assign(component=component))
+    branches = pd.concat(parts)
+    graph = nx.Graph()
+    for row in branches.sort_values("per_mw", ascending=False).itertuples():
+        graph.add_edge(row.bus0, row.bus1, weight=row.per_mw, row=row)
+    tree, angle = nx.minimum_spanning_tree(graph, ignore_nan=True), dict.fromkeys(graph, 0.0)
+    for known, bus in nx.dfs_edges(tree):
+        row = tree.edges[known, bus]["row"]
+        angle[bus] = angle[known] + (row.across if bus == row.bus0 else -row.across)
+    error = (branches.bus0.map(angle) - branches.bus1.map(angle) - branches.across).abs()
+    tolerance = 1e-6 + branches.per_mw * (1e-2 + 1e-4 * branches.flow.abs().max())
+    for row in branches[(error > tolerance).to_numpy()].itertuples():
+        symptom = f"the flow on {row.component.lower()} '{row.Index}' does not fit the grid"
+        raise stale(moment[0], symptom)

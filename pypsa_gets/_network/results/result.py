@@ -105,7 +105,8 @@ class Result:
     assumptions: Mapping[str, str] = field(default_factory=dict)
     checks: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CHECK_COLUMNS))
     _places: Mapping[tuple[str, str], str] = field(default_factory=dict)  # of sites, in words
-    _signature: tuple[float, ...] = ()  # of the network that holds this answer
+    _fingerprint: Mapping[str, int] = field(default_factory=dict)  # of the network that it is for
+    _signature: tuple[float, ...] = ()  # in its place, in a result stored in format 2
 
     @property
     def gap(self) -> float | None:

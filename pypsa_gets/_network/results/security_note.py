@@ -14,6 +14,12 @@ from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._model.technologies.combined import without_ratings
+from pypsa_gets._network.bridge.pickup import (
+    LAST_RESORT,
+    left_to_pick_up,
+    pickup_shares,
+    shares_have_moved,
+)
 from pypsa_gets._network.results.display import counted, moment, percent
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._solve import notes
@@ -122,14 +128,37 @@ def _declared_notes(n: pypsa.Network, grid: Grid) -> list[str]:
     if len(left_out):
         names = [f"{component.lower()} '{name}'" for component, name in left_out.to_numpy()[:5]]
         found.append(
-            "Left out, since nothing can make up for them on the untouched grid: "
+            "Left out, since nothing can make up for them on the untouched grid"
+            f"{' in some or all snapshots' * (len(grid.layouts) > 1)}: "
             f"{counted(len(left_out), 'outage')}, "
             f"of {', '.join(names)}{' and more' * (len(left_out) > 5)}. `details['left_out']` "
             "lists them."
         )
     if security.curative and (security.limits[:, SHORT] <= security.limits[:, LONG]).all():
         found.append(notes.NO_SHORT_TERM)
-    return found
+    return found + _pickup_notes(n, grid)
+
+
+def _pickup_notes(n: pypsa.Network, grid: Grid) -> list[str]:
+    outages = [outage for outage in grid.security.outages if outage.units]
+    if not (outages and (n.generators.p_nom_extendable | n.generators.committable).any()):
+        return []
+    if shares_have_moved(n, grid):
+        return [
+            "Lost units were made up for in other proportions than the capacities and commitment "
+            "of this answer give, so it may not be secure. `n_minus_1` checks that. Solve again "
+            "from this answer, or pass `shares` to `add_contingencies`."
+        ]
+    shares, lost = pickup_shares(n, grid), [list(outage.units) for outage in outages]
+    for layout in np.unique(grid.layout_of):
+        lefts = left_to_pick_up(grid, layout, shares[grid.layout_of == layout], lost)
+        for outage, left in zip(outages, lefts, strict=True):
+            if ((left > 0) & (left <= LAST_RESORT * len(n.generators))).any():
+                return [
+                    f"Only units that are off or not built are left to make up for {outage}. The "
+                    "flows after that outage are those with these units stepping in."
+                ]
+    return []
 
 
 def _changes(before: Exposure, after: Exposure) -> str:

@@ -1,7 +1,6 @@
-"""A result in the network's `meta`, as one string of JSON, and whether it belongs there."""
+"""A result in the network's `meta`, as one string of JSON."""
 
 import json
-import zlib
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -11,49 +10,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._network.results.result import Result
-
-_INPUTS = (
-    *(("Load", "p_set"), ("Generator", "marginal_cost"), ("Generator", "p_max_pu")),
-    *(("Generator", "p_nom"), ("Line", "s_nom"), ("Line", "s_max_pu"), ("Line", "x")),
-    *(("Transformer", "s_nom"), ("Transformer", "s_max_pu"), ("Transformer", "x")),
-)
-_OUTPUTS = (("Generator", "p"), ("Line", "p0"), ("Transformer", "p0"))
-
-
-def signature(n: pypsa.Network, snapshots: pd.Index) -> tuple[float, ...]:
-    """A weighted sum of each main input and output, which rounding and reordering hardly move."""
-    sums = []
-    for component, attribute in (*_INPUTS, *_OUTPUTS):
-        if (component, attribute) in _INPUTS:
-            values = network.dense(n, component, attribute, snapshots)
-        else:
-            values = schema.table(n, component, attribute, snapshots).to_numpy()
-        names = n.components[component].static.index
-        by_name = (
-            1 + np.array([zlib.crc32(str(name).encode(errors="replace")) for name in names]) / 2**32
-        )
-        sizes = np.log1p(np.abs(np.where(np.isfinite(values), values, 0.0)))
-        sums.append(float((2 + np.sin(np.arange(len(snapshots)))) @ sizes @ by_name))
-    return tuple(sums)
-
-
-def require_own(n: pypsa.Network, result: Result) -> None:
-    """Refuse a result that is not the answer in the network."""
-    if not result._signature:
-        return
-    snapshots, cause = result.costs.index, "its snapshots differ"
-    if snapshots.nlevels == n.snapshots.nlevels and snapshots.isin(n.snapshots).all():
-        same = np.isclose(signature(n, snapshots), result._signature, rtol=1e-8, atol=1e-8)
-        if same.all():
-            return
-        component, attribute = (*_INPUTS, *_OUTPUTS)[int(same.argmin())]
-        cause = f"`{attribute}` of its {component.lower()}s differs"
-    raise InputError(
-        f"This result does not belong to the network: {cause}. It is another network, or was "
-        "changed or solved again since."
-    )
 
 
 def store_result(n: pypsa.Network, result: Result) -> None:

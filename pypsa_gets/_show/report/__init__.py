@@ -13,7 +13,7 @@ from pypsa_gets._network.results.display import FilePath
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
-from pypsa_gets._network.results.stored import require_own
+from pypsa_gets._network.results.staleness import require_own
 from pypsa_gets._show.report import account, outages, page, sections, studies
 from pypsa_gets._studies.comparison.result import Comparison
 from pypsa_gets._studies.investment.placement import Placement
@@ -72,6 +72,7 @@ def write_report(
         subtitle = f"{len(n.buses):,} buses"
         blocks = [*studies.hosting(answer), account.assumed(n, answer.assumptions)]
     else:
+        require_own(n, answer if isinstance(answer, Result) else answer.result)
         operation = Operation.of(n)
         again = {**options, "progress": False, "time_limit": None, "checkpoint": None}
         again.pop("from_solution", None)
@@ -96,7 +97,6 @@ def _about_solve(
     options: dict[str, Any] | None,
 ) -> list[str]:
     n, result = operation.n, answer if isinstance(answer, Result) else answer.result
-    require_own(n, result)
     security, own_checks = outages.check(operation, options)
     result, namer = with_checks(result, own_checks + checks), Namer(n)
     if isinstance(answer, Comparison):

@@ -19,6 +19,7 @@ from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.calls.progress import INTERRUPTED
 from pypsa_gets._network.results.display import number
 from pypsa_gets._network.results.result import Result
+from pypsa_gets._network.results.staleness import signed
 from pypsa_gets._solve.gate.confirm import judge, relative_gap
 from pypsa_gets._studies.comparison.indicators import indicators
 from pypsa_gets._studies.comparison.operations import by_operation
@@ -30,7 +31,15 @@ from pypsa_gets._studies.comparison.result import (
     table_of,
 )
 from pypsa_gets._studies.options import refuse_checkpoint
-from pypsa_gets._studies.technologies import DECLARE_FIRST, declared_groups, redeclare, with_only
+from pypsa_gets._studies.technologies import (
+    CURATIVE,
+    DECLARE_FIRST,
+    declared_groups,
+    has_curative_controls,
+    redeclare,
+    remove_curative_controls,
+    with_only,
+)
 
 _TIME_SHARES = {Rating: 0, SeriesDevice: 2, Breaking: 8}  # beside 1 for each combination
 _DOUBTFUL = 0.5  # of the largest saving: a gap that puts the comparison in doubt
@@ -57,7 +66,8 @@ def compare(
     """Solve every combination of the declared technologies. `n` stays as it is.
 
     Adding devices or topology to a combination never raises its cost. Adding DLR can, where calm or
-    hot hours rate lines below their static value.
+    hot hours rate lines below their static value. Curative redispatch and phase shifts count as one
+    more technology, "Curative controls", since the untouched grid has no curative action.
 
     Parameters
     ----------
@@ -83,13 +93,13 @@ def compare(
     if by != "technology":
         raise InputError(f"`by` must be 'technology' or 'operation', not {by!r}.")
     groups = declared_groups(n)
-    if not (declared := tuple(groups)):
+    if not (declared := (*groups, *[CURATIVE] * has_curative_controls(n))):
         raise InputError(f"The network has no technology to compare. {DECLARE_FIRST}")
 
     every = [c for size in range(len(declared) + 1) for c in combinations(declared, size)]
     ratings = {group: kind for group, kind in groups.items() if isinstance(kind, Rating)}
     shares = [
-        1 + sum(s for g in c for kind, s in _TIME_SHARES.items() if isinstance(groups[g], kind))
+        1 + sum(s for g in c for kind, s in _TIME_SHARES.items() if isinstance(groups.get(g), kind))
         for c in every
     ]
     rows: dict[Combination, _Row] = {}
@@ -98,6 +108,8 @@ def compare(
     for position, combination in enumerate(every):
         seconds = max(deadline - time.monotonic(), 0.0) * shares[position] / sum(shares[position:])
         copy = with_only(n, combination)
+        if CURATIVE not in combination:
+            remove_curative_controls(copy)
         try:
             result = optimize(copy, snapshots, time_limit=seconds if is_timed else None, **options)
         except InfeasibleError as error:
@@ -116,6 +128,7 @@ def compare(
     shown = declared if declared in rows else min(rows, key=lambda c: rows[c].result.objective)
     solved = rows[shown].network
     redeclare(solved, n)
+    rows[shown].result = signed(solved, rows[shown].result)
     if len(rows) < len(every):
         notes.append(
             "Savings and shares need every combination to be feasible. With `add_load_shedding` "

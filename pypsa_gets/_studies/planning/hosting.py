@@ -17,6 +17,7 @@ from pypsa_gets._grid.tables.arguments import Names
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._model.technologies.combined import ratings_in_use
 from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.bridge.pickup import declared_shares
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.results import display
@@ -25,7 +26,7 @@ from pypsa_gets._network.results.display import number, percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.runtime.budget import Budget, Stop
-from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided
+from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided, weigh_every_hour
 from pypsa_gets._studies.planning.redispatch import GRIDS
 from pypsa_gets._studies.technologies import with_only
 
@@ -129,9 +130,11 @@ def hosting_capacity(
     profiles = _profiles(n, snapshots, names, profile)
 
     copy = network.copy_without_model(n)
-    grids = dict(zip(GRIDS, (with_only(n, ()), copy), strict=True))
+    grids = dict(zip(GRIDS, (with_only(n, ()), network.copy_without_model(n)), strict=True))
     schema.update_settings(grids["untouched"], curative=None)
     table, notes = pd.DataFrame(np.nan, names.rename("bus"), list(GRIDS)), list[str]()
+    for grid in grids.values():
+        notes += weigh_every_hour(grid, snapshots)
     options = {"progress": False, **options}
     for label, grid in grids.items():
         for position, bus in enumerate(names):
@@ -175,6 +178,7 @@ def _profiles(n: pypsa.Network, snapshots: pd.Index, buses: pd.Index, profile: A
         raise InputError(
             f"`profile` must be a number, or one for each snapshot: {error}"
         ) from error
+    hours = n.snapshot_weightings.generators.loc[snapshots]
     for bus, own in table.items():
         if not np.isfinite(own).all():
             missing = listing(own.index[~np.isfinite(own)], 3)
@@ -184,6 +188,11 @@ def _profiles(n: pypsa.Network, snapshots: pd.Index, buses: pd.Index, profile: A
                 f"`profile` runs from {own.min():g} to {own.max():g} at bus '{bus}'. It is "
                 "per unit "
                 "of the capacity: from 0 to 1 for generation, or to −1 for load, and not all 0."
+            )
+        if not (own * hours).any():
+            raise InputError(
+                f"`profile` gives no energy at bus '{bus}': the `generators` weighting is 0 in "
+                "every snapshot in which it runs."
             )
     return table
 
@@ -221,6 +230,7 @@ class _Site:
             n.get_switchable_as_dense("Load", "p_set").abs().max(),
         ]
         self._size = max(sum(float(own[np.isfinite(own)].sum()) for own in sizes), 1.0)
+        schema.set_column(n, "Generator", schema.PICKUP_SHARE, declared_shares(n))
         limit = profile.reindex(n.snapshots, fill_value=0.0)
         with network.quiet():
             n.add(

@@ -11,6 +11,7 @@ from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._model.technologies.combined import remove_technologies
+from pypsa_gets._network.calls.windows import Hook
 from pypsa_gets._network.declarations.contingencies import remove_contingencies
 
 Zones: TypeAlias = str | Mapping[Any, Any] | pd.Series | None
@@ -39,8 +40,13 @@ def zones_of(n: pypsa.Network, zones: Zones) -> pd.Series:
 
 
 def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
-    """A copy with no technology and no outage, whose branches have given way to links."""
+    """A copy with no technology and no outage, in which links trade in place of the branches.
+
+    The branches stay, since the user's constraints may name them. `MarketRules` keeps them idle.
+    """
     market = network.copy_without_model(n)
+    network.refuse_unknown_types(market)
+    market.calculate_dependent_values()  # a standard type gives a transformer its rating
     remove_technologies(market, TECHNOLOGIES)
     remove_contingencies(market)
     for c in market.components:
@@ -69,5 +75,37 @@ def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
         own = {column: values.to_numpy()[crosses] for column, values in columns.items()}
         if len(names):
             market.add("Link", names, p_max_pu=limit, p_min_pu=-limit, **own)
-        market.remove(component, static.index)
+        static = static.drop(columns=static.filter(like="gets_").columns)
+        market.components[component].static = static.assign(type="")
+    shifts = market.transformers.filter(regex="^phase_shift").columns
+    market.transformers[shifts] = 0.0
+    if "phase_shift" in (series := market.transformers_t):
+        series["phase_shift"] = series["phase_shift"].iloc[:, :0]
     return market
+
+
+class MarketRules:
+    """The market's `extra_functionality`: the user's own, but for its constraints on flows."""
+
+    def __init__(self, own: Hook | None) -> None:
+        self._own, self.left_out = own, list[str]()
+
+    def __call__(self, n: pypsa.Network, snapshots: pd.Index) -> None:
+        m = n.model
+        before = set(m.constraints)
+        if self._own:
+            self._own(n, snapshots)
+        of_branches = [name for name in m.variables if name.startswith(("Line-", "Transformer-"))]
+        labels = [m.variables[name].labels.to_numpy().ravel() for name in of_branches]
+        flows = np.setdiff1d(np.concatenate([[-1], *labels]), [-1])
+        self.left_out = [
+            name
+            for name in m.constraints
+            if name not in before and np.isin(m.constraints[name].vars, flows).any()
+        ]
+        for name in self.left_out:
+            m.remove_constraints(name)
+        for component in schema.BRANCH_COMPONENTS:
+            if (name := f"{component}-s") in m.variables:
+                flow = m.variables[name]
+                m.add_constraints(flow == 0, name=f"market_{component}", mask=flow.labels >= 0)

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_gets._errors import InfeasibleError
+from pypsa_gets._errors import InfeasibleError, listing
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._network.calls.arguments import checked_time_limit
@@ -17,7 +17,7 @@ from pypsa_gets._network.results.display import number
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided
-from pypsa_gets._studies.planning.market import Zones, market_network, zones_of
+from pypsa_gets._studies.planning.market import MarketRules, Zones, market_network, zones_of
 from pypsa_gets._studies.planning.moves import Moves, Prices, checked_prices
 from pypsa_gets._studies.technologies import with_only
 
@@ -126,13 +126,25 @@ def redispatch(
     ]
     with network.quiet():
         cleared = market_network(n, by_bus)
-    market = optimize(cleared, snapshots, time_limit=budget.part(0.1).seconds, **options)
+    rules = MarketRules(options.get("extra_functionality"))
+    own = {**options, "extra_functionality": rules, "time_limit": budget.part(0.1).seconds}
+    market = optimize(cleared, snapshots, **own)
     moves = Moves(cleared, snapshots, prices, options)
 
     copies = dict(zip(GRIDS, (with_only(n, ()), network.copy_without_model(n)), strict=True))
     schema.update_settings(copies["untouched"], curative=None)
     results, tables = dict[str, Result](), {}
     notes = [f"The market has {display.counted(by_bus.nunique(), 'zone')}. {moves.pricing}"]
+    if rules.left_out:
+        notes.append(
+            f"Constraint {listing(rules.left_out)} bears on the flows of branches, which the "
+            "market does not see. It holds in the redispatch alone."
+        )
+    if len(free := snapshots[n.snapshot_weightings.objective.loc[snapshots] == 0]):
+        notes.append(
+            f"Snapshot {listing(free, 3)} has no weight in the objective, so its dispatch is "
+            "arbitrary, and so is its part of the volume and the curtailment."
+        )
     for (label, copy), share in zip(copies.items(), (0.2, 1.0), strict=True):
         own = {
             **options,

@@ -20,6 +20,7 @@ from pypsa_gets._network.results import display
 from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.playbook import stored_playbook
+from pypsa_gets._network.results.staleness import changed_inputs, refuse_changes
 from pypsa_gets._network.results.stored import stored_result
 from pypsa_gets._solve.dispatch.sign_flips import flip_signs
 from pypsa_gets._solve.dispatch.switched import SwitchedLP, dispatch
@@ -108,6 +109,8 @@ def explain(n: pypsa.Network, *, time_limit: float | None = None, **options: Any
     network.refuse_scenarios(n)
     copy = network.copy_without_model(n)
     operation = Operation.of(copy)
+    refuse_changes(copy, changed_inputs(copy))
+    operation.require_fit()
     rules = replace(operation.grid.rules.between_snapshots_free(), max_actions=None)
     grid = replace(operation.grid, rules=rules)
     table = action_table(grid, operation.schedule)

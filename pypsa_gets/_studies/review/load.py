@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import pandas as pd
 import pypsa
@@ -10,19 +11,24 @@ from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._model.technologies import RATINGS
+from pypsa_gets._network.bridge.contingencies import has_contingencies
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.results.assumptions import assumptions
 from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.operation import Operation
-from pypsa_gets._network.results.reconfigure import reconfigure
 from pypsa_gets._network.results.result import Result
-from pypsa_gets._network.results.stored import require_own, stored_result
+from pypsa_gets._network.results.staleness import require_own
+from pypsa_gets._network.results.stored import stored_result
 from pypsa_gets._network.results.summary import COST_COLUMNS, load_shed
 from pypsa_gets._studies.technologies import with_only
 
 _EARLIER_FORMAT = (
     "The network was stored without its result. The baselines were solved again, and its lower "
     "bound and notes are not known."
+)
+_FORMAT_2 = (
+    "The result was stored by an earlier release. The network's flows and main inputs still fit "
+    "it, but other changes since would not show."
 )
 
 
@@ -38,13 +44,18 @@ def load_result(n: pypsa.Network) -> Result:
     network.refuse_scenarios(n)
     if (result := stored_result(n)) is not None:
         require_own(n, result)
-        return result
+        if result._fingerprint:
+            return result
+        Operation.of(n).require_fit()
+        if has_contingencies(n) and result.assumptions.get("Outages", "").startswith("none, so"):
+            raise InputError("This result does not belong to the network: it has outages now.")
+        return replace(result, notes=(*result.notes, _FORMAT_2))
     if schema.settings(n).get("physics") != "dc":
         raise InputError("The network holds no result of pypsa-gets. Run `gets.optimize(n)` first.")
 
     operation = Operation.of(n)  # format 1 kept the decisions alone
     snapshots, by_period = operation.grid.snapshots, n.has_investment_periods
-    reconfigure(n, snapshots[:1])
+    operation.require_fit()
     objective = n.objective + float(network.constant_costs(n, snapshots, by_period).sum())
     copy, plain = with_only(n, [rating.group for rating in RATINGS]), None
     with suppress(InfeasibleError):

@@ -1,7 +1,8 @@
 """N-1: the reconfigured grid beside the untouched one, after the loss of any one branch."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,8 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.outages.contingencies import SHORT, Outage, Playbook
-from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables import marks, schema
+from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._network.calls.optimize import optimize
@@ -22,11 +24,14 @@ from pypsa_gets._network.results.display import counted, number, percent
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.playbook import stored_playbook
 from pypsa_gets._network.results.security_note import margin_notes
+from pypsa_gets._network.results.staleness import change_notes, changed_inputs, refuse_changes
 from pypsa_gets._solve.gate.outage_check import Exposure, Findings, State
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import with_only
 
 GRIDS = ("reconfigured", "untouched")
+# Declarations and ratings judge a dispatch, so they may change between a solve and its check.
+_MAY_CHANGE = re.compile(r"Setting\..*|.*\.gets_.*|(Line|Transformer)\.s_(nom|max_pu)")
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -91,6 +96,7 @@ class Security(display.Printable):
 
 
 @checked
+@with_tables
 def n_minus_1(
     n: pypsa.Network, snapshots: Any = None, *, emergency_rating: float = 1.0, **options: Any
 ) -> Security:
@@ -100,6 +106,8 @@ def n_minus_1(
 
     Dispatch and device settings are held. The untouched grid has the same ratings, the starting
     topology, no device, and its own cheapest dispatch.
+
+    Declarations and ratings may have changed since the solve. Any other change is refused.
 
     Parameters
     ----------
@@ -115,7 +123,11 @@ def n_minus_1(
         raise InputError(f"`emergency_rating` must be a number above 0, not {emergency_rating!r}.")
     refuse_checkpoint(options)
     after = Operation.of(n, snapshots)
-    return security(after, untouched(after, options), emergency_rating)
+    refuse_changes(n, [key for key in changed_inputs(n) if not _MAY_CHANGE.fullmatch(key)])
+    after.require_fit()
+    found = security(after, untouched(after, options), emergency_rating)
+    notes = (*found.notes, *change_notes(n), *marks.lost_notes(n, schema.settings(n)))
+    return replace(found, notes=notes)
 
 
 def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:

@@ -18,6 +18,7 @@ from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.results.decisions import read_decisions
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.playbook import stored_playbook
+from pypsa_gets._network.results.staleness import change_notes
 from pypsa_gets.ac._circuit.gather import Study, gather_study
 from pypsa_gets.ac._circuit.refusals import refuse_for_checking
 from pypsa_gets.ac._exact.trials import AcOutcome
@@ -54,6 +55,7 @@ def gather_answer(
     snapshots = _solved_snapshots(n, snapshots)
     # This finishes a solve through the hook, and refuses results that do not fit the decisions.
     reconfigured_network(n, snapshots[:1])
+    notes += change_notes(n)
     if schema.settings(n).get("physics") == "ac":
         notes.append("The network holds an AC answer. Only its topology and reactances are taken.")
     study, playbooks = gather_study(n, snapshots, options), tuple[Playbook, ...]()
