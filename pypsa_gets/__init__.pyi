@@ -9,7 +9,8 @@ from ._errors import (
 )
 from ._io.matpower import read_matpower, read_matpower_contingencies, write_matpower
 from ._io.pandapower import apply_to_pandapower, from_pandapower, pandapower_names
-from ._io.powsybl import read_powsybl
+from ._io.powsybl import apply_to_powsybl, read_powsybl
+from ._io.psse import read_psse_contingencies, read_psse_monitored
 from ._io.pypsa_files import read_pypsa
 from ._io.weather import read_weather
 from ._model.technologies.reconductoring import add_reconductoring
@@ -79,6 +80,7 @@ __all__ = [
     "allow_curative",
     "ampacity",
     "apply_to_pandapower",
+    "apply_to_powsybl",
     "compare",
     "congest",
     "demo_network",
@@ -100,6 +102,8 @@ __all__ = [
     "read_matpower",
     "read_matpower_contingencies",
     "read_powsybl",
+    "read_psse_contingencies",
+    "read_psse_monitored",
     "read_pypsa",
     "read_weather",
     "reconfigured_network",

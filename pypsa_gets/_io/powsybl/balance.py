@@ -8,8 +8,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._io.operating_point import Frames
 from pypsa_gets._io.powsybl.injections import at_buses, stacked
-from pypsa_gets._io.powsybl.nodes import Frames, Nodes
+from pypsa_gets._io.powsybl.nodes import Nodes
 from pypsa_gets._io.powsybl.source import Source, pypowsybl
 
 IMBALANCE, SLACK = " imbalance", " slack"  # after a bus's name: a load, and a generator of no size

@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._io.operating_point import Frames
 from pypsa_gets._io.powsybl.branches import boundary_bus, star_bus, unpaired
 from pypsa_gets._io.powsybl.injections import stacked
-from pypsa_gets._io.powsybl.nodes import PORTS, Frames
+from pypsa_gets._io.powsybl.nodes import PORTS
 from pypsa_gets._io.powsybl.source import Source
 
 

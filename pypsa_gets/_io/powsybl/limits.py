@@ -48,7 +48,10 @@ def ratings(source: Source) -> pd.DataFrame:
             SHORT_TERM: np.fmax(table[short].max(axis=1), permanent),
         },
     )
-    return by_side.groupby("branch").min()
+    found = by_side.groupby("branch").min()
+    has_none = ~found.index.isin(rows.branch[rows.seconds != _PERMANENT])
+    found.loc[has_none, [LONG_TERM, SHORT_TERM]] = 0.0  # as in a MATPOWER case
+    return found
 
 
 def _limits(source: Source) -> pd.DataFrame:

@@ -9,10 +9,10 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.topology.switchgear import Label, Port, Switch
+from pypsa_gets._io.operating_point import Frames
 from pypsa_gets._io.powsybl.source import Source
 from pypsa_gets._model.technologies.layouts import SourceLayout
 
-Frames = dict[str, pd.DataFrame]
 PORTS = ("bus", "bus0", "bus1")
 # Each table of things with terminals, and the sides that its columns name.
 SIDES = {
@@ -55,9 +55,9 @@ class Nodes:
         }
 
     def terminal(self, table: pd.DataFrame, side: str = "", port: str = "bus") -> dict[str, Any]:
-        """The columns of a port: its bus, and its node. What is cut off gets the nearest bus.
+        """The columns of a port: its bus, its node, and its table, id and side in the source.
 
-        A voltage level with no bus at all has one of its own name.
+        What is cut off gets the nearest bus. A voltage level with no bus at all has one of its own name.
         """
         nodes, levels = self._at(table, side), table[f"voltage_level{side}_id"]
         buses = [
@@ -67,6 +67,9 @@ class Nodes:
         return {
             port: buses,
             f"node_{port}": nodes,
+            f"terminal_{port}": [
+                (*origin, side) for origin in zip(table.table, table.element, strict=True)
+            ],
             f"has_bay_{port}": levels.isin(self._detailed).to_numpy(),
         }
 
@@ -172,4 +175,9 @@ class Nodes:
 
 def inner_port(names: Iterable[str], port: str = "bus") -> dict[str, Any]:
     """The columns of a port at a bus that the source does not have."""
-    return {port: list(names), f"node_{port}": NO_NODE, f"has_bay_{port}": True}
+    return {
+        port: list(names),
+        f"node_{port}": NO_NODE,
+        f"terminal_{port}": None,
+        f"has_bay_{port}": True,
+    }

@@ -1,5 +1,7 @@
 """From anything that pypowsybl reads to a PyPSA network."""
 
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,11 +12,13 @@ from pypsa_gets._errors import InputError, UnsupportedError, listing, warn
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.building import add_table
 from pypsa_gets._io.costs import power_range
+from pypsa_gets._io.operating_point import Frames
 from pypsa_gets._io.powsybl import branches, injections
 from pypsa_gets._io.powsybl.balance import balance, share_out_losses
 from pypsa_gets._io.powsybl.buses import buses
 from pypsa_gets._io.powsybl.limits import ratings
-from pypsa_gets._io.powsybl.nodes import Frames, Nodes
+from pypsa_gets._io.powsybl.nodes import Nodes
+from pypsa_gets._io.powsybl.psse import add_extras
 from pypsa_gets._io.powsybl.source import Source, own_copy
 from pypsa_gets._model.technologies.layouts import store_layout
 
@@ -38,20 +42,9 @@ def read_powsybl(source: Any) -> pypsa.Network:
         The path of a file, or a pypowsybl network, which is left as it is.
     """
     tables = Source(own_copy(source))
-    if len(detailed := tables["dc_nodes"].index):
-        raise UnsupportedError(
-            f"DC node {listing(detailed)} is part of a detailed DC grid, which has no DC power "
-            "flow. Import the grid with its HVDC links as lines, as pypowsybl does by default."
-        )
-    if tables["buses"].empty:  # read before the DC flow, which clears the voltages
-        raise InputError(f"The grid '{tables.grid.id}' has no bus with anything connected to it.")
-    slack_buses = share_out_losses(tables.grid)
-    nodes = Nodes(tables)
-    frames = convert(tables, nodes)
-    balance(tables, nodes, frames, slack_buses)
-    for kind, text in _DROPPED.items():
-        tables.remark(tables[kind].index.unique(), text)
-
+    frames, nodes = convert(tables)
+    if tables.grid.source_format == "PSS/E" and isinstance(source, str | PathLike):
+        add_extras(tables, frames, Path(source))
     n = _network(frames)
     n.name = tables.grid.name
     schema.update_settings(n, has_costs=False, base_mva=branches.BASE_MVA)
@@ -61,8 +54,18 @@ def read_powsybl(source: Any) -> pypsa.Network:
     return n
 
 
-def convert(source: Source, nodes: Nodes) -> Frames:
-    limits, links = ratings(source), injections.links(source, nodes)
+def convert(source: Source) -> tuple[Frames, Nodes]:
+    """The tables of the PyPSA components. This runs a DC flow on the source's network."""
+    if len(detailed := source["dc_nodes"].index):
+        raise UnsupportedError(
+            f"DC node {listing(detailed)} is part of a detailed DC grid, which has no DC power "
+            "flow. Import the grid with its HVDC links as lines, as pypowsybl does by default."
+        )
+    if source["buses"].empty:  # read before the DC flow, which clears the voltages
+        raise InputError(f"The grid '{source.grid.id}' has no bus with anything connected to it.")
+    slack_buses = share_out_losses(source.grid)
+    nodes, limits = Nodes(source), ratings(source)
+    links = injections.links(source, nodes)
     frames = {
         "Line": branches.lines(source, nodes, limits),
         "Transformer": branches.transformers(source, nodes, limits),
@@ -71,7 +74,11 @@ def convert(source: Source, nodes: Nodes) -> Frames:
         "Load": injections.loads(source, nodes, links),
         "ShuntImpedance": injections.shunts(source, nodes),
     }
-    return {"Bus": buses(source, frames), **frames}
+    frames = {"Bus": buses(source, frames), **frames}
+    balance(source, nodes, frames, slack_buses)
+    for kind, text in _DROPPED.items():
+        source.remark(source[kind].index.unique(), text)
+    return frames, nodes
 
 
 def _network(frames: Frames) -> pypsa.Network:
@@ -88,7 +95,7 @@ def _network(frames: Frames) -> pypsa.Network:
     carriers = [table.carrier for table in tables.values() if "carrier" in table and len(table)]
     n.add("Carrier", sorted({"AC"}.union(*carriers)))
     for component, table in tables.items():
-        table = table.drop(columns=table.filter(regex="^(node|has_bay)_").columns)
+        table = table.drop(columns=table.filter(regex="^(node|terminal|has_bay)_").columns)
         if schema.INTERNAL in table:
             table = table.fillna({schema.INTERNAL: 0.0})
         add_table(n, component, table.assign(label=pd.Series(table.label, dtype=str).str.strip()))

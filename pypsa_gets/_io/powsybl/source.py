@@ -61,7 +61,8 @@ class Source:
                 table[column] = np.where(
                     abs(values) > _NO_LIMIT, np.copysign(np.inf, values), values
                 )
-            self._tables[kind] = table
+            # Rows keep their origin where they are looked up for another element.
+            self._tables[kind] = table.assign(table=kind, element=table.index)
         return self._tables[kind]
 
     def kv(self, levels: pd.Series) -> pd.Series:
