@@ -7,20 +7,27 @@ import pypsa
 from pypsa_gets._errors import InputError
 from pypsa_gets._io.matpower import read_matpower
 from pypsa_gets._io.pandapower import from_pandapower
+from pypsa_gets._io.powsybl import read_powsybl
 from pypsa_gets._io.pypsa_files import read_pypsa
+
+_OPERATORS = (".xiidm", ".iidm", ".jiidm", ".biidm", ".xml", ".raw", ".rawx", ".uct", ".ucte")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 
 
 def read_grid(path: Path) -> pypsa.Network:
     suffix = path.suffix.lower()
     if not path.exists():
         raise InputError(f"There is no file or folder '{path}'.")
-    if path.is_file() and suffix in (".m", ".mat"):
+    if path.is_dir() or suffix == ".nc":
+        return read_pypsa(path)
+    if suffix in (".m", ".mat"):
         return read_matpower(path)
-    if path.is_file() and suffix == ".json":
+    if suffix == ".json":
         return from_pandapower(path)
-    if path.is_file() and suffix != ".nc":
-        raise InputError(
-            f"'{path}' is of no known format. Give a MATPOWER .m or .mat, a pandapower .json, "
-            "or a PyPSA .nc file or CSV folder."
-        )
-    return read_pypsa(path)
+    inner = Path(path.stem).suffix.lower() if suffix in _COMPRESSED else suffix
+    if inner in (*_OPERATORS, ".zip"):
+        return read_powsybl(path)
+    raise InputError(
+        f"'{path}' is of no known format. Give a MATPOWER .m or .mat, a pandapower .json, "
+        "a PyPSA .nc file or CSV folder, or an operator's .xiidm, .raw, .rawx, .uct or CGMES .zip."
+    )

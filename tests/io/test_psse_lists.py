@@ -77,7 +77,6 @@ def test_each_kind_of_contingency(n, file, text, expected):
 
 def test_a_three_winding_outage_is_studied_as_the_loss_of_all_three(n):
     import pypowsybl as pp
-
     from oracles.powsybl import largest_difference
 
     grid, lost = pp.network.load(FOLDER / "small.raw"), n.copy()

@@ -57,7 +57,7 @@ class Nodes:
     def terminal(self, table: pd.DataFrame, side: str = "", port: str = "bus") -> dict[str, Any]:
         """The columns of a port: its bus, its node, and its table, id and side in the source.
 
-        What is cut off gets the nearest bus. A voltage level with no bus at all has one of its own name.
+        What is cut off gets the nearest bus. A level with no bus has one of its own name.
         """
         nodes, levels = self._at(table, side), table[f"voltage_level{side}_id"]
         buses = [

@@ -27,6 +27,19 @@ def _table(components: tuple[str, ...], path: Path, n: pypsa.Network, **options:
     return read_time_table(path, names, n.snapshots, **options)
 
 
+def _groups(path: Path, n: pypsa.Network, **options: Any) -> Any:
+    if path.suffix.lower() == ".con" or options:
+        return gets.read_psse_contingencies(path, n, **_with_subsystems(path, options))
+    return gets.read_matpower_contingencies(path, n)
+
+
+def _with_subsystems(path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """PSS/E writes its three files under one name."""
+    beside = (own for suffix in (".sub", ".SUB") if (own := path.with_suffix(suffix)).is_file())
+    return {"subsystems": next(beside, None), **options}
+
+
+_PSSE_KEYS = ("subsystems", "skip_unknown")
 _WEATHER_KEYS = tuple(signature(gets.read_weather).parameters)[1:]
 _TABLE_KEYS = ("decimal", "dayfirst")
 
@@ -37,6 +50,6 @@ READERS: dict[str, tuple[Reader, tuple[str, ...]]] = {
     "long_term": (partial(_table, BRANCH_COMPONENTS), _TABLE_KEYS),
     "short_term": (partial(_table, BRANCH_COMPONENTS), _TABLE_KEYS),
     "profile": (partial(_table, ("Bus",), one_for_all=True), _TABLE_KEYS),
-    "groups": (gets.read_matpower_contingencies, ()),
+    "groups": (_groups, _PSSE_KEYS),
     "checkpoint": (lambda path, n: path, ()),
 }

@@ -114,7 +114,9 @@ SHARED = {
     "outages": (
         Flag("--secure", "add_contingencies.secure", "survive the loss of any one circuit"),
         Flag("--contingencies FILE", "add_contingencies.groups",
-             "survive each outage of this contingency table", Path),
+             "survive each outage of this MATPOWER table or PSS/E .con file", Path),
+        Flag("--subsystems FILE", "subsystems.file",
+             "PSS/E's .sub file; by default the one of the same name", Path),
         Flag("--emergency-rating M", "set_emergency_ratings.long_term",
              "what a branch may carry after it, such as 1.2; or 'file' for rate B", _multiple),
         Flag("--short-term-rating M", "set_emergency_ratings.short_term",

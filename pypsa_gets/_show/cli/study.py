@@ -22,7 +22,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="?",
         metavar="GRID",
-        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder",
+        help="MATPOWER .m or .mat, pandapower .json, PyPSA .nc or CSV folder, XIIDM, PSS/E .raw, "
+        "CGMES .zip or UCTE",
     )
     parser.add_argument(
         "--study", type=Path, metavar="FILE", help="TOML with any declaration; flags come on top"

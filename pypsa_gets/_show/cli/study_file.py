@@ -88,7 +88,8 @@ class StudyFile:
         """All that the study and the flags name, beside the grid."""
         own = [table for name in self.content if name not in _KEYS for table in self.tables(name)]
         tables = [*own, *self.flags.values(), {"weather": self.flags.get("weather")}]
-        named = (_file(key, value) for table in tables for key, value in table.items())
+        named = [_file(key, value) for table in tables for key, value in table.items()]
+        named += [self._subsystems(value) for table in tables for value in table.values()]
         return [self._located(file) for file in named if file]
 
     def arguments(self, n: pypsa.Network | None, *names: str) -> Table:
@@ -233,6 +234,8 @@ class StudyFile:
             options = dict(value) if isinstance(value, dict) else {"file": file}
             _refuse_unknown(f"`{key}`", options, ("file", *keys))
             del options["file"]
+            if "subsystems" in keys and (sub := self._subsystems(value)):
+                options["subsystems"] = self._located(sub)
             if (label := repr((key, value))) not in self._read:
                 self._read[label] = reader(self._located(file), n, **options)
             return self._read[label]
@@ -241,6 +244,11 @@ class StudyFile:
             check_kinds(gets.Conductor.__init__, value)
             return gets.Conductor(**value)
         return value
+
+    def _subsystems(self, value: Any) -> str | Path | None:
+        """The `.sub` file of the flag, or else the one named beside a file."""
+        own = value.get("subsystems") if isinstance(value, dict) else None
+        return self.flags.get("subsystems", {}).get("file", own)
 
     def _located(self, file: str | Path) -> Path:
         """A flag gives a `Path` from the working folder, and the study text from its own."""
