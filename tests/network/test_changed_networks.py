@@ -164,6 +164,7 @@ def test_outages_and_ratings_may_be_declared_between_a_solve_and_its_check():
 def test_lost_settings_are_refused_by_name(derive):
     n = two_towns(2)
     gets.add_contingencies(n, groups=TOWER)
+    n.buses["x"], n.lines["length"] = [0.0, 1.0], 100.0  # merged lines are scaled by length
     schema.update_settings(n, later=[1])
     derived = derive(n)
     gets.add_contingencies(derived, derived.lines.index[0])
