@@ -11,6 +11,7 @@ from grids import assert_valid, through_hook
 import pypsa_gets as gets
 from pypsa_gets._grid.topology.catalogue import states
 from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._show.cli.on_top import ON_TOP
 
 from .test_pandapower_nets import assert_same_flows, pp
 
@@ -191,3 +192,12 @@ def test_example_multivoltage():
             small.switch.loc[breakers, column] = [fused[b] for b in net.switch[column][breakers]]
         elements = {port[:2]: fused[node] for port, node in yard.node_of.items()}
         assert offered(n, grid.buses[bus]) == set(partitions(small, elements, breakers))
+
+
+def test_the_flag_keeps_the_splits_that_a_study_allows():
+    flagged, called = (gets.from_pandapower(station_net(running_split)) for _ in range(2))
+    gets.add_busbar_splitting(flagged, splits={"0": []})
+    ON_TOP["add_busbar_splitting"](flagged, as_built=True)
+    gets.add_busbar_splitting(called, as_built=True, splits={"0": []})
+    assert flagged.meta == called.meta
+    assert flagged.buses.sort_index(axis=1).equals(called.buses.sort_index(axis=1))

@@ -149,6 +149,7 @@ def test_a_flag_names_a_contingency_table(handed):
         ('[optimize]\nskip_infeasible = "no"', [], r"\[optimize\] .*`skip_infeasible` must be"),
         ("[congest]\n[optimize]\ntimelimit = 5", [], "The nearest is `time_limit`"),
         ("[congest]\n[add_vid]\nlines = ['zz']", [], r"\[add_vid\] .* no line named 'zz'"),
+        ("[congest]", ["--curative", "1"], "--curative needs --secure"),
         ("[congest]", ["--seed", "-1"], "^Error: --seed must be"),
         ("[optimize]\nseed = 1", ["--mip-gap", "2"], "^Error: --mip-gap must"),
         ('[repair]\nflow_limit = "both"', ["--ac-repair"], r"\[repair\] .*`flow_limit`"),
@@ -169,6 +170,19 @@ def test_errors_come_before_any_solve(run, monkeypatch, text, flags, message):
     code, _, said = run(text, *flags)
     assert code == 2
     assert re.search(message, said), said
+
+
+def test_a_commands_own_table_is_checked_before_any_solve(run, monkeypatch):
+    monkeypatch.setattr("linopy.Model.__init__", lambda *_, **__: pytest.fail("built a model"))
+    text = '[congest]\n[hosting_capacity]\nbuses = ["a"]\nprofile = "absent.csv"'
+    assert "'absent.csv' does not exist" in run(text, command="hosting-capacity")[2]
+
+
+def test_congest_comes_first_and_the_rest_is_declared_once(handed):
+    n, _ = handed("[congest]\nshare = 0.5\n[add_reconductoring]\nlines = ['1']\nfactor = 2")
+    factors = n.get_switchable_as_dense("Line", "s_max_pu").iloc[0]
+    assert factors["1"] / factors["2"] == pytest.approx(2)
+    assert n.lines.s_nom["2"] * factors["2"] < 100
 
 
 def table(tmp_path, text, snapshots=HOURS, **options):

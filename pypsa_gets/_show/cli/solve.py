@@ -42,6 +42,8 @@ def run(arguments: argparse.Namespace) -> None:
     output.check(arguments)
     if arguments.overlap and arguments.horizon is None:
         raise InputError("--overlap needs --horizon.")
+    if arguments.horizon is not None and not 0 <= arguments.overlap < arguments.horizon:
+        raise InputError("--horizon must be above --overlap, which is 0 or more.")
     for key in ("from_solution", "skip_infeasible"):
         if given.get(key) and arguments.horizon is not None:
             raise InputError(f"`{key}` and --horizon exclude each other.")

@@ -27,11 +27,15 @@ class Study:
 
     def run(self, arguments: argparse.Namespace) -> None:
         output.check(arguments)
-        n = study.network(arguments)
-        own = arguments.file.arguments(n, "optimize", self.call)
-        self.settle(own, n, arguments)
+
+        def own(n: Any) -> dict[str, Any]:
+            given: dict[str, Any] = arguments.file.arguments(n, "optimize", self.call)
+            self.settle(given, n, arguments)
+            return given
+
+        n = study.network(arguments, check=own)
         with study.solve_options(arguments, n) as options:
-            answer = getattr(gets, self.call)(n, **options | own)
+            answer = getattr(gets, self.call)(n, **options | own(n))
             output.deliver(arguments, answer, answer.network, options)
 
 
@@ -49,6 +53,7 @@ def _what_to_host(own: dict[str, Any], n: Any, arguments: argparse.Namespace) ->
 
     if "buses" not in own:
         raise InputError("Name the buses to study with --bus.")
+    known_names(n, "Bus", own["buses"])
     if arguments.like is not None:
         name = known_names(n, "Generator", arguments.like)[0]
         own["profile"] = n.get_switchable_as_dense("Generator", "p_max_pu")[name]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -45,13 +46,14 @@ def prepare(arguments: argparse.Namespace) -> None:
         raise InputError("Name a GRID, or give `grid` in the file of --study.")
 
 
-def network(arguments: argparse.Namespace) -> pypsa.Network:
-    """The grid, with everything declared that the arguments ask for."""
+def network(
+    arguments: argparse.Namespace, check: Callable[[pypsa.Network], Any] = lambda n: None
+) -> pypsa.Network:
+    """The grid, with everything declared that the arguments ask for, and that `check` accepts."""
     import pandas as pd
 
     from pypsa_gets._grid.tables import schema
     from pypsa_gets._io.grid_file import read_grid
-    from pypsa_gets._network.bridge.contingencies import has_contingencies
 
     study, n = arguments.file, read_grid(arguments.grid)
     is_timeless = len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex)
@@ -59,15 +61,20 @@ def network(arguments: argparse.Namespace) -> pypsa.Network:
         _take_snapshots_from(n, study.hours(weather.index)[: arguments.hours])
     elif len(hours := study.hours(n.snapshots)[: arguments.hours]) < len(n.snapshots):
         n.set_snapshots(hours)
-    study.declare(n)
+    study.declare(n, partial(_check_outages, arguments=arguments), check)
+    record = {"command": arguments.command_line, "name": study.path.name, "file": study.text}
+    schema.update_settings(n, study=record)
+    return n
+
+
+def _check_outages(n: pypsa.Network, arguments: argparse.Namespace) -> None:
+    from pypsa_gets._network.bridge.contingencies import has_contingencies
+
     needing = ["overload_cost", "short_term_rating", "curative"]
     needing += ["emergency_rating"] * (not getattr(arguments, "n_1", False))
     for flag in () if has_contingencies(n) else needing:
         if getattr(arguments, flag) is not None:
             raise InputError(f"--{flag.replace('_', '-')} needs --secure.")
-    record = {"command": arguments.command_line, "name": study.path.name, "file": study.text}
-    schema.update_settings(n, study=record)
-    return n
 
 
 def _take_snapshots_from(n: pypsa.Network, times: Any) -> None:

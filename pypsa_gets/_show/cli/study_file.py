@@ -6,7 +6,7 @@ A table is the Python call, and its keys are the arguments. A flag sets one key.
 import re
 import tomllib
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from difflib import get_close_matches
@@ -41,6 +41,7 @@ _NOT_IN_FILES = ("n", "extra_functionality", "client", "snapshots")
 _LARGEST = 10_000_000  # bytes
 
 Table = dict[str, Any]
+Check = Callable[[pypsa.Network], Any]
 
 
 @dataclass(frozen=True)
@@ -106,10 +107,13 @@ class StudyFile:
             merged[key] = merged[key] | value if is_by_name else value
         return merged
 
-    def declare(self, n: pypsa.Network) -> None:
+    def declare(self, n: pypsa.Network, *checks: Check) -> None:
+        """Each check is given the declared network, and before any solve one that is like it."""
         if "congest" in self.content:
-            self._rehearse(n)
+            self._rehearse(n, checks)
         self._declare(n, DECLARATIONS)
+        for check in checks:
+            check(n)
 
     def _declare(self, n: pypsa.Network, names: Collection[str]) -> None:
         """The file's tables, and then the flags. The weather of a flag replaces the file's."""
@@ -129,7 +133,7 @@ class StudyFile:
             if name in names:
                 ON_TOP.get(name, getattr(gets, name))(n, **self._values(n, table))
 
-    def _rehearse(self, n: pypsa.Network) -> None:
+    def _rehearse(self, n: pypsa.Network, checks: Collection[Check]) -> None:
         """`congest` solves the grid, so the declarations after it are first tried on a copy."""
         copy = network.copy_without_model(n)
         for static in (copy.components[c].static for c in schema.BRANCH_COMPONENTS):
@@ -142,6 +146,8 @@ class StudyFile:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             self._declare(copy, [name for name in DECLARATIONS if name not in left_out])
+            for check in checks:
+                check(copy)
         self._read.clear()  # so that the readers' warnings are given
 
     def weather(self, n: pypsa.Network) -> Any:
