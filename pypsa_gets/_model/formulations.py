@@ -49,8 +49,7 @@ class GridModel:
         breakers: Linear | float,
         is_open: Linear,
     ) -> "GridModel":
-        angle = opf.flows * opf.grid.reactance + opf.shifts
-        angle = sum((offset.angle for offset in offsets.values()), angle)
+        angle = _angle(opf, offsets)
         cycle_rows = voltage_law(model, opf, angle + breakers)
         return cls(opf, model, offsets, cycle_rows, angle_limits(model, opf, angle, is_open))
 
@@ -145,7 +144,11 @@ def relaxed(opf: Opf) -> GridModel:
 
 
 def decided(opf: Opf, schedule: Schedule, direction: Array | None, held: Settings) -> GridModel:
-    """`closed`, with the breakers of a schedule open."""
+    """The linear problem under a schedule.
+
+    The `held` devices keep their settings. The others are free, while their flows keep the signs
+    in `direction`. Without that, those that need it are idle.
+    """
     model, grid, elements = Model(opf.program, opf.snapshots), opf.grid, opf.grid.elements
     offsets = _linear_offsets(model, opf, direction, held)
     is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
@@ -171,12 +174,22 @@ def decided(opf: Opf, schedule: Schedule, direction: Array | None, held: Setting
     return GridModel.add(model, opf, offsets, breakers, Linear.fixed(is_open))
 
 
-def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
-    """The linear problem with every breaker closed, to which actions are added one by one.
+def without_voltage_law(opf: Opf, held: Settings) -> GridModel:
+    """For the kernel, which knows the law and the breakers. Its columns begin `decided`'s."""
+    model = Model(opf.program, opf.snapshots)
+    offsets = _linear_offsets(model, opf, None, held)
+    closed = Linear.fixed(np.zeros(opf.flow.shape))
+    return GridModel(
+        opf, model, offsets, [], angle_limits(model, opf, _angle(opf, offsets), closed)
+    )
 
-    The `held` devices keep their settings. The others are free, while their flows keep the signs
-    in `direction`. Without that, those that need it are idle.
-    """
+
+def _angle(opf: Opf, offsets: Mapping[str, Offset]) -> Linear:
+    angle = opf.flows * opf.grid.reactance + opf.shifts
+    return sum((offset.angle for offset in offsets.values()), angle)
+
+
+def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
     model = Model(opf.program, opf.snapshots)
     offsets = _linear_offsets(model, opf, direction, held)
     return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))

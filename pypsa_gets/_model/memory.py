@@ -7,6 +7,7 @@ from typing import Any
 from pypsa_gets._arrays import Array
 
 _KEPT_SCREENS = 3
+_MOST_KEPT = 6
 
 
 @dataclass
@@ -17,6 +18,16 @@ class Memory:
     cuts: list[Any] = field(default_factory=list)
     candidates: dict[bytes, Any] = field(default_factory=dict)
     _screens: dict[tuple[int, bytes], Any] = field(default_factory=dict)
+
+    start: Any = None  # the kernel's last basis
+    _kept: dict[Any, Any] = field(default_factory=dict)
+
+    def kept(self, key: Any, make: Callable[[], Any]) -> Any:
+        """What was made under a key, unless many others have been since."""
+        self._kept[key] = self._kept.pop(key, None) or make()
+        if len(self._kept) > _MOST_KEPT:
+            del self._kept[next(iter(self._kept))]
+        return self._kept[key]
 
     def screen(self, layout: int, susceptance: Array, make: Callable[[], Any]) -> Any:
         key = layout, susceptance.tobytes()

@@ -13,7 +13,7 @@ from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.base import Effect
-from pypsa_gets._model.technologies.combined import Settings, effect_of
+from pypsa_gets._model.technologies.combined import Settings, effect_of, in_use
 from pypsa_gets._solve.solvers.solver import Solver
 
 
@@ -76,6 +76,7 @@ class Point:
     playbooks: Playbooks = ()
     binding: Array = field(default_factory=lambda: np.zeros((0, 5)))  # as from `Secured.binding`
     angle_duals: Array | None = None  # snapshots × branches: of the angle limits, per degree
+    fallbacks: int = 0  # snapshots that the kernel gave up, and HiGHS solved
 
     @property
     def effect(self) -> Effect:
@@ -105,6 +106,13 @@ class Point:
 
     def remedy(self, snapshot: int, outage: int) -> Remedy:
         return self.playbooks[snapshot].get(outage, NO_REMEDY) if self.playbooks else NO_REMEDY
+
+
+def settings_in_use(opf: Opf, schedule: Schedule, found: Settings, held: Settings) -> Settings:
+    """Held devices are idle on open branches, unless those may close after an outage."""
+    is_idle = opf.grid.schedule_flags(schedule)[0] if held and not opf.has_remedies else False
+    own = {d.key: np.where(is_idle, d.idle, held[d.key]) for d in opf.devices if d.key in held}
+    return in_use({**found, **own})
 
 
 def noise(cost: float) -> float:

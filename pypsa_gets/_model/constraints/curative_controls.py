@@ -25,7 +25,7 @@ class Control(NamedTuple):
     caps: tuple[Linear, ...]
 
 
-def levers(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
+def controls_of(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
     curative, found = opf.grid.security.curative, []
 
     def add(kind: str, fitted: Array, now: Linear, low: Array, high: Array) -> None:

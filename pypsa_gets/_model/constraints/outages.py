@@ -31,7 +31,7 @@ from pypsa_gets._grid.outages.contingencies import (
 )
 from pypsa_gets._grid.topology.actions import Move, Schedule, changed_sites, state_at
 from pypsa_gets._model.constraints.connectivity import branches_on_busbars, no_islands
-from pypsa_gets._model.constraints.curative_controls import levers, lost_units
+from pypsa_gets._model.constraints.curative_controls import controls_of, lost_units
 from pypsa_gets._model.constraints.scheduling import differing, switch_states
 from pypsa_gets._model.constraints.topology import Switches, busbar_splitting, line_switching
 from pypsa_gets._model.constraints.voltage_law import voltage_law
@@ -202,20 +202,20 @@ def _controls(
     for device in (device for device in opf.devices if not device.needs_direction):
         shift += offsets[device.key].angle.at(when)
     moves = []
-    for lever in levers(opf, offsets):
+    for control in controls_of(opf, offsets):
         name, where = (
-            f"{lever.kind}_{'up' if lever.sign > 0 else 'down'}",
-            lever.fitted[when] & (cases[:, 2:] == LONG),
+            f"{control.kind}_{'up' if control.sign > 0 else 'down'}",
+            control.fitted[when] & (cases[:, 2:] == LONG),
         )
-        if lever.kind == REDISPATCH:
+        if control.kind == REDISPATCH:
             where &= ~np.array([lost_units(opf, outage) for outage in outages])
-        amount = model.variables(name, len(lever.reach), 0.0, lever.reach, where=where)
-        for number, cap in enumerate(lever.caps):
+        amount = model.variables(name, len(control.reach), 0.0, control.reach, where=where)
+        for number, cap in enumerate(control.caps):
             model.constrain(f"{name}-{number}", amount - cap.at(when), upper=0.0, where=where)
-        if lever.kind == REDISPATCH:
-            moves.append(amount * lever.sign)
+        if control.kind == REDISPATCH:
+            moves.append(amount * control.sign)
         else:
-            shift += amount * lever.sign
+            shift += amount * control.sign
     if units := grid.security.redispatch:
         moved = moves[0] + moves[1]
         for port in (0, 1):

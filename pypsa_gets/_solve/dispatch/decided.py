@@ -8,7 +8,7 @@ import numpy as np
 from pypsa_gets._arrays import Array, rank_in_group
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, Playbooks
 from pypsa_gets._grid.topology.actions import Action, Schedule
-from pypsa_gets._model.constraints.curative_controls import levers
+from pypsa_gets._model.constraints.curative_controls import controls_of
 from pypsa_gets._model.formulations import GridModel
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.technologies.base import Effect
@@ -61,7 +61,7 @@ def add_outage_limits(
     expression, is_used = _table(rows)
     model.constrain("outage_limit", expression, upper=0.0, where=is_used)
 
-    for lever in levers(opf, built.offsets):
+    for lever in controls_of(opf, built.offsets):
         most = np.zeros(lever.fitted.shape)
         for t, playbook in enumerate(playbooks):
             for kind, item, amount in chain(*(remedy.amounts for remedy in playbook.values())):

@@ -9,7 +9,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.flows.factors import IslandError
 from pypsa_gets._grid.outages.contingencies import Playbooks
 from pypsa_gets._grid.topology.actions import Action, Schedule
-from pypsa_gets._model.constraints.curative_controls import levers
+from pypsa_gets._model.constraints.curative_controls import controls_of
 from pypsa_gets._model.formulations import GridModel
 from pypsa_gets._model.technologies.combined import Settings, effect_of
 from pypsa_gets._solve.dispatch.outage_rows import OutageRows, Solved
@@ -29,7 +29,7 @@ class Secured:
         lever_price: float = 0.0,
     ) -> None:
         self._lp, self._opf, self._angle_column = lp, model.opf, angle_column
-        opf, controls = model.opf, levers(model.opf, model.offsets)
+        opf, controls = model.opf, controls_of(model.opf, model.offsets)
         susceptance = effect_of(held, opf.flow.shape).susceptance
         self.snapshots = [
             OutageRows(lp, opf, t, susceptance[t], controls, partial(angle_column, t), lever_price)

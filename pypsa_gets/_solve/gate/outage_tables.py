@@ -11,7 +11,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.outages.changes import remaining
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, PHASE_SHIFT, SHORT, Remedy
 from pypsa_gets._grid.topology.actions import Topology, changed_sites
-from pypsa_gets._model.constraints.curative_controls import levers
+from pypsa_gets._model.constraints.curative_controls import controls_of
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Offset
@@ -127,9 +127,11 @@ def _most_amounts(opf: Opf, point: Point, snapshot: int) -> dict[tuple[str, floa
     for device in opf.devices:
         setting = point.settings.get(device.key, np.full(opf.flow.shape, device.idle))
         offsets[device.key] = Offset(Linear.fixed(device.effect(setting).shift + 0 * setting))
-    for lever in levers(opf, offsets):
-        caps = [cap.value(point.values)[snapshot] for cap in lever.caps]
-        most[lever.kind, lever.sign] = lever.fitted[snapshot] * np.min([lever.reach, *caps], axis=0)
+    for control in controls_of(opf, offsets):
+        caps = [cap.value(point.values)[snapshot] for cap in control.caps]
+        most[control.kind, control.sign] = control.fitted[snapshot] * np.min(
+            [control.reach, *caps], axis=0
+        )
     return most
 
 
