@@ -14,14 +14,16 @@ _OPERATORS = (".xiidm", ".iidm", ".jiidm", ".biidm", ".xml", ".raw", ".rawx", ".
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 
 
-def read_grid(path: Path) -> pypsa.Network:
+def read_grid(path: Path, scenarios: Path | None = None) -> pypsa.Network:
     suffix = path.suffix.lower()
     if not path.exists():
         raise InputError(f"There is no file or folder '{path}'.")
+    if scenarios is not None and (path.is_dir() or suffix not in (".m", ".mat")):
+        raise InputError(f"A change table needs a MATPOWER case, and '{path}' is none.")
     if path.is_dir() or suffix == ".nc":
         return read_pypsa(path)
     if suffix in (".m", ".mat"):
-        return read_matpower(path)
+        return read_matpower(path, scenarios=scenarios)
     if suffix == ".json":
         return from_pandapower(path)
     inner = Path(path.stem).suffix.lower() if suffix in _COMPRESSED else suffix

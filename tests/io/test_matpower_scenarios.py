@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import pypsa_gets as gets
+from pypsa_gets._show.cli import main
 
 BUS, AREA_BUS, LOAD, AREA_LOAD = 1, 4, 7, 8
 REPLACE, MULTIPLY, ADD = 1, 2, 3
@@ -75,6 +76,17 @@ def test_a_file_is_optimised_hour_by_hour(tmp_path):
     assert n.loads_t.p_set.to_dict("list") == {"30": [5, 25], "10": [15, 75]}
     assert n.loads_t.q_set.empty
     assert gets.optimize(n).objective == pytest.approx(10 * (20 + 80 + 100 + 80))
+
+
+def test_the_command_takes_a_table_for_a_matpower_case_only(tmp_path, capsys):
+    case, solved = tmp_path / "case.m", tmp_path / "solved.nc"
+    gets.write_matpower(gets.read_matpower(small_case()), case)
+    rows = "\n".join(f"{hour} 0 CT_TAREALOAD 1 CT_LOAD_ALL_P CT_REP {hour}00" for hour in "123")
+    flags = ["--scenarios", str(written(tmp_path, rows)), "--hours", "2", "--workers", "1"]
+    assert main(["solve", str(case), *flags, "--output", str(solved)]) == 0
+    assert list(gets.read_pypsa(solved).generators_t.p["1"]) == pytest.approx([180, 280])
+    assert main(["solve", str(solved), *flags]) != 0
+    assert "needs a MATPOWER case" in capsys.readouterr().err
 
 
 def test_zones_stand_in_for_areas_that_the_case_lacks():

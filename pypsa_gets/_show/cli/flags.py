@@ -127,6 +127,7 @@ SHARED = {
              "K switching actions may follow an outage, and devices may move", int),
     ),
     "how to solve": (
+        Flag("--scenarios FILE", "", "the hourly loads of a MATPOWER change table", Path),
         Flag("--hours N", "", "solve the first N snapshots only", int),
         Flag("--time-limit S", "optimize.time_limit", "keep improving for S seconds", float),
         Flag("--mip-gap GAP", "optimize.mip_gap",

@@ -55,7 +55,7 @@ def network(
     from pypsa_gets._grid.tables import schema
     from pypsa_gets._io.grid_file import read_grid
 
-    study, n = arguments.file, read_grid(arguments.grid)
+    study, n = arguments.file, read_grid(arguments.grid, arguments.scenarios)
     is_timeless = len(n.snapshots) == 1 and not isinstance(n.snapshots, pd.DatetimeIndex)
     if is_timeless and isinstance(weather := study.weather(n), pd.DataFrame):
         _take_snapshots_from(n, study.hours(weather.index)[: arguments.hours])
