@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
-from pypsa_gets._errors import InputError, listing
+from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.ports import port_table, ports_in_service
 from pypsa_gets._grid.topology.designs import Drawing
@@ -188,11 +187,10 @@ def open_couplers(n: pypsa.Network, buses: pd.Index) -> list[tuple[str, str]]:
         pairs = [pair for pair in pairs if pair not in apart]
         left += [bus for pair in apart for bus in pair]
     if left:
-        warnings.warn(
+        warn(
             f"The open switches between bus {listing(left)} stay open. They may close only where "
             "a substation runs as two buses of one grid, with no branch between the two, and where "
             "that enlarges no fault.",
-            stacklevel=4,
         )
     return pairs
 
