@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypsa
+from linopy.constants import TERM_DIM
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.tables import network, schema
@@ -67,7 +68,7 @@ def hold_part(n: pypsa.Network, snapshots: pd.Index) -> None:
 
 def _used(rows: Any, values: Array) -> Any:
     terms = rows.coeffs.fillna(0.0) * rows.vars.copy(data=values[rows.vars.to_numpy()])
-    return terms.sum("_term", skipna=False)
+    return terms.sum(TERM_DIM, skipna=False)
 
 
 def _require_kept(name: str, rows: Any, values: Array) -> None:
