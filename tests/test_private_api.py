@@ -55,6 +55,7 @@ def test_no_other_module_uses_a_private_name():
     definition = re.compile(r"(?:def |self\.|^ +)(_\w+)", re.MULTILINE)
     ours = {name for source in sources.values() for name in definition.findall(source)}
     ours |= {"_replace", "_make", "_fields", "_asdict"}  # of named tuples
+    ours |= {"_getvalue"}  # of numba's structures
     foreign = private_names_of_the_libraries()
     found = {
         (path.name, name)
