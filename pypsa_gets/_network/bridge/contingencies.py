@@ -11,7 +11,7 @@ import pypsa
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, UnsupportedError
 from pypsa_gets._grid.flows.bridges import bridges
-from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.grid import Grid, Layout
 from pypsa_gets._grid.outages.contingencies import (
     GROUP,
     Contingencies,
@@ -59,7 +59,7 @@ def with_contingencies(n: pypsa.Network, grid: Grid, every_branch: bool = False)
     limits, curative = _limits(n, grid.snapshots), _curative(n, grid)
     moves_power = any(each.units for each in outages) or bool(curative and curative.redispatch)
     shares = pickup_shares(n, grid, by_hour=moves_power)
-    layouts, layout_of, applies = [], grid.layout_of.copy(), []
+    layouts, applies, layout_of = list[Layout](), list[Array](), grid.layout_of.copy()
     for layout in np.unique(grid.layout_of):
         hours = np.flatnonzero(grid.layout_of == layout)
         is_whole = _leaves_grid_whole(grid, hours[0], outages)

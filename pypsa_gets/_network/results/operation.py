@@ -187,6 +187,11 @@ class Operation:
         for t, load in np.argwhere(np.abs(gap) > tolerance)[:1]:
             raise stale(grid.snapshots[t], f"the demand of load '{n.loads.index[load]}' differs")
         is_dc = schema.settings(n).get("physics", "dc") == "dc"
+        if is_dc:  # PyPSA's own solve leaves a transformer's losses out of `p0` and `p1`
+            missing = self.by_branch("loss") - self.by_branch("p0") - self.by_branch("p1")
+            ends = elements.branch >= 0
+            power = power.copy()
+            power[:, ends] -= missing[:, elements.branch[ends]] / 2
         solvers: dict[Any, PowerFlow] = {}
         for t, topology in enumerate(self.schedule):
             wiring = grid.wiring(t, topology)

@@ -24,7 +24,7 @@ from pypsa_gets._studies.technologies import with_only
 
 _EARLIER_FORMAT = (
     "The network was stored without its result. The baselines were solved again, and its lower "
-    "bound and notes are not known."
+    "bound and notes are not known. Its flows still fit, but other changes since would not show."
 )
 _FORMAT_2 = (
     "The result was stored by an earlier release. The network's flows and main inputs still fit "
