@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import ac, cases, long_runs, rating, security, tied, topology, vids
+from benchmarks import ac, cases, long_runs, operators, rating, security, tied, topology, vids
 
 PARTS = {
     "topology": topology.against_the_papers,
@@ -18,6 +18,7 @@ PARTS = {
     "security-rivals": security.rivals,
     "security-growth": security.growth,
     "secure-year": security.year,
+    "operators": operators.as_built,
     "ac": ac.repair,
     "hook": tied.hook,
     "scigrid": tied.scigrid,
@@ -36,6 +37,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--scigrid", type=Path, metavar="FILE", help="PyPSA's scigrid-de.nc")
     parser.add_argument("--texas", type=Path, metavar="FILE", help="TX-123BT as tx123bt.nc")
     parser.add_argument("--europe", type=Path, metavar="FILE", help="a PyPSA-Eur network")
+    parser.add_argument("--operator", type=Path, metavar="FILE", help="such as rte_dijon.xiidm.gz")
     parser.add_argument("--hours", type=int, metavar="N", help="of a tied run: its first N")
     parser.add_argument("--every", type=int, default=1, metavar="N", help="every Nth week of it")
     parser.add_argument("--seconds", type=float, help="for each run of ours; by default by size")

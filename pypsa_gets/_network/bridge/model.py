@@ -36,7 +36,7 @@ MODEL_ARGUMENTS = (
 )
 NO_COSTS = (
     "The network has no costs, so there is nothing to optimise. "
-    "Give its generators a `marginal_cost`."
+    "Give its generators a `marginal_cost`, or run `redispatch` from its set points."
 )
 _RESULTS = re.compile(r"p\d*|p_dispatch|p_store|state_of_charge|spill|e|loss|marginal_price|mu_.*")
 

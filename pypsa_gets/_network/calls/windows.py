@@ -43,6 +43,7 @@ class Builder:
 
     def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
         has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
+        has_other_costs |= getattr(self.extra_functionality, "adds_costs", False)
         model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
         add_recourse(n, grid)
         amend_model(n, grid.snapshots)

@@ -95,6 +95,8 @@ STUDIES = (
         (
             Flag("--zones COLUMN", "redispatch.zones",
                  "of the buses, such as country; by default one zone"),
+            Flag("--from-set-points", "redispatch.from_set_points",
+                 "start from the file's dispatch, and clear no market"),
             Flag("--up-cost PRICE", "redispatch.up_cost",
                  "paid for each MWh that a generator moves up; by default its marginal cost",
                  float),

@@ -108,7 +108,7 @@ def redispatch(study: Redispatch, *, ax: Axes | None = None) -> Axes:
     for label, own in study.by_snapshot.cost.groupby("grid", sort=False):
         ax.stairs(own, fill=True, color=_GRID_COLOURS[str(label)], alpha=0.85, label=label)
     ax.yaxis.set_major_formatter(style.with_thousands())
-    style.snapshot_axis(ax, study.market.costs.index)
+    style.snapshot_axis(ax, study.result.costs.index)
     style.legend(ax)
     return ax
 

@@ -18,7 +18,7 @@ from pypsa_gets._studies.comparison.indicators import is_variable
 Prices: TypeAlias = float | Mapping[Any, float] | pd.Series | None
 
 COLUMNS = ["cost", "volume", "curtailment"]
-_UNITS = ("Generator", "StorageUnit")
+UNITS = ("Generator", "StorageUnit")
 _TIE_BREAK = 1e-4  # per MWh moved, so that of equally cheap answers the smallest is taken
 
 
@@ -39,7 +39,13 @@ def checked_prices(n: pypsa.Network, argument: str, given: Prices) -> pd.Series:
 
 
 class Moves:
-    """Each unit's distance from the market, and what that costs beyond its own costs."""
+    """Each unit's distance from the market, and what that costs beyond its own costs.
+
+    It is the `extra_functionality` of a redispatch. Where no price is given, each MWh moved costs
+    `flat`, or by default what the marginal costs say.
+    """
+
+    adds_costs = True  # so a network without any may be solved
 
     def __init__(
         self,
@@ -47,11 +53,15 @@ class Moves:
         snapshots: pd.Index,
         prices: list[pd.Series],
         options: Mapping[str, Any],
+        flat: float | None = None,
     ) -> None:
+        is_given = any(price.notna().any() for price in prices)
+        if flat is not None:
+            prices = [price.fillna(flat).mask(network.sheds(market), price) for price in prices]
         self._snapshots, self._own = snapshots, options.get("extra_functionality")
         by_period = bool(options.get("multi_investment_periods"))
         self._weights = network.cost_weights(market, snapshots, by_period)[:, None]
-        self._power = {c: schema.table(market, c, "p", snapshots).to_numpy() for c in _UNITS}
+        self._power = {c: schema.table(market, c, "p", snapshots).to_numpy() for c in UNITS}
         self._costs = self._running_costs(market)
         linear, quadratic = (
             network.dense(market, "Generator", cost, snapshots)
@@ -71,13 +81,11 @@ class Moves:
                 f"`up_cost` and `down_cost` of generator {listing(gaining)} sum to less than 0, so "
                 "it would earn by moving both ways."
             )
-        nothing = 0 * self._power["StorageUnit"]
-        self._premium = {"Generator": (up, down), "StorageUnit": (nothing, nothing)}
-        self.pricing = "Redispatch is paid at " + (
-            "the prices given, or else at marginal costs."
-            if self._is_priced.any()
-            else "marginal costs."
-        )
+        stored = np.full(self._power["StorageUnit"].shape, flat or 0.0)
+        self._premium = {"Generator": (up, down), "StorageUnit": (stored, stored)}
+        default = "marginal costs" if flat is None else f"{flat:g} for each MWh moved"
+        given = "the prices given, or else at " * is_given
+        self.pricing = f"Redispatch is paid at {given}{default}."
 
     def priced(self, n: pypsa.Network) -> pypsa.Network:
         names = n.generators.index[self._is_priced]
@@ -86,10 +94,10 @@ class Moves:
         n.generators_t.marginal_cost_quadratic = series.drop(columns=names, errors="ignore")
         return n
 
-    def constrain(self, n: pypsa.Network, snapshots: pd.Index) -> None:
+    def __call__(self, n: pypsa.Network, snapshots: pd.Index) -> None:
         if self._own:
             self._own(n, snapshots)
-        for component in _UNITS:
+        for component in UNITS:
             if len(names := n.components[component].static.query("active").index):
                 own = n.components[component].static.index.get_indexer(names)
                 self._constrain(n.model, component, [snapshots, names.rename("name")], own)
@@ -116,7 +124,7 @@ class Moves:
 
     def _running_costs(self, n: pypsa.Network) -> dict[str, Array]:
         costs = {}
-        for component, table in zip(_UNITS, ("p", "p_dispatch"), strict=True):
+        for component, table in zip(UNITS, ("p", "p_dispatch"), strict=True):
             power = schema.table(n, component, table, self._snapshots).to_numpy()
             linear, quadratic = (
                 network.dense(n, component, cost, self._snapshots)
@@ -125,13 +133,18 @@ class Moves:
             costs[component] = self._weights * (linear + quadratic * power) * power
         return costs
 
-    def figures(self, n: pypsa.Network, result: Result, market: Result) -> pd.DataFrame:
-        """By carrier and position of the snapshot, which is −1 for what belongs to none."""
+    def figures(
+        self, n: pypsa.Network, result: Result, before: Array, total: float
+    ) -> pd.DataFrame:
+        """By carrier and position of the snapshot, which is −1 for what belongs to none.
+
+        `before` has the costs of the start by snapshot, and `total` is all that it costs.
+        """
         hours = n.snapshot_weightings.generators.loc[self._snapshots].to_numpy(float)[:, None]
         running, parts = self._running_costs(n), []
-        other = (result.costs.objective - market.costs.objective).to_numpy()
-        untimed = result.objective - market.objective - other.sum()
-        for component in _UNITS:
+        other = result.costs.objective.to_numpy() - before
+        untimed = result.objective - total - other.sum()
+        for component in UNITS:
             static = n.components[component].static
             change = (
                 schema.table(n, component, "p", self._snapshots).to_numpy() - self._power[component]
@@ -155,10 +168,10 @@ class Moves:
                     for a in (cost, energy * (up + down), energy * down * varies)
                 ]
                 parts.append((carrier or "no carrier", np.column_stack(sums)))
-        other = np.where(np.abs(other) > 1e-9 * market.costs.objective.abs() + 1e-6, other, 0.0)
+        other = np.where(np.abs(other) > 1e-9 * np.abs(before) + 1e-6, other, 0.0)
         parts.append(("other", np.column_stack([other, 0 * other, 0 * other])))
         frames = [pd.DataFrame(values, columns=COLUMNS) for _, values in parts]
-        frames[-1].loc[-1] = [untimed * (abs(untimed) > 1e-9 * abs(market.objective)), 0.0, 0.0]
+        frames[-1].loc[-1] = [untimed * (abs(untimed) > 1e-9 * (abs(total) + 1)), 0.0, 0.0]
         return pd.concat(
             frames, keys=[carrier for carrier, _ in parts], names=["carrier", "position"]
         )

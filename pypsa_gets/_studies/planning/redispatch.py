@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from pypsa_gets._errors import InfeasibleError, listing
+from pypsa_gets._errors import InfeasibleError, InputError, listing
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._network.calls.arguments import checked_time_limit
@@ -19,6 +19,7 @@ from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided
 from pypsa_gets._studies.planning.market import MarketRules, Zones, market_network, zones_of
 from pypsa_gets._studies.planning.moves import Moves, Prices, checked_prices
+from pypsa_gets._studies.planning.set_points import at_set_points, release, starting_costs
 from pypsa_gets._studies.technologies import with_only
 
 GRIDS = ("untouched", "optimised")
@@ -37,9 +38,9 @@ class Redispatch(display.Printable):
         The same by grid and carrier, and by grid and snapshot. What belongs to no generator or
         storage unit, such as switching and start-ups, has the carrier "other".
     market
-        The market's `Result`.
+        The market's `Result`, or None if the redispatch starts from the set points.
     results
-        By grid: the `Result` of its redispatch, whose costs include the market's.
+        By grid: the `Result` of its redispatch, whose costs include those of the start.
     network, result
         A solved copy of the optimised network, and its result.
     notes
@@ -49,7 +50,7 @@ class Redispatch(display.Printable):
     table: pd.DataFrame
     by_carrier: pd.DataFrame
     by_snapshot: pd.DataFrame
-    market: Result
+    market: Result | None
     results: Mapping[str, Result]
     network: pypsa.Network
     result: Result
@@ -58,7 +59,7 @@ class Redispatch(display.Printable):
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON values."""
         names = ("table", "by_carrier", "by_snapshot", "notes")
-        results = {"market": self.market, **self.results}
+        results = ({} if self.market is None else {"market": self.market}) | dict(self.results)
         figures = display.plain({name: getattr(self, name) for name in names})
         return {**figures, "results": {label: own.to_dict() for label, own in results.items()}}
 
@@ -79,7 +80,9 @@ class Redispatch(display.Printable):
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         notes = (f"Note: {note}" for note in (*self.notes, *self.result.notes))
-        heading = f"The market clears at {number(self.market.objective, 2)}. Redispatch on top:"
+        heading = "Redispatch from the set points:"
+        if self.market is not None:
+            heading = f"The market clears at {number(self.market.objective, 2)}. Redispatch on top:"
         return [heading, self._cells(self.table), self._cells(self.by_carrier), *notes]
 
 
@@ -90,6 +93,7 @@ def redispatch(
     up_cost: Prices = None,
     down_cost: Prices = None,
     *,
+    from_set_points: bool = False,
     snapshots: Any = None,
     time_limit: float | None = None,
     **options: Any,
@@ -108,6 +112,9 @@ def redispatch(
         What is paid for each MWh that a generator rises or falls: one number, or a dict or Series
         by generator or carrier. By default its marginal cost, and minus that. Shed load keeps its
         own price.
+    from_set_points
+        Start from the `p_set` of the generators and storage units, and clear no market. In a
+        network without marginal costs, each MWh moved then costs 1 by default.
     snapshots
         Some of the network's snapshots. By default, all.
     time_limit
@@ -119,27 +126,29 @@ def redispatch(
     network.refuse_scenarios(n)
     refuse_checkpoint(options)
     refuse_undecided(n, options, "redispatch")
-    snapshots, by_bus = network.snapshot_index(n, snapshots), zones_of(n, zones)
+    snapshots = network.snapshot_index(n, snapshots)
     prices = [
         checked_prices(n, name, given)
         for name, given in (("up_cost", up_cost), ("down_cost", down_cost))
     ]
-    with network.quiet():
-        cleared = market_network(n, by_bus)
-    rules = MarketRules(options.get("extra_functionality"))
-    own = {**options, "extra_functionality": rules, "time_limit": budget.part(0.1).seconds}
-    market = optimize(cleared, snapshots, **own)
-    moves = Moves(cleared, snapshots, prices, options)
+    market, flat = None, None
+    if from_set_points:
+        if zones is not None:
+            raise InputError("`zones` are those of a market, and `from_set_points` clears none.")
+        start, notes = at_set_points(n, snapshots)
+        before = starting_costs(start, snapshots, bool(options.get("multi_investment_periods")))
+        total, flat = float(before.sum()), None if network.has_costs(n) else 1.0
+    else:
+        start, market, notes = _clear(n, zones_of(n, zones), snapshots, budget.part(0.1), options)
+        before, total = market.costs.objective.to_numpy(), market.objective
+    moves = Moves(start, snapshots, prices, options, flat)
+    notes[0] += f" {moves.pricing}"
 
     copies = dict(zip(GRIDS, (with_only(n, ()), network.copy_without_model(n)), strict=True))
     schema.update_settings(copies["untouched"], curative=None)
+    for copy in copies.values() if from_set_points else ():
+        release(copy)
     results, tables = dict[str, Result](), {}
-    notes = [f"The market has {display.counted(by_bus.nunique(), 'zone')}. {moves.pricing}"]
-    if rules.left_out:
-        notes.append(
-            f"Constraint {listing(rules.left_out)} bears on the flows of branches, which the "
-            "market does not see. It holds in the redispatch alone."
-        )
     if len(free := snapshots[n.snapshot_weightings.objective.loc[snapshots] == 0]):
         notes.append(
             f"Snapshot {listing(free, 3)} has no weight in the objective, so its dispatch is "
@@ -148,7 +157,7 @@ def redispatch(
     for (label, copy), share in zip(copies.items(), (0.2, 1.0), strict=True):
         own = {
             **options,
-            "extra_functionality": moves.constrain,
+            "extra_functionality": moves,
             "time_limit": budget.part(share).seconds,
         }
         try:
@@ -158,7 +167,8 @@ def redispatch(
                 raise
             notes.append(f"The untouched grid has no redispatch. {error}")
             continue
-        tables[label] = moves.figures(copy, results[label], market)
+        tables[label] = moves.figures(copy, results[label], before, total)
+    notes += _penalties(results)
     result = results["optimised"]
     if result.lower_bound is None:
         notes.append("No bound is known on how much cheaper the optimised redispatch could be.")
@@ -183,3 +193,29 @@ def redispatch(
         result=result,
         notes=tuple(notes),
     )
+
+
+def _clear(
+    n: pypsa.Network, zones: pd.Series, snapshots: pd.Index, budget: Budget, options: dict[str, Any]
+) -> tuple[pypsa.Network, Result, list[str]]:
+    """The solved market, its result, and what a reader should know about it."""
+    with network.quiet():
+        cleared = market_network(n, zones)
+    rules = MarketRules(options.get("extra_functionality"))
+    own = {**options, "extra_functionality": rules, "time_limit": budget.seconds}
+    market = optimize(cleared, snapshots, **own)
+    notes = [f"The market has {display.counted(zones.nunique(), 'zone')}."]
+    if rules.left_out:
+        notes.append(
+            f"Constraint {listing(rules.left_out)} bears on the flows of branches, which the "
+            "market does not see. It holds in the redispatch alone."
+        )
+    return cleared, market, notes
+
+
+def _penalties(results: Mapping[str, Result]) -> list[str]:
+    return [
+        f"Of the {label} grid's cost, {number(paid, 2)} is the penalty on overloads after outages."
+        for label, result in results.items()
+        if (paid := float(result.overloads.cost.sum())) > 1e-6
+    ]
