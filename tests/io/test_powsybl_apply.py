@@ -96,7 +96,7 @@ def test_edits_made_in_pypsa_go_back_too():
 def test_another_grid_and_other_changes_are_refused():
     grid = pp.network.create_eurostag_tutorial_example1_network()
     n = gets.read_powsybl(grid)
-    with pytest.raises(gets.InputError, match="Line 'NHV1_NHV2_1'.* is not in `network`"):
+    with pytest.raises(gets.InputError, match=r"Line 'NHV1_NHV2_1'.* is not in `network`"):
         gets.apply_to_powsybl(n, pp.network.create_ieee9())
     with pytest.raises(gets.InputError, match="from `read_powsybl`"):
         gets.apply_to_powsybl(gets.demo_network(), grid)
