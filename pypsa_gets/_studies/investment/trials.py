@@ -20,7 +20,6 @@ from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.solvers.secants import Secants
 from pypsa_gets._solve.strategy import improve
-from pypsa_gets._solve.sweep import default_trials
 from pypsa_gets._studies.investment import worth
 from pypsa_gets._studies.technologies import Device
 
@@ -29,7 +28,7 @@ Chosen = frozenset[int]  # positions among the candidates
 _TRIALS_PER_SITE = 60
 _MOST_TRIALS = 300
 _MOST_PIECES = 24
-_RUNS_SHARING_EFFORT = 3
+_DEEP_TRIALS = 2000
 _SWITCHGEAR = SPLITTING.key, SWITCHING.key
 
 
@@ -138,14 +137,13 @@ class Part:
         opf, candidates = self.fitted(chosen), self.candidates
         # One kind at a time, since a split can stand in for an opening that is not installed.
         sites = [candidates.absent(chosen, key) for key in _SWITCHGEAR]
-        savings = np.add(*(worth.topology_savings(opf, point, own) for own in sites))[
-            candidates.site
-        ]
+        priced = worth.Worth(opf, point)
+        savings = np.add(*map(priced.of_sites, sites)).sum(axis=0)[candidates.site]
         for technology in (*RATINGS, *SERIES_DEVICES):
             if not (own := candidates.kind == technology.key).any():
                 continue
             if isinstance(technology, SeriesDevice):
-                by_branch = worth.device_savings(opf, self.opf.grid, technology, point)
+                by_branch = priced.of_device(self.opf.grid, technology).sum(axis=0)
             else:
                 rated = self.fitted(chosen.union(np.flatnonzero(own).tolist()))
                 by_branch = worth.rating_savings(opf, rated, point)
@@ -209,7 +207,7 @@ class Trials:
             if (point := self.points[chosen][position]) and part.fitted(
                 chosen
             ).grid.can_ever_switch:
-                trials = default_trials(part.opf, _RUNS_SHARING_EFFORT * len(self.parts))
+                trials = _DEEP_TRIALS
                 if (better := part.solved(chosen, point, trials)) and better.cost < point.cost:
                     self.points[chosen][position] = better
                     self._estimates.pop(chosen, None)

@@ -1,25 +1,22 @@
 """What a device would save, to first order, from the duals of an operating point."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
-from pypsa_gets._grid.flows.factors import Factors, IslandError, Response
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.outages.contingencies import NO_OUTAGE, NO_REMEDY
-from pypsa_gets._grid.topology.actions import UNTOUCHED
-from pypsa_gets._grid.topology.catalogue import Catalogue, Cuts
+from pypsa_gets._grid.topology.actions import UNTOUCHED, Action
+from pypsa_gets._grid.topology.catalogue import Candidates, Catalogue
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import SeriesDevice
-from pypsa_gets._solve.dispatch.post_outage import Intact, PostOutage
-from pypsa_gets._solve.dispatch.screening import Screen
+from pypsa_gets._solve.kernel.compiled.rows import case_flows, weigh_case
+from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Point
-from pypsa_gets._solve.search.outage_forecast import Effects, View
 
-_MOST_SITES = 150  # of each kind, in a snapshot: those where an angle offset is worth most
+_MOST_SITES = 150  # of each kind: those where an angle offset is worth most
 _NOTHING = 1e-7
 
 
@@ -47,107 +44,88 @@ def rating_savings(opf: Opf, wider_opf: Opf, point: Point) -> Array:
     return np.asarray(savings)
 
 
-def topology_savings(opf: Opf, point: Point, sites: Array) -> Array:
-    """By site: the worth of the angle that its best action opens, wherever that pays."""
-    grid, worth = replace(opf.grid, controllable=sites), point.offset_values
-    catalogue, savings = Catalogue(grid, opf.carries_power), np.zeros(len(sites))
-    flows, injections = opf.flow_values(point.values), opf.injection.value(point.values)
-    reactance = grid.reactance / point.effect.susceptance
-    for t in np.flatnonzero((np.abs(worth) > _NOTHING).any(axis=1) & sites.any()).tolist():
-        try:
-            factors = Factors(grid, t, Response(grid.layout(t), reactance[t]), point.schedule[t])
-        except IslandError:  # negative reactances can cancel exactly
-            continue
-        by_branch = np.abs(worth[t] * grid.reactance) * (np.abs(flows[t]) + 1)
+@dataclass(frozen=True)
+class Worth:
+    """Prices the angles that devices and breakers add, in each state in which a limit binds.
+
+    Those angles grow with the flows, which an outage changes.
+    """
+
+    opf: Opf
+    point: Point
+
+    def of_device(self, fitted: Grid, device: SeriesDevice) -> Array:
+        """Snapshots × branches: what a device, as declared in `fitted`, saves."""
+        when, flow, worth = self._states
+        by_flow = np.zeros(self.opf.flow.shape)
+        np.add.at(by_flow, when, worth * flow * fitted.reactance)
+        gains = (
+            by_flow * (1 / effect.susceptance - 1) + self.point.offset_values * effect.shift
+            for effect in map(device.effect, device.extremes(fitted))
+        )
+        return np.asarray(np.maximum(*gains))
+
+    def of_sites(self, sites: Array) -> Array:
+        """Snapshots × sites: what the best action saves at each of those that are marked."""
+        opf, (when, flow, worth) = self.opf, self._states
+        grid, savings = replace(opf.grid, controllable=sites), np.zeros((len(sites), opf.snapshots))
+        by_branch = (np.abs(worth * grid.reactance) * (np.abs(flow) + 1)).sum(axis=0)
         by_bus = np.bincount(grid.ends.ravel(), np.repeat(by_branch, 2), len(grid.buses))
         buses = grid.sites.of_bus(_largest(by_bus * grid.may_split))
-        candidates = catalogue.at(np.append(_largest(by_branch * grid.may_open), buses), UNTOUCHED)
-        cuts = Cuts(candidates, grid.elements)
-        angle = -(candidates.shifts @ injections[t]) / factors.stiffness(
-            cuts, factors.rows(cuts.branches)
-        )
-        limit = grid.max_breaker_angle[candidates.sites]
-        gain, best = (
-            (cuts.signs @ worth[t, cuts.branches]) * np.clip(angle, -limit, limit),
-            np.zeros(len(sites)),
-        )
-        if opf.is_secure:
-            gain = _secure_gains(opf, point, t, cuts)
-        np.fmax.at(best, candidates.sites, gain)
-        savings += best
-    return savings
+        if not len(promising := np.append(_largest(by_branch * grid.may_open), buses)):
+            return savings.T
+        actions = Catalogue(grid, opf.carries_power).at(promising, UNTOUCHED)
+        cut, signs = actions.offsets(grid.elements)
+        stiffness, limit = self._stiffness(actions), grid.max_breaker_angle[actions.sites]
+        elements, injections = grid.elements, opf.injection.value(self.point.values)
+        for t in np.unique(when[(np.abs(worth) > _NOTHING).any(axis=1)]).tolist():
+            own = when == t
+            moved = (flow[own] - flow[t])[:, elements.branch] * elements.sign
+            angles = -(actions.shifts @ (injections[t] + moved).T).T / stiffness
+            gains = (signs @ worth[own][:, cut].T).T * np.clip(angles, -limit, limit)
+            np.maximum.at(savings[:, t], actions.sites, gains.sum(axis=0))
+        return savings.T
+
+    @cached_property
+    def _solver(self) -> HourSolver:
+        return HourSolver(self.opf, self.point.settings)
+
+    @cached_property
+    def _states(self) -> tuple[Array, Array, Array]:
+        """Each intact snapshot, then each limit that binds after an outage.
+
+        By state: its snapshot, its flows, and what one more degree on each branch saves in it.
+        """
+        opf, point, count = self.opf, self.point, self.opf.grid.branch_count
+        when = np.append(np.arange(opf.snapshots), point.binding[:, 0]).astype(int)
+        flow, worth = opf.flow_values(point.values)[when], np.zeros((len(when), count))
+        injections, worth[: opf.snapshots] = opf.injection.value(point.values), point.offset_values
+        for row, (*place, price) in enumerate(point.binding.tolist(), opf.snapshots):
+            (t, outage, stage, branch), solver = map(int, place), self._solver
+            solver.load(t)
+            solver.switch(point.schedule[t], {})
+            k, case = solver.kernel, 2 * outage + stage
+            k.basis.state[:count], k.basis.inputs[: injections.shape[1]] = flow[t], injections[t]
+            if case_flows(k, case):
+                flow[row] = k.other_state[:count]
+                weigh_case(k, case, branch, math.copysign(price, flow[row, branch]), True)
+                worth[row] = -k.effects[-count:]
+                worth[t] -= worth[row]
+        return when, flow, worth
+
+    def _stiffness(self, actions: Candidates) -> Array:
+        """Of each one's breaker, with all others closed. Infinite where it makes an island."""
+        solver, found = self._solver, np.full(len(actions), np.inf)
+        solver.load(self.opf.snapshots - 1)
+        members = np.split(actions.shifts.indices, actions.shifts.indptr[1:-1])
+        for row, site in enumerate(actions.sites.tolist()):
+            moved = sorted(members[row].tolist()) if solver.grid.sites.is_bus(site) else []
+            is_whole = solver.switch(frozenset([Action(site, tuple(moved))]), {})
+            if is_whole and (updates := solver.kernel.updates).depth:
+                found[row] = updates.stiffness[updates.depth - 1]
+        return found
 
 
 def _largest(scores: Array) -> Array:
     best = np.argsort(-scores, kind="stable")[:_MOST_SITES]
     return best[scores[best] > 0]
-
-
-def device_savings(opf: Opf, fitted: Grid, device: SeriesDevice, point: Point) -> Array:
-    """By branch: the worth of the angle that a device, as declared in `fitted`, can add."""
-    flow, worth = opf.flow_values(point.values), point.offset_values
-    # A susceptance adds an angle in proportion to the flow, which an outage changes.
-    by_flow = worth * flow
-    for t, after, weights in _binding(opf, point):
-        own = _offset_worth(after, weights)
-        by_flow[t] += own * (after.flow - flow[t])
-    gains = (
-        by_flow * fitted.reactance * (1 / effect.susceptance - 1) + worth * effect.shift
-        for effect in map(device.effect, device.extremes(fitted))
-    )
-    return np.asarray(np.maximum(*gains).sum(axis=0))
-
-
-def _offset_worth(view: View, weights: Array) -> Array:
-    branches = np.flatnonzero(weights)
-    return np.asarray(-weights[branches] @ view.post_outage.factors.rows(branches))
-
-
-def _binding(
-    opf: Opf, point: Point, snapshot: int | None = None
-) -> Iterator[tuple[int, View, Array]]:
-    """For each binding outage: the grid after it, and by branch the price of more flow there."""
-    grid, cases = opf.grid, point.binding[:, :3].astype(int)
-    for t in np.unique(cases[:, 0]).tolist() if snapshot is None else [snapshot]:
-        susceptance = point.effect.susceptance[t]
-        screen = opf.memory.screen(
-            int(grid.layout_of[t]), susceptance, partial(Screen, grid, t, susceptance)
-        )
-        intact = Intact(
-            opf.flow_values(point.values)[t], opf.injection.value(point.values)[t], lambda _: 0.0
-        )
-        for outage in np.unique(cases[cases[:, 0] == t, 1]).tolist():
-            post_outage = PostOutage(
-                grid, t, screen, point.schedule[t], grid.security.outages[outage], NO_REMEDY
-            )
-            flow, injection = post_outage.state(intact)
-            own = point.binding[(cases[:, 0] == t) & (cases[:, 1] == outage)]
-            prices = np.bincount(own[:, 3].astype(int), own[:, 4], len(flow))
-            yield t, View(post_outage, flow, injection, np.abs(flow)), prices * np.sign(flow)
-
-
-def _secure_gains(opf: Opf, point: Point, snapshot: int, cuts: Cuts) -> Array:
-    """What candidates do to each binding limit, in the state in which it binds, times its price."""
-    grid, gains, every = opf.grid, np.zeros(len(cuts.signs)), np.arange(len(cuts.signs))
-    cases = [(view, np.abs(prices)) for _, view, prices in _binding(opf, point, snapshot)]
-    susceptance = point.effect.susceptance[snapshot]
-    screen = opf.memory.screen(
-        int(grid.layout_of[snapshot]), susceptance, partial(Screen, grid, snapshot, susceptance)
-    )
-    flow, injection = (
-        opf.flow_values(point.values)[snapshot],
-        opf.injection.value(point.values)[snapshot],
-    )
-    intact = View(
-        PostOutage(grid, snapshot, screen, point.schedule[snapshot], NO_OUTAGE, NO_REMEDY),
-        flow,
-        injection,
-        np.abs(flow),
-    )
-    cases.append((intact, np.abs(lookup(point.column_duals, opf.flow[snapshot])) * (flow != 0)))
-    for view, prices in cases:
-        effects, branches = Effects(view, cuts), np.flatnonzero(prices)
-        gains -= np.where(
-            effects.is_valid, effects.excess(every, branches) @ prices[branches], np.nan
-        )
-    return gains
