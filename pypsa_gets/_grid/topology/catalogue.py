@@ -16,6 +16,7 @@ from pypsa_gets._grid.topology.patterns import expanded
 
 _MOST_SUBSETS = 256  # of a substation, at a time; those of larger ones are sampled
 _SAMPLES = 8
+_MOST_AS_BUILT = 1024  # splits of a restricted substation, which take longer to draw
 _CALLS_PER_SAMPLE = 10
 
 
@@ -206,3 +207,83 @@ class Catalogue:
 def _rows(members: Array, counts: Array, elements: int) -> sparse.csr_array:
     starts = np.concatenate([[0], np.cumsum(counts)])
     return sparse.csr_array((np.ones(len(members)), members, starts), shape=(len(counts), elements))
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Actions as arrays, by site. An open branch has its second end for a member."""
+
+    branch_count: int
+    sites: Array
+    first: Array  # by site, and one more: where its actions begin
+    member_start: Array
+    members: Array
+    is_whole: bool  # false if some substation offers only a sample of its splits
+
+    def action(self, number: int) -> Action:
+        if (site := int(self.sites[number])) < self.branch_count:
+            return Action(site)
+        start, stop = self.member_start[number : number + 2]
+        return Action(site, tuple(self.members[start:stop].tolist()))
+
+
+def list_actions(grid: Grid, carries_power: Array, per_site: int, in_all: float) -> Listing:
+    """At each site that may ever act, in a random but fixed order.
+
+    `carries_power` marks the elements whose busbar matters. A substation with more than `per_site`
+    splits gets a sample, which is smaller where the whole list would hold more than `in_all`.
+    """
+    elements, sites, may_act = grid.elements, grid.sites, grid.ever_controllable
+    live = np.flatnonzero(carries_power | np.isin(elements.bus, list(grid.patterns)))
+    first_live, may_open = np.searchsorted(live, elements.first), sites.at_branches(may_act)
+    lines, buses = np.flatnonzero(may_open), np.flatnonzero(sites.at_buses(may_act))
+    sizes = np.diff(first_live)[buses]
+    ends = np.bincount(elements.bus[elements.branch >= 0], minlength=len(grid.buses))[buses]
+    while per_site > 64 and np.minimum(2.0 ** (sizes.clip(max=64) - 1), per_site).sum() > in_all:
+        per_site //= 2
+    found, is_whole = [(lines, np.ones(len(lines), dtype=int), elements.of_branch[lines, 1])], True
+    kinds = np.where(np.isin(buses, list(grid.patterns)), buses, -1)
+    for size, count, kind in np.unique(np.column_stack([sizes, ends, kinds]), axis=0).tolist():
+        if count < 2:
+            continue
+        alike = buses[(sizes == size) & (ends == count) & (kinds == kind)]
+        own = live[first_live[alike, None] + np.arange(size)]
+        if kind < 0:
+            masks, is_all = _partings(size, per_site), 2 ** (size - 1) <= per_site
+        else:  # a sample can fall short of the number asked for, but not by half
+            masks = expanded(grid.patterns[kind], min(per_site, _MOST_AS_BUILT), 0)
+            is_all = 2 * len(masks) < min(per_site, _MOST_AS_BUILT)
+        is_whole &= is_all
+        branches, least = masks[:, :count].sum(axis=1), grid.rules.min_branches_per_busbar
+        masks = np.random.default_rng(0).permutation(
+            masks[(branches >= least) & (branches <= count - least)]
+        )
+        moved = masks.sum(axis=1)
+        # A branch end alone on a busbar is an open branch, which is the simpler action.
+        is_simpler = grid.may_open[
+            elements.branch[own[:, np.where(moved == 1, masks.argmax(axis=1), 0)]]
+        ]
+        bus, mask = np.nonzero(~(is_simpler & ((moved == 1) | (moved == size - 1))))
+        row, place = np.nonzero(masks[mask])
+        found.append((sites.of_bus(alike[bus]), moved[mask], own[bus[row], place]))
+    site, counts, members = (
+        np.concatenate(part).astype(np.int64) for part in zip(*found, strict=True)
+    )
+    order = np.argsort(site, kind="stable")
+    return Listing(
+        grid.branch_count,
+        site[order],
+        np.searchsorted(site[order], np.arange(len(sites) + 1)),
+        np.append(0, np.cumsum(counts[order])),
+        members[ranges((np.cumsum(counts) - counts)[order], counts[order])],
+        is_whole,
+    )
+
+
+def _partings(size: int, most: int) -> Array:
+    """Ways to part so many elements, as rows of 0 and 1: all, or a sample of about `most`."""
+    if 2 ** (size - 1) <= most:
+        return np.asarray((2 * np.arange(1, 2 ** (size - 1))[:, None] >> np.arange(size)) & 1)
+    rng = np.random.default_rng(0)
+    masks = (rng.random((most, size)) < rng.uniform(0.1, 0.5, (most, 1))).astype(int)
+    return np.unique(masks ^ masks[:, :1], axis=0)

@@ -63,6 +63,11 @@ class HourSolver:
         return self._loaded[self.snapshot][0]
 
     @property
+    def made_island(self) -> bool:
+        """Whether the last attempt cut something off, by itself or with an outage."""
+        return self.status == state.ISLAND
+
+    @property
     def control_columns(self) -> list[ControlColumn]:
         """The last of the hour's columns."""
         return self._loaded[self.snapshot][1]
@@ -180,9 +185,7 @@ class HourSolver:
     def switch(self, topology: Topology, playbook: Playbook) -> bool:
         """From the incumbent to other decisions, with no solve. False if they make an island."""
         self._is_at_kept = False
-        longest = max(
-            (2 * len(r.moves) + len(r.susceptances) for r in playbook.values()), default=0
-        )
+        longest = max([0, *(2 * len(r.moves) + len(r.susceptances) for r in playbook.values())])
         closing, opening = self.topology - topology, topology - self.topology
         needed = self._depth + len(closing) + len(opening) + longest + self._table.longest
         if needed > len(self.kernel.updates.response):
@@ -244,7 +247,11 @@ class HourSolver:
 
     def _write_cases(self, playbook: Playbook) -> None:
         controlled, k, before = self._loaded[self.snapshot][2], self.kernel, self._written
-        if before and before[1] == len(controlled) and before[0] == playbook:
+        if (
+            before
+            and before[1] == len(controlled)
+            and (before[0] is playbook or before[0] == playbook)
+        ):
             return
         k.cases = self._table.cases(playbook, controlled, self._susceptance)
         self._written, outages = (playbook, len(controlled)), k.pool.case[: k.pool.count] // 2

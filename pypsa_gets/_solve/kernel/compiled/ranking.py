@@ -7,7 +7,17 @@ are sums over the candidate's branch ends, so a table by branch serves every can
 
 import math
 
-from pypsa_gets._solve.kernel.compiled.flows import add, fill, pop_to, response_to, slot, sparse_dot
+from pypsa_gets._solve.kernel.compiled.basis import add_inputs
+from pypsa_gets._solve.kernel.compiled.flows import (
+    add,
+    copy,
+    fill,
+    pop_to,
+    respond,
+    response_to,
+    slot,
+    sparse_dot,
+)
 from pypsa_gets._solve.kernel.compiled.jit import Floats, Ints, Matrix, Record, entry, inner
 from pypsa_gets._solve.kernel.compiled.rows import case_flows, push_case
 from pypsa_gets._solve.kernel.compiled.state import SINGULAR, Kernel
@@ -27,6 +37,7 @@ class Candidates(Record):
     least: Floats  # the stiffness below which the action makes an island
     table: Matrix  # branches × columns
     sums: Floats
+    by_column: Matrix  # for `bound`: how each flow, and then each element, moves with each column
     terms: Matrix  # by row: its price, its useful relief, its slack, and two stiffnesses
 
 
@@ -72,6 +83,35 @@ def _find_stiffness(k: Kernel, c: Candidates, candidate: int) -> None:
             c.stiffness[candidate] += signs * row[f.element_branch[c.member[other]]]
 
 
+@inner
+def _tabulate_all(k: Kernel, c: Candidates, rows: Ints) -> None:
+    """After the rows' columns come the intact flows, and then the updates."""
+    u, first = k.updates, _PARTS * len(rows)
+    for place in range(len(rows)):
+        _tabulate_row(k, c, rows[place], place, len(rows))
+    _tabulate(c, first, k.basis.state)
+    for s in range(u.depth):
+        _tabulate(c, first + 1 + s, u.response[s])
+
+
+@inner
+def _sum_ends(k: Kernel, c: Candidates, candidate: int, count: int) -> tuple[float, float]:
+    """Fills `sums`. Returns the candidate's stiffness, and what its units inject."""
+    f, u, sums, first, units = k.factors, k.updates, c.sums, _PARTS * count + 1, 0.0
+    if math.isnan(c.stiffness[candidate]):
+        _find_stiffness(k, c, candidate)
+    fill(sums, first + u.depth, 0.0)
+    for place in range(c.member_start[candidate], c.member_start[candidate + 1]):
+        element = c.member[place]
+        units += k.basis.inputs[element] * (c.site[candidate] >= f.branches)
+        if f.element_branch[element] >= 0:
+            add(sums, f.element_sign[element], c.table[f.element_branch[element]], first + u.depth)
+    stiffness = c.stiffness[candidate]
+    for s in range(u.depth):
+        stiffness -= sums[first + s] ** 2 / u.stiffness[s]
+    return stiffness, units
+
+
 @entry
 def rank(
     k: Kernel,
@@ -84,53 +124,82 @@ def rank(
 ) -> None:
     """Score the `chosen` candidates: the priced relief of some rows, less a price on new excess.
 
-    A row's relief counts up to a share `relief` of its limit. `c.terms[0]` holds the rows' duals.
+    A row's relief counts up to a share `relief` of its flow. `c.terms[0]` holds the rows' duals.
     """
-    f, u, pool, state = k.factors, k.updates, k.pool, k.basis.state
-    count, sums = len(rows), c.sums
+    pool, count, sums = k.pool, len(rows), c.sums
     prices, useful, slack, last, second = c.terms[0], c.terms[1], c.terms[2], c.terms[3], c.terms[4]
-    for place, row in enumerate(rows):
-        _tabulate_row(k, c, row, place, count)
-        start, stop = pool.start[row], pool.stop[row]
-        slack[place] = pool.bound[row] - sparse_dot(
-            state, pool.term_place, pool.term_weight, start, stop
-        )
-        size = (
-            abs(pool.bound[row])
-            if pool.case[row] < 0
-            else abs(c.table[pool.index[row], count + place])
-        )
+    flows, one, other = sums[count:], sums[2 * count :], sums[3 * count :]
+    _tabulate_all(k, c, rows)
+    for place in range(count):
+        row = rows[place]
+        start, stop, size = pool.start[row], pool.stop[row], abs(pool.bound[row])
+        activity = sparse_dot(k.basis.state, pool.term_place, pool.term_weight, start, stop)
+        slack[place] = pool.bound[row] - activity
+        if pool.case[row] >= 0:
+            size = abs(c.table[pool.index[row], count + place])
         useful[place] = relief * (size if size > 1e-6 else math.inf)
-    first = _PARTS * count
-    _tabulate(c, first, state)
-    for s in range(u.depth):
-        _tabulate(c, first + 1 + s, u.response[s])
-    for number, candidate in enumerate(chosen):
-        if math.isnan(c.stiffness[candidate]):
-            _find_stiffness(k, c, candidate)
-        fill(sums, first + 1 + u.depth, 0.0)
-        units = 0.0
-        for place in range(c.member_start[candidate], c.member_start[candidate + 1]):
-            element = c.member[place]
-            units += k.basis.inputs[element]
-            if f.element_branch[element] >= 0:
-                add(
-                    sums,
-                    f.element_sign[element],
-                    c.table[f.element_branch[element]],
-                    first + 1 + u.depth,
-                )
-        stiffness, score = c.stiffness[candidate], 0.0
-        for s in range(u.depth):
-            stiffness -= sums[first + 1 + s] ** 2 / u.stiffness[s]
-        least, widest = c.least[candidate], 2 * k.breaker_limit[c.site[candidate]]
-        if abs(stiffness) <= least or abs(sums[first] + units) > widest * abs(stiffness):
+    for number in range(len(chosen)):
+        stiffness, units = _sum_ends(k, c, chosen[number], count)
+        least, widest = c.least[chosen[number]], 2 * k.breaker_limit[c.site[chosen[number]]]
+        if abs(stiffness) <= least or abs(sums[_PARTS * count] + units) > widest * abs(stiffness):
             scores[number] = -math.inf
             continue
-        flows, one, other = sums[count:], sums[2 * count :], sums[3 * count :]
+        score = 0.0
         for place in range(count):
             own = stiffness - one[place] ** 2 * last[place] - other[place] ** 2 * second[place]
             change = -sums[place] * (flows[place] + units) * own / (own * own + least * least)
             score -= prices[place] * max(change, -useful[place])
             score -= caution * max(change - slack[place], 0.0)
         scores[number] = score
+
+
+@entry
+def bound(k: Kernel, c: Candidates, chosen: Ints, rows: Ints, bounds: Floats) -> None:
+    """For each candidate, a cost that it cannot go below: the Lagrangian at the present duals.
+
+    `rows` are the binding ones, of the intact grid and of single outages alone. A candidate changes
+    them, and so the columns' prices. Each column then gains what it can between its bounds.
+    """
+    f, h, b, count, sums, table = k.factors, k.hour, k.basis, len(rows), c.sums, c.by_column
+    columns, values, reduced = len(h.cost), b.state[k.updates.width :], k.heap_key
+    duals, last, flows, one = c.terms[0], c.terms[3], sums[count:], sums[2 * count :]
+    _tabulate_all(k, c, rows)
+    cost = h.offset
+    for j in range(columns):
+        cost += (h.cost[j] + h.quadratic[j] * values[j]) * values[j]
+        k.slope[j] = h.cost[j] + 2 * h.quadratic[j] * values[j] + k.price[j]
+        fill(k.other_inputs, len(k.other_inputs), 0.0)
+        add_inputs(k, j, 1.0)
+        respond(f, k.updates, k.other_inputs, k.weights)
+        for place in range(len(table)):
+            is_flow = place < f.branches
+            table[place, j] = k.weights[place] if is_flow else k.other_inputs[place - f.branches]
+    for number in range(len(chosen)):
+        candidate, total, through = chosen[number], cost, 0.0
+        stiffness, units = _sum_ends(k, c, candidate, count)
+        copy(k.slope, reduced, columns)
+        for place in range(count):
+            own = stiffness - one[place] ** 2 * last[place]
+            if abs(own) <= 100 * c.least[candidate]:
+                total = -math.inf
+                break
+            weight = -duals[place] * sums[place] / own
+            total, through = total + weight * (flows[place] + units), through + weight
+            if last[place] != 0:
+                lost = k.cases.lost[k.pool.case[rows[place]] // 2]
+                add(reduced, -weight * one[place] * last[place], table[lost], columns)
+        for place in range(c.member_start[candidate], c.member_start[candidate + 1]):
+            element = c.member[place]
+            if c.site[candidate] >= f.branches:
+                add(reduced, through, table[f.branches + element], columns)
+            if f.element_branch[element] >= 0:
+                add(
+                    reduced,
+                    through * f.element_sign[element],
+                    table[f.element_branch[element]],
+                    columns,
+                )
+        gain, lower, upper = 0.0, k.lower, k.upper
+        for j in range(columns):
+            gain += reduced[j] * ((lower[j] if reduced[j] > 0 else upper[j]) - values[j])
+        bounds[number] = total + gain

@@ -1,0 +1,105 @@
+"""Which actions are worth a trial: those that would relieve the binding limits most."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pypsa_gets._arrays import Array, ranges
+from pypsa_gets._grid.topology.actions import Action
+from pypsa_gets._grid.topology.catalogue import Listing, list_actions
+from pypsa_gets._solve.kernel.compiled.ranking import Candidates, rank
+from pypsa_gets._solve.kernel.compiled.state import BALANCE
+from pypsa_gets._solve.kernel.solver import HourSolver
+from pypsa_gets._solve.settings import SETTINGS
+
+
+class Ranking:
+    """Of the actions at every site that may ever act, from a solver's incumbent."""
+
+    def __init__(
+        self, solver: HourSolver, rng: np.random.Generator, listing: Listing | None = None
+    ) -> None:
+        self._solver, self._rng, grid = solver, rng, solver.grid
+        live = solver.opf.carries_power
+        self.listing = listing or solver.opf.memory.kept(
+            ("actions", live.tobytes(), grid.ever_controllable.tobytes()),
+            lambda: list_actions(grid, live, SETTINGS.listed_per_site, SETTINGS.listed_in_all),
+        )
+        self._counts = np.diff(self.listing.first)
+        self._record = Candidates(
+            site=self.listing.sites,
+            member_start=self.listing.member_start,
+            member=self.listing.members,
+            least=np.zeros(len(self.listing.sites)),
+            sums=np.zeros(0),
+            by_column=np.zeros((0, 0)),
+        )
+        self._factors: object = None
+
+    def ranked(self, allowed: Array, case: int | None = None) -> Iterator[Action]:
+        """The best first. `allowed` marks sites. With a `case`, only its limits count."""
+        settings, rng = SETTINGS, self._rng
+        self._solver.rewind()
+        rows, prices = self._rows(case)
+        if not prices.any() or not len(chosen := self._chosen(allowed)):
+            return
+        relief, caution = (
+            low * (high / low) ** rng.random() for low, high in (settings.relief, settings.caution)
+        )
+        scores = self.scores(chosen, rows, prices, relief, caution * prices[prices > 0].mean())
+        taken: dict[int, int] = {}
+        order = np.argsort(-scores)[: min(np.isfinite(scores).sum(), 40 * settings.failures)]
+        chosen = chosen[order]
+        for number, site in zip(chosen.tolist(), self.listing.sites[chosen].tolist(), strict=True):
+            taken[site] = taken.get(site, 0) + 1
+            if taken[site] <= settings.tried_per_site:
+                yield self.listing.action(number)
+
+    def scores(
+        self, chosen: Array, rows: Array, prices: Array, relief: float, caution: float
+    ) -> Array:
+        """As `rank` gives them. −∞ for an action that makes an island, or too wide an angle."""
+        k, record, scores = self._solver.kernel, self._record, np.empty(len(chosen))
+        if self._factors is not k.factors:
+            self._factors, record.stiffness = k.factors, np.full(len(record.site), np.nan)
+        if len(record.sums) < (width := 4 * len(rows) + 1 + k.updates.depth):
+            record.sums, record.terms = np.zeros(2 * width), np.zeros((5, width))
+            record.table = np.zeros((k.factors.branches, 2 * width))
+        record.terms[0, : len(rows)] = prices
+        rank(k, record, chosen, rows, relief, caution, scores)
+        return scores
+
+    def _rows(self, case: int | None) -> tuple[Array, Array]:
+        """The dearest binding rows and some that bound lately, with their duals."""
+        basis, pool = self._solver.kernel.basis, self._solver.kernel.pool
+        count, binding = pool.count, basis.row[: basis.size]
+        duals, cases = np.zeros(count), pool.case[:count]
+        duals[binding] = basis.dual[: basis.size]
+        is_wanted = cases != BALANCE if case is None else cases == case
+        is_wanted &= (pool.bound[:count] < np.inf) & (pool.is_equality[:count] == 0)
+        priced, others = (np.flatnonzero(is_wanted & own) for own in (duals > 1e-7, duals <= 1e-7))
+        if len(priced) > SETTINGS.ranking_rows:
+            rent = duals[priced] * (1 + np.abs(pool.bound[priced]))
+            rent *= np.exp(self._rng.standard_normal(len(rent)))
+            priced = priced[np.argsort(-rent)[: SETTINGS.ranking_rows]]
+        others = others[np.argsort(-pool.needed[others], kind="stable")[: SETTINGS.guard_rows]]
+        return np.concatenate([priced, others]), np.append(duals[priced], np.zeros(len(others)))
+
+    def _chosen(self, allowed: Array) -> Array:
+        """A sample of large substations' splits. On a large grid, sites near the congestion."""
+        rng, grid, k = self._rng, self._solver.grid, self._solver.kernel
+        sites = np.flatnonzero(allowed & (self._counts > 0))
+        counts = np.minimum(self._counts[sites], SETTINGS.ranked_per_site)
+        if counts.sum() > SETTINGS.ranked_at_once:
+            by_offset, flow = k.effects[-grid.branch_count :], k.basis.state[: grid.branch_count]
+            reactance = np.abs(grid.reactance)
+            strain = np.abs(by_offset) * (np.abs(flow) + 10) * (reactance + 2 * reactance.mean())
+            by_bus = np.bincount(grid.ends.ravel(), np.repeat(strain, 2), len(grid.buses))
+            promise = np.append(strain, by_bus / 2)[sites] / counts**0.5
+            order = np.argsort(-promise * np.exp(1.5 * rng.standard_normal(len(sites))))
+            order = order[: np.searchsorted(np.cumsum(counts[order]), SETTINGS.ranked_at_once)]
+            sites, counts = sites[order], counts[order]
+        # The splits of a large substation are listed in random order, so a run of them is a sample.
+        return ranges(
+            self.listing.first[sites] + rng.integers(self._counts[sites] - counts + 1), counts
+        )

@@ -1,0 +1,231 @@
+"""The search for one hour's topology: descend, undo a few actions, descend again.
+
+Every cost here is an exact solve on the kernel. The intact grid is the case of no outages.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Iterator
+from itertools import islice
+
+import numpy as np
+
+from pypsa_gets._grid.outages.contingencies import Playbook
+from pypsa_gets._grid.topology.actions import Action, Topology, changed_sites, with_state
+from pypsa_gets._solve.kernel.solver import HourSolver
+from pypsa_gets._solve.point import noise
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.search.candidates import Ranking
+from pypsa_gets._solve.search.remedies import drop_idle_remedies, improve_remedies
+from pypsa_gets._solve.settings import SETTINGS
+
+_State = tuple[float, Topology, Playbook]
+
+
+class TopologySearch:
+    """It works on the hour that the solver has loaded, from the solver's incumbent."""
+
+    def __init__(self, solver: HourSolver, rng: np.random.Generator) -> None:
+        self.solver, self.rng, self.grid, self.rules = solver, rng, solver.grid, solver.grid.rules
+        self.ranking = Ranking(solver, rng)
+        self._can_switch = self.grid.can_switch
+        self._can_cure = bool(self.grid.contingencies and self.grid.security.can_switch)
+        self._needs_check = self.rules.min_branches_per_busbar > 1
+        self._most = math.inf if self.rules.max_actions is None else self.rules.max_actions
+        self._target = -math.inf
+
+    def run(
+        self,
+        budget: Budget,
+        hints: Iterable[Topology] = (),
+        target: float = -math.inf,
+        patience: float = math.inf,
+    ) -> None:
+        """Until the budget is spent, the `target` is reached, or so many rounds in a row fail.
+
+        The best becomes the incumbent, without the actions that save nothing.
+        """
+        solver, first, self._target = self.solver, self.solver.cost, target
+        self.offer(hints, budget)
+        self._descend(budget)
+        best = here = self._state()
+        valley, stale, stuck = best[0], 0, 0
+        while stale < patience and best[0] > target and not budget.spent:
+            is_restart = stuck >= SETTINGS.rounds_to_restart
+            self._descend(budget, self._ruin(budget, is_restart))
+            stale, stuck = stale + 1, stuck + 1
+            if solver.cost < best[0] - noise(best[0]):
+                best, stale = self._state(), 0
+            if is_restart or solver.cost < valley - 1e-3 * abs(first - valley):
+                valley, stuck = solver.cost, 0
+            heat = SETTINGS.temperature * (first - best[0]) / max(len(best[1]), 3)
+            if is_restart or solver.cost <= here[0] + heat * self.rng.exponential():
+                here = self._state()
+            else:
+                self._go_to(here)
+        self._go_to(best)
+        self.prune()
+
+    def offer(self, topologies: Iterable[Topology], budget: Budget) -> None:
+        """Move to the cheapest of some topologies from elsewhere, if it is valid and pays."""
+        solver = self.solver
+        for topology in topologies:
+            if topology != solver.topology and solver.cost > self._target and not budget.spent:
+                budget.spend(1 + len(topology) / 2)
+                self.take(topology, solver.cost - noise(solver.cost))
+
+    def take(self, topology: Topology, cutoff: float) -> bool:
+        """Make a topology the incumbent, if it keeps the rules and costs less than the cut-off."""
+        solver = self.solver
+        if self.rules.actions(topology) > self._most:
+            return False
+        if is_taken := solver.attempt(topology, cutoff) < math.inf and self._is_allowed(topology):
+            solver.keep()
+        return is_taken
+
+    def ranked(self) -> Iterator[Action]:
+        """Actions to add to the incumbent, the most promising first."""
+        topology, sites = self.solver.topology, self.grid.sites
+        allowed = self.grid.controllable & ~sites.mask(topology)
+        if self.rules.actions(topology) >= self._most:
+            allowed &= sites.mask(self.rules.start)
+        return self.ranking.ranked(allowed) if allowed.any() else iter(())
+
+    def cure(self, budget: Budget) -> bool:
+        """Look for better curative actions. Returns whether the cost fell."""
+        return self._can_cure and improve_remedies(self.solver, self.ranking, self.rng, budget)
+
+    def prune(self) -> None:
+        """Undo what saves nothing."""
+        solver, start, before = self.solver, self.rules.start, None
+        while before != (solver.topology, solver.playbook):
+            before, ceiling = (solver.topology, solver.playbook), solver.cost + noise(solver.cost)
+            for site in self._changed():
+                self.take(with_state(solver.topology, site, start), ceiling)
+            drop_idle_remedies(solver, ceiling)
+
+    def _descend(self, budget: Budget, tabu: Collection[Action] = ()) -> None:
+        """`tabu` actions wait until no other pays."""
+        origin = self.solver.topology
+        while self.solver.cost > self._target and not budget.spent:
+            if self._can_switch and (self._add(budget, tabu) or self._adjust(budget, origin)):
+                continue
+            origin = self.solver.topology
+            if not (self.cure(budget) or (tabu and self._put_back(tabu, budget))):
+                return
+            tabu = ()
+
+    def _add(self, budget: Budget, tabu: Collection[Action]) -> bool:
+        """Where actions are scarce take the best of those tried, and else each that pays."""
+        solver, best, failures, first = self.solver, None, 0, self.solver.cost
+        cutoff, is_scarce = first - self._least_gain(), self._most < 10
+        sites: set[int] = set()
+        for number, action in enumerate(self.ranked()):
+            budget.spend(1 if number else SETTINGS.ranking_trials)
+            if failures >= SETTINGS.failures or budget.spent:
+                break
+            if action in tabu or action.site in sites:
+                continue
+            topology = solver.topology | {action}
+            cost = solver.attempt(topology, cutoff)
+            if cost == math.inf or not self._is_allowed(topology):
+                failures += 0.2 if solver.made_island else 1
+            elif is_scarce:
+                best, cutoff, failures = topology, cost - noise(cost), failures + 1
+            else:
+                solver.keep()
+                sites.add(action.site)
+                cutoff, failures = cost - self._least_gain(), SETTINGS.failures / 2
+                if cost <= self._target or self.rules.actions(topology) >= self._most:
+                    break
+        return (best is not None and solver.move_to(best)) or solver.cost < first
+
+    def _adjust(self, budget: Budget, origin: Topology) -> bool:
+        """Close a breaker, or move one element of a new split to the other busbar."""
+        solver, grid, first = self.solver, self.grid, self.solver.cost
+        actions = [action for action in sorted(solver.topology) if grid.controllable[action.site]]
+        for place in self.rng.permutation(len(actions))[: SETTINGS.failures].tolist():
+            action, others = actions[place], solver.topology - {actions[place]}
+            trials = [others, with_state(others, action.site, self.rules.start)]
+            if action.members and (action not in origin or self.rng.random() < 1 / len(actions)):
+                bus = grid.sites.bus(action.site)
+                live = [e for e in grid.elements.at(bus) if solver.opf.carries_power[e]]
+                splits = (
+                    grid.split(bus, {element}.symmetric_difference(action.members))
+                    for element in live
+                )
+                trials += [others | split for split in splits if all(map(grid.can_make, split))]
+            for topology in dict.fromkeys(trials):
+                budget.spend()
+                if budget.spent or (
+                    topology != solver.topology
+                    and self.take(topology, solver.cost - self._least_gain())
+                ):
+                    break
+        return solver.cost < first
+
+    def _put_back(self, actions: Iterable[Action], budget: Budget) -> bool:
+        solver, first = self.solver, self.solver.cost
+        for action in sorted(actions):
+            budget.spend()
+            if all(other.site != action.site for other in solver.topology):
+                self.take(solver.topology | {action}, solver.cost - self._least_gain())
+        return solver.cost < first
+
+    def _ruin(self, budget: Budget, is_restart: bool) -> Topology:
+        """Undo some actions, or force one that does not pay by itself. Returns those undone."""
+        solver, rng, present = self.solver, self.rng, self.solver.topology
+        budget.spend(5)
+        if solver.playbook:
+            share = 1.0 if is_restart else rng.random() ** 2
+            kept = {
+                k: r for k, r in solver.playbook.items() if r.susceptances or rng.random() > share
+            }
+            if solver.move_to(present, playbook=kept) and rng.random() < SETTINGS.forcing:
+                return frozenset()
+        for _ in range(5 * self._can_switch):
+            sites, is_forced = self._changed(), rng.random() < SETTINGS.forcing
+            count = (
+                len(sites)
+                if is_restart
+                else rng.integers(min(len(sites), SETTINGS.most_undone) or 1) + 1
+            )
+            if is_forced and not is_restart:
+                count = int(len(sites) >= self._most)
+            topology = solver.topology
+            for site in self._some_of(sites)[:count]:
+                topology = with_state(topology, site, self.rules.start)
+            if topology != solver.topology and not self.take(topology, math.inf):
+                is_restart = False
+                continue
+            if is_forced or not sites:
+                budget.spend(SETTINGS.ranking_trials)
+                ranked = list(islice(self.ranked(), 3 * SETTINGS.failures))
+                order = rng.permutation(len(ranked)).tolist()
+                any(self.take(topology | {ranked[place]}, math.inf) for place in order[:10])
+            break
+        return present - solver.topology
+
+    def _some_of(self, sites: list[int]) -> list[int]:
+        """In random order, or by their distance from one of them."""
+        order = self.rng.permutation(sites).tolist()
+        if len(sites) > SETTINGS.most_undone and self.rng.random() < 0.5:
+            order.sort(key=self.grid.hops(order[0]).__getitem__)
+        return list(order)
+
+    def _changed(self) -> list[int]:
+        return sorted(changed_sites(self.rules.start, self.solver.topology))
+
+    def _least_gain(self) -> float:
+        cost = self.solver.cost
+        return max(noise(cost), 1e-4 * min(cost - self._target, 0.1 * abs(cost)))
+
+    def _is_allowed(self, topology: Topology) -> bool:
+        """The kernel has ruled out islands already."""
+        return not self._needs_check or self.grid.is_intact(self.solver.snapshot, topology)
+
+    def _state(self) -> _State:
+        return self.solver.cost, self.solver.topology, self.solver.playbook
+
+    def _go_to(self, state: _State) -> None:
+        if state[1:] != self._state()[1:]:
+            self.solver.move_to(state[1], playbook=state[2])

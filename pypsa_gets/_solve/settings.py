@@ -1,0 +1,45 @@
+"""The numbers that steer the solve. They bear on speed and on the cost found, never on validity.
+
+Work is counted in trials, so that a run without a time limit repeats exactly. A trial is one solve
+of an hour on the kernel.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Without a time limit: the trials for one hour of a grid with so many branches. They fall with
+    # the size of the grid and with the length of the run, down to the least.
+    trials: float = 60_000
+    trials_at_branches: int = 200
+    least_trials: float = 500
+
+    # A step of the descent ranks about so many candidates, at most so many of them at one site.
+    ranked_at_once: int = 4000
+    ranked_per_site: int = 192
+    listed_per_site: int = 8192  # a substation with more splits offers a sample of them
+    listed_in_all: int = 150_000
+    ranking_rows: int = 24  # binding limits whose relief is priced
+    guard_rows: int = 16  # limits that bound lately, whose excess is priced
+    ranking_trials: float = 25  # what a ranking counts as
+    # It tries the best until so many in a row fail, at most so many of them at one site.
+    failures: int = 30
+    tried_per_site: int = 5
+    remedies_tried: int = 12
+    # Each ranking draws two numbers between these: the share of a flow whose relief counts, and the
+    # price of a new excess as a share of the mean price of congestion.
+    relief: tuple[float, float] = (0.05, 0.8)
+    caution: tuple[float, float] = (0.02, 1.0)
+
+    # A round undoes up to so many actions, or with this chance forces one, and descends again.
+    most_undone: int = 6
+    forcing: float = 0.3
+    # A worse topology is accepted as in annealing, at this share of the saving for each action.
+    temperature: float = 0.03
+    rounds_to_restart: int = 150
+
+    favourites: int = 12  # topologies of other hours that each hour is offered
+
+
+SETTINGS = Settings()
