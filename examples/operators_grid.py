@@ -39,7 +39,9 @@ def overloads_by_pypowsybl(study: gets.Redispatch, operated: Any) -> pd.Series:
     analysis = pp.security.create_analysis()
     analysis.add_single_element_contingencies(list(outages))
     analysis.add_monitored_elements(branch_ids=list(branches.index))
-    flows = analysis.run_dc(operated).branch_results.p1.abs().groupby("branch_id").max()
+    # By default it also trips what no breaker parts from the outage, as `by_breakers=True` does.
+    alone = pp.security.Parameters(provider_parameters={"contingencyPropagation": "false"})
+    flows = analysis.run_dc(operated, alone).branch_results.p1.abs().groupby("branch_id").max()
     own = pd.concat([study.network.lines, study.network.transformers])
     excess = flows - own.s_nom * own.s_max_pu
     return excess[excess > 0.01]

@@ -20,6 +20,8 @@ def read_grid(path: Path, scenarios: Path | None = None) -> pypsa.Network:
         raise InputError(f"There is no file or folder '{path}'.")
     if scenarios is not None and (path.is_dir() or suffix not in (".m", ".mat")):
         raise InputError(f"A change table needs a MATPOWER case, and '{path}' is none.")
+    if path.is_dir() and any(path.glob("*.xml")) and not any(path.glob("*.csv")):
+        return read_powsybl(path)  # CGMES profiles
     if path.is_dir() or suffix == ".nc":
         return read_pypsa(path)
     if suffix in (".m", ".mat"):

@@ -14,6 +14,7 @@ import pypsa_gets as gets
 pp = pytest.importorskip("pypowsybl")
 from oracles.powsybl import largest_difference  # noqa: E402
 
+pytestmark = pytest.mark.filterwarnings("ignore:Column .* is deprecated")
 RAW = Path(__file__).parent / "psse" / "small.raw"
 
 
@@ -96,6 +97,17 @@ def test_a_raw_file_keeps_its_rates_regions_and_ac_data(tmp_path):
     assert n.lines_t.q0.iloc[0][lines.index].to_numpy() == pytest.approx(lines.q1, abs=0.05)
 
 
+def test_what_pypowsybl_drops_of_a_raw_file_is_named(tmp_path):
+    series = "'UPFC',3,4,1,10,0,1.0,100,9999,0.9,1.1,1.0,0,0.05,100,1,0,0,0,0,''\n"
+    text = RAW.read_text().replace("2,3,'1 '", "2,-3,'1 '").replace("NORTH", "NÖRTH")
+    text = text.replace("0 / END OF FACTS", series + "0 / END OF FACTS")
+    (tmp_path / "case.raw").write_text(text, "utf-16")
+    n, said = read(tmp_path / "case.raw")
+    assert "drops branch '2-3(1)'" in said
+    assert "drops the FACTS device 'UPFC'" in said
+    assert "NÖRTH" in set(n.buses.label)
+
+
 def test_limits_by_duration_coordinates_and_per_unit():
     grid = pp.network.create_eurostag_tutorial_example1_network()
     limits = [
@@ -127,6 +139,7 @@ def test_limits_by_duration_coordinates_and_per_unit():
     assert n.buses.loc["VLLOAD_0", ["x", "y", "substation"]].tolist() == [5.0, 47.3, "P2"]
 
 
+@pytest.mark.slow
 def test_islands_that_are_dead_or_short_stop_no_study():
     grid = pp.network.create_eurostag_tutorial_example1_network()
     grid.create_buses(id=["dead", "short"], voltage_level_id=["VLLOAD"] * 2)
@@ -160,7 +173,9 @@ def test_a_missing_dispatch_is_said_and_left_free():
 def test_what_cannot_be_read_is_refused(tmp_path):
     old = shutil.copy(RAW, tmp_path / "old.raw")
     old.write_text(RAW.read_text().replace(" 33, 0, 1", " 30, 0, 1", 1))
+    (tmp_path / "cut.raw").write_text(RAW.read_text().partition("1,4,'1 '")[0])
     for source, message in [
+        (tmp_path / "cut.raw", "cut short"),
         (tmp_path / "none.xiidm", "does not exist"),
         (old, "versions 32, 33 and 35"),
         (3, "not int"),

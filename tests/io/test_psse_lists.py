@@ -68,6 +68,7 @@ def test_case_encoding_and_comments_do_not_matter(n, file):
         ("BUSDOUBLE TIE FROM AREA 1", [[L14, L34], [L34, T35]]),
         ("CONTINGENCY a\nOPEN THREEWINDING AT BUS 6 TO BUS 4 TO BUS 5\nEND", [[W3]]),
         ("CONTINGENCY a\nDISCONNECT BUS 5\nEND", [[T35, W2]]),
+        ("CONTINGENCY a\nOPEN LINE FROM BUS 'north   230.00' TO BUS 'WEST'\nEND", [[L14]]),
         ("CONTINGENCY a\nTRIP LINE FROM BUS 1 TO BUS 3\nEND", [[L13]]),
     ],
 )
@@ -97,6 +98,7 @@ def test_a_three_winding_outage_is_studied_as_the_loss_of_all_three(n):
         ("CONTINGENCY a\nREMOVE UNIT 7 FROM BUS 2\nEND", "line 2 .* no machine '7' at bus 2"),
         ("CONTINGENCY a\nSET BUS 3 LOAD TO 0 MW\nEND", "line 2 .* only outages"),
         ("CONTINGENCY a\nBLOCK TWOTERMDC 'X'\nEND", "line 2 .* no DC line 'X'"),
+        ("CONTINGENCY a\nOPEN BUS 'NORTH 115'\nEND", "line 2 .* no buses named 'NORTH 115'"),
         ("CONTINGENCY a\nEND", "line 1 .* nothing fails"),
         ("CONTINGENCY a\nREMOVE UNIT 1 FROM BUS 2\nCONTINGENCY b", "line 1: .* has no END"),
         ("SINGLE BRANCH IN SUBSYSTEM 'X'", "line 1 .* needs its .sub file"),

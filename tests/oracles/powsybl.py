@@ -30,11 +30,12 @@ def largest_difference(n, grid):
     return (ours.reindex(theirs.index, fill_value=0.0) - theirs).abs().max(skipna=False)
 
 
-def overloads(grid, outages):
+def overloads(grid, outages, by_breakers=False):
     """By branch: the most MW by which any of the outages takes it above its permanent limit."""
     analysis = pp.security.create_analysis()
     analysis.add_single_element_contingencies(list(outages))
-    result = analysis.run_dc(grid)
+    own = {"contingencyPropagation": str(by_breakers).lower()}
+    result = analysis.run_dc(grid, pp.security.Parameters(provider_parameters=own))
     assert result.pre_contingency_result.status.name == "CONVERGED"
     branches, kv = grid.get_branches(), grid.get_voltage_levels().nominal_v
     worst = {}

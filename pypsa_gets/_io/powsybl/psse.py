@@ -21,6 +21,16 @@ def add_extras(source: Source, frames: Frames, path: Path) -> None:
         for branch in branches
         for k, part in enumerate(branch.parts)
     }
+    read = {(branch.buses, branch.circuit) for branch in branches}
+    source.remark(
+        (
+            f"{'-'.join(map(str, ends))}({ckt})"
+            for ends, ckt, k in extras.rates
+            if not k and (ends, ckt) not in read
+        ),
+        "pypowsybl drops branch {}, so the network lacks it too. It does that if a bus number is "
+        "negative or unknown.",
+    )
     low = []
     for component in schema.BRANCH_COMPONENTS:
         table = frames[component]
@@ -37,8 +47,12 @@ def add_extras(source: Source, frames: Frames, path: Path) -> None:
         for port in table.columns.intersection(PORTS)
         for name, bus in table[port].items()
     }
-    regions = {bus: extras.regions.get(number) for number, bus in numbered_buses(branches, ports)}
+    numbers = {bus: number for number, bus in numbered_buses(branches, ports)}
+    regions = {bus: extras.regions.get(number) for bus, number in numbers.items()}
     buses = frames["Bus"]
+    buses["label"] = [
+        extras.names.get(numbers.get(bus, 0), own) for bus, own in buses.label.items()
+    ]
     names = dict(source["areas"].name.items())
     for k, column in enumerate(("area", "zone", "owner")):
         # A star bus lies where the first bus of its voltage level does.

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._errors import InputError, import_extra, listing
+from pypsa_gets._io.text import decode_text
 
 _NO_LIMIT = 1e300  # pypowsybl writes the largest float for "none"
 
@@ -34,12 +35,22 @@ def own_copy(source: Any) -> Any:
     if not Path(source).exists():
         raise InputError(f"The file '{source}' does not exist.")
     try:
+        if (text := _recoded(Path(source))) is not None:
+            return library.network.load_from_string(Path(source).name, text)
         return library.network.load(Path(source))
     except library.PyPowsyblError as error:
         raise InputError(
             f"pypowsybl cannot read '{source}': {str(error).rstrip('.')}. It takes XIIDM, a zip of "
             "CGMES profiles with their boundary, UCTE, and PSS/E of versions 32, 33 and 35."
         ) from error
+
+
+def _recoded(path: Path) -> str | None:
+    """The text of a PSS/E file that is not ASCII. pypowsybl reads plain UTF-8 alone."""
+    if path.suffix.lower() not in (".raw", ".rawx") or not path.is_file():
+        return None
+    data = path.read_bytes()
+    return None if data.isascii() and b"\0" not in data else decode_text(data, str(path))
 
 
 class Source:

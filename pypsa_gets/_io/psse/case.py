@@ -108,6 +108,7 @@ class Case:
             if port[:2] in self._live and port[0] != "ShuntImpedance"
         )
         self._ports = ports
+        self._by_name: dict[tuple[str, float | None], set[int]] = defaultdict(set)
 
     def is_live(self, *labels: Label) -> bool:
         """A three-winding transformer carries power while two of its windings do."""
@@ -125,10 +126,28 @@ class Case:
         return used[1:] or live[1:]
 
     def bus(self, statement: Statement) -> int:
+        """By number, or by name and voltage as in 'NORTH   230.00'."""
         statement.take("BUS")
+        if statement.peek().startswith(("'", '"')):
+            return self._named(statement.text("a bus"))
         if (number := statement.whole("a bus number")) not in self.buses.index:
             raise Fault(f"the network has no bus {number}")
         return number
+
+    def _named(self, text: str) -> int:
+        if not self._by_name:
+            for number, row in self.buses.iterrows():
+                name = str(row.get("label", "")).upper()
+                for key in ((name, None), (name, round(row.v_nom, 2)), (str(number), None)):
+                    self._by_name[key].add(number)
+        found = self._by_name.get((text.upper(), None))
+        # The name has twelve characters, so the voltage may follow it without a blank.
+        for name, kv in (text[:12], text[12:]), text.rpartition(" ")[::2]:
+            if not found and re.fullmatch(r"\s*[0-9]+\.?[0-9]*", kv):
+                found = self._by_name.get((name.strip().upper(), round(float(kv), 2)))
+        if not found or len(found) > 1:
+            raise Fault(f"the network has {len(found or ()) or 'no'} buses named '{text}'")
+        return min(found)
 
     def branch(self, statement: Statement) -> tuple[Branch, int]:
         """From "FROM BUS i TO BUS j [TO BUS k] [CKT id]" or "i j [k] [id]". Also returns i."""

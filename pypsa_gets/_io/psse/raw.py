@@ -8,6 +8,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,14 @@ _SECTIONS = (
     "general bus load fixshunt generator acline sysswd transformer area twotermdc vscdc impcor "
     "ntermdc msline zone iatrans owner facts swshunt gne indmach"
 )
+_NEEDED = {
+    "bus": "bus",
+    "load": "load",
+    "fixshunt": "shunt",
+    "generator": "generator",
+    "acline": "branch",
+    "transformer": "transformer",
+}
 # What is dropped, and how many fields of a record name it.
 _DROPPED = {
     "sysswd": ("system switching device", 3),
@@ -37,6 +46,7 @@ Winding = tuple[tuple[int, ...], str, int]  # a branch's buses, its circuit, and
 @dataclass
 class Extras:
     rates: dict[Winding, tuple[float, float]] = field(default_factory=dict)  # B and C, in MVA
+    names: dict[int, str] = field(default_factory=dict)  # of buses
     regions: dict[int, tuple[int, int, int]] = field(default_factory=dict)  # area, zone, owner
     dropped: dict[str, list[str]] = field(default_factory=dict)  # names by kind of element
 
@@ -50,6 +60,10 @@ def read_extras(path: Path) -> Extras:
             if section == "bus":
                 area, zone, owner = (int(_number(cells, k, 1)) for k in (4, 5, 6))
                 extras.regions[int(cells[0])] = area, zone, owner
+                extras.names[int(cells[0])] = str(cells[1] or "")
+            elif section == "load" and _number(cells, 14) and _number(cells, 16):
+                own = extras.dropped.setdefault("distributed generation of load", [])
+                own.append(f"{cells[0]}-{plain(cells[1])}")
             elif section == "winding":
                 buses, circuit, winding, *rates = cells
                 ends = tuple(abs(int(bus)) for bus in buses if int(bus or 0))
@@ -58,8 +72,8 @@ def read_extras(path: Path) -> Extras:
                 kind, count = _DROPPED[section]
                 name = "-".join(str(cell).strip() for cell in cells[:count])
                 extras.dropped.setdefault(kind, []).append(name)
-    except (ValueError, LookupError, StopIteration) as error:
-        raise InputError(f"Cannot find the rates B and C in '{path}': {error!r}.") from error
+    except (ValueError, LookupError) as error:
+        raise InputError(f"Cannot read '{path}': {error}.") from error
     return extras
 
 
@@ -81,7 +95,7 @@ def _raw_records(text: str) -> Iterator[tuple[str, list[Any]]]:
         if section in ("general", "sysswd") and not is_new:
             continue
         for cells in rows:
-            if cells[0] == "Q" and len(cells) == 1:
+            if cells[0].upper() == "Q" and len(cells) == 1:
                 return
             if cells[0] == "0" and not any(cells[1:]):
                 break
@@ -89,28 +103,30 @@ def _raw_records(text: str) -> Iterator[tuple[str, list[Any]]]:
                 yield "winding", [cells[:2], cells[2], 0, *cells[8 if is_new else 7 :][:2]]
             elif section == "transformer":
                 has_three = bool(_number(cells, 2))
-                windings = [next(rows) for _ in range(4 if has_three else 3)][1:]
+                windings = list(islice(rows, 4 if has_three else 3))[1:]
                 for k, own in enumerate(windings if has_three else windings[:1]):
                     yield "winding", [cells[:3], cells[3], k, *own[4:6]]
             else:
                 yield section, cells
                 if section == "ntermdc":  # its converters, buses and links
-                    for _ in range(sum(map(int, cells[1:4]))):
-                        next(rows)
+                    list(islice(rows, sum(map(int, cells[1:4]))))
                 elif section == "gne":  # of varying length, so no record after it can be told
                     return
+        else:
+            if section in _NEEDED:
+                raise ValueError(f"it ends within the {_NEEDED[section]} data, so it is cut short")
 
 
 def _rawx_records(text: str) -> Iterator[tuple[str, list[Any]]]:
     tables = json.loads(text)["network"]
-    for section in ("bus", "acline", "transformer", *_DROPPED):
+    for section in ("bus", "load", "acline", "transformer", *_DROPPED):
         table = tables.get(section, {})
         for cells in table.get("data", []):
             row = dict(zip(table["fields"], cells, strict=False))
             buses = [row.get(end) or 0 for end in ("ibus", "jbus", "kbus")]
             if section == "bus":
-                yield section, [buses[0], "", 0, 0, *map(row.get, ("area", "zone", "owner"))]
-            elif section in _DROPPED:
+                yield section, list(map(row.get, ("ibus", "name", "", "", "area", "zone", "owner")))
+            elif section in ("load", *_DROPPED):
                 yield section, cells
             else:
                 prefixes = [""] if section == "acline" else ["wdg1", "wdg2", "wdg3"]

@@ -143,5 +143,5 @@ class Statements:
 def _statements(text: str) -> Iterator[Statement]:
     for number, line in enumerate(text.translate(_QUOTES).split("\n"), 1):
         words = [word for word in _WORD.findall(line) if not word.startswith(("/", "!", "#", "@!"))]
-        if words and words[0].upper() not in ("COM", "ECHO", "BUSNUMBERS"):
+        if words and words[0].upper() not in ("COM", "ECHO", "BUSNUMBERS", "BUSNAMES"):
             yield Statement(number, words)

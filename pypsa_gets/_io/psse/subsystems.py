@@ -96,14 +96,14 @@ class Subsystems:
 
     def _selected(self, statement: Statement) -> tuple[str, set[int]]:
         word = statement.expect(*_ONE, *_RANGES)
+        if word == "BUS":
+            return word, {self._case.bus(statement)}
         kind = _RANGES.get(word, word)
         read = statement.number if kind == "KV" else statement.whole
         low = read("a number")
         high = read("the end of the range") if word in _RANGES else low
         if high < low:
             raise Fault(f"the range from {low:g} to {high:g} is empty")
-        if word == "BUS" and low in self._case.buses.index:  # files list thousands
-            return kind, {int(low)}
         values = self._values(kind)
         found = set(values.index[values.between(low - _KV_ROUNDING, high + _KV_ROUNDING)])
         if not found and word not in (*_RANGES, "KV"):
