@@ -53,18 +53,21 @@ def test_lpf_gives_pypowsybls_dc_flow(name):
 
 
 @pytest.mark.slow
-def test_lpf_gives_pypowsybls_dc_flow_on_real_files(shared):
-    files = [
-        path
-        for path in sorted((shared / "operators").glob("*/*"))
-        if path.suffix in (".zip", ".gz", ".raw", ".rawx", ".uct", ".xiidm")
-        and not path.name.startswith(("texas", "relicap", "go1"))  # for their size alone
-    ]
-    assert files
-    for path in files:
-        n, _ = read(path)
-        n.lpf()
-        assert largest_difference(n, pp.network.load(path)) < 1e-4, path
+@pytest.mark.parametrize(
+    "name",
+    [
+        "cgmes/belgovia.zip",
+        "psse/frankenstein_70_v33.raw",
+        "psse/two_substations_v35x.rawx",
+        "ucte/toop_border.uct",
+        "xiidm/rte_dijon.xiidm.gz",
+        "xiidm/toop_complex.xiidm.gz",
+    ],
+)
+def test_lpf_gives_pypowsybls_dc_flow_on_real_files(shared, name):
+    n, _ = read(shared / "operators" / name)
+    n.lpf()
+    assert largest_difference(n, pp.network.load(shared / "operators" / name)) < 1e-4
 
 
 def test_a_raw_file_keeps_its_rates_regions_and_ac_data(tmp_path):

@@ -56,10 +56,10 @@ def add_extras(source: Source, frames: Frames, path: Path) -> None:
     names = dict(source["areas"].name.items())
     for k, column in enumerate(("area", "zone", "owner")):
         # A star bus lies where the first bus of its voltage level does.
-        own = {bus: f"{column[0].upper()}{found[k]}" for bus, found in regions.items() if found}
-        by_level = {buses.voltage_level[bus]: region for bus, region in own.items()}
+        known = {bus: f"{column[0].upper()}{found[k]}" for bus, found in regions.items() if found}
+        by_level = {buses.voltage_level[bus]: region for bus, region in known.items()}
         buses[column] = [
-            own.get(bus, by_level.get(level, "")) for bus, level in buses.voltage_level.items()
+            known.get(bus, by_level.get(level, "")) for bus, level in buses.voltage_level.items()
         ]
     buses["area_name"] = [names.get(area, "").strip() for area in buses.area]
 

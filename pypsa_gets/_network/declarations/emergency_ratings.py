@@ -38,9 +38,9 @@ def set_emergency_ratings(
     ----------
     long_term, short_term
         Multiples of the hour's rating, `s_nom` × `s_max_pu`: a number, a Series by branch, a
-        DataFrame by snapshot and branch, or "file" for a MATPOWER case's rates B and C. The
-        short-term rating holds until curative actions take effect. Branches left out have 1 for
-        the long term, and their long-term rating for the short term.
+        DataFrame by snapshot and branch, or "file" for a case's rates B and C, or its temporary
+        limits. The short-term rating holds until curative actions take effect. Branches left out
+        have 1 for the long term, and their long-term rating for the short term.
     overload_cost
         Allows overloads after outages. Each branch's worst one costs this much per MW and hour,
         as a part of the objective. The limits of the intact grid stay hard.
@@ -166,7 +166,9 @@ def _positions(n: pypsa.Network, argument: str, names: pd.Index) -> Array:
 def _from_file(n: pypsa.Network, argument: str) -> Array:
     column = kept(_FILE_COLUMNS[argument])
     if not any(column in n.components[c].static for c in schema.BRANCH_COMPONENTS):
-        raise InputError(f"`{argument}='file'` needs a network from `read_matpower`.")
+        raise InputError(
+            f"`{argument}='file'` needs a network from `read_matpower` or `read_powsybl`."
+        )
     rate, size = schema.branch_column(n, column), schema.branch_column(n, "s_nom")
     is_rated = np.isfinite(size * schema.branch_column(n, "s_max_pu")) & (size > 0)
     if (lacking := is_rated & ~(rate > 0)).any():
