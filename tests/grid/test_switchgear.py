@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 from oracles.switch_states import STATIONS, Station
 
-from pypsa_gets._grid.topology.bays import Feeder
+from pypsa_gets._grid.topology.bays import Care, Feeder
 from pypsa_gets._grid.topology.links import likely_busbars, links_of
 from pypsa_gets._grid.topology.patterns import expanded, mask_of
 from pypsa_gets._grid.topology.switchgear import Design, Switch, Yard
 
 
-def yard_of(station, keeps_outages=False):
+def yard_of(station, care=Care.ZONES):
     number = station.nodes.index
     cells = zip(station.names, station.kinds, station.start, station.ends, strict=True)
     switches = tuple(
@@ -23,7 +23,7 @@ def yard_of(station, keeps_outages=False):
     nodes = {line: number(line) for line in station.lines}
     busbars = frozenset(map(number, station.busbars))
     feeders = tuple(map(Feeder, nodes.values()))
-    return Yard(switches, nodes, Design(switches, feeders, busbars, keeps_outages))
+    return Yard(switches, nodes, Design(switches, feeders, busbars, care))
 
 
 def offered(station, yard):
@@ -74,6 +74,44 @@ def test_the_acceptable_splits_are_offered_and_no_others(name):
         assert yard.splits().has(split) == yard.can_set(side) == (side in sides)
 
 
+@pytest.mark.parametrize("care", [Care.NEIGHBOURS, Care.OUTAGES])
+@pytest.mark.parametrize("name", STATIONS)
+def test_under_outages_a_fault_leaves_what_the_study_takes_it_to_leave(name, care):
+    station = Station(STATIONS[name])
+    yard = yard_of(station, care)
+    plans = [(side, frozenset()) for side in offered(station, yard)]
+    plans += [(yard.apart(), frozenset(k)) for k in station.lines]
+    steps = [yard.step_to(*plan) for plan in plans]
+    assert None not in steps[: -len(station.lines)]
+    assert any(steps) or "ring" in name
+    for state in (after(station, step) for step in steps if step):
+        assert station.is_acceptable(state)
+        for line in station.lines:
+            lost = station.tripped(station.start, line)
+            modelled = {part - lost for part in station.parts(state) if len(part - lost) > 1}
+            real = station.remains(state, line)
+            if care == Care.OUTAGES:
+                assert real == modelled
+            else:
+                assert all(any(part <= own for own in real) for part in modelled)
+
+
+def test_under_outages_a_diameter_parts_at_its_middle_breaker_or_leaves_the_busbars():
+    station = Station(STATIONS["breaker and a half"])
+    sides = offered(station, yard_of(station, Care.NEIGHBOURS))
+    assert {frozenset("135"), frozenset("23")} <= set(sides)
+    assert frozenset("13") not in sides  # line 5 would hang on the breakers of line 4
+
+
+def test_under_outages_two_diameters_close_to_join_the_busbars():
+    station = Station("A-0:B 0-1:b 1-B:B A-2:B 2-3:b 3-B:B A-4:B 4-5:b 5-B:B")
+    whole = frozenset(), frozenset()
+    assert len(yard_of(station).step_to(*whole)) == 1
+    state = after(station, yard_of(station, Care.NEIGHBOURS).step_to(*whole))
+    for line in station.lines:
+        assert station.remains(state, line) == {frozenset(station.lines) - {line}}
+
+
 def random_station(seed):
     """Any graph at all, with its lines in one piece."""
     rng = np.random.default_rng(seed)
@@ -86,14 +124,15 @@ def random_station(seed):
     return Station(" ".join(words))
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(60))
 def test_no_plan_enlarges_a_zone_in_random_stations(seed):
     station = random_station(seed)
-    yard = yard_of(station)
+    yard = yard_of(station, Care(seed % 3))
     sides = offered(station, yard)
     for count in (1, 2, 3):
         for side in map(frozenset, itertools.combinations("123", count)):
-            assert yard.can_set(side) == (side in sides)
+            if side in sides or yard.design.care == Care.ZONES:
+                assert yard.can_set(side) == (side in sides)
     for side, line in itertools.product([frozenset(), *sides], [None, *station.lines]):
         alone = frozenset([line] if line else [])
         step = yard.step_to(side, alone)

@@ -10,6 +10,7 @@ from grids import assert_valid, through_hook
 
 import pypsa_gets as gets
 from pypsa_gets._grid.topology.catalogue import states
+from pypsa_gets._model.technologies.words import change_rows
 from pypsa_gets._network.bridge.gather import gather_grid
 from pypsa_gets._show.cli.on_top import ON_TOP
 
@@ -201,3 +202,65 @@ def test_the_flag_keeps_the_splits_that_a_study_allows():
     gets.add_busbar_splitting(called, as_built=True, splits={"0": []})
     assert flagged.meta == called.meta
     assert flagged.buses.sort_index(axis=1).equals(called.buses.sort_index(axis=1))
+
+
+def three_nodes(net, bays):
+    """Bays 0 to 3 on a double busbar. The two others each have a section that is run apart."""
+    first, second = pp.create_buses(net, 2, 110)
+    pp.create_switch(net, first, second, "b", True, "CB", "coupler")
+    for k, bay in enumerate(bays):
+        own = pp.create_bus(net, 110)
+        pp.create_switch(net, bay, own, "b", True, "CB", f"breaker {k}")
+        pp.create_switch(net, own, first, "b", k < 4, "DS", f"bay {k} to 1")
+        pp.create_switch(net, own, second, "b", False, "DS", f"bay {k} to 2")
+        if k >= 4:
+            section = pp.create_bus(net, 110)
+            pp.create_switch(net, own, section, "b", True, "DS", f"bay {k} to its section")
+            pp.create_switch(net, section, second, "b", False, "CB", f"section {k}")
+            pp.create_line_from_parameters(net, section, 2 + k, 9, 0.02, 0.3, 0, 2)
+
+
+@pytest.mark.slow
+def test_a_station_of_three_nodes_splits_one_and_keeps_the_others():
+    net = station_net(three_nodes)
+    n = gets.from_pandapower(net)
+    with pytest.warns(UserWarning, match="stay open"):
+        gets.add_busbar_splitting(n, as_built=True)
+    result = gets.optimize(n, workers=1)
+    assert result.actions[["action", "name"]].to_numpy().tolist() == [["split", "0"]]
+    assert_operable(n, net, result)
+    operated = {name for _, name in result.actions.switches[0]}
+    assert not any("4" in name or "5" in name for name in operated)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"), [("CB", {}), ("LBS", {"0": ["1"], "1": ["0"]}), (None, {})]
+)
+def test_by_breakers_a_line_with_no_switch_at_all_is_taken_to_have_breakers(kind, expected):
+    net = station_net(ring)
+    net.line.loc[[0, 1], "to_bus"] = tee = pp.create_bus(net, 110)
+    for line in (0, 1):
+        pp.create_switch(net, tee, line, "l", type=kind)
+    n = gets.from_pandapower(net)
+    gets.add_contingencies(n, by_breakers=True)
+    found = gather_grid(n, n.snapshots).security.outages
+    assert {o.name: [name for _, name in o.taken_along] for o in found if o.taken_along} == expected
+
+
+def test_a_coupler_that_is_a_disconnector_stays_open():
+    net = station_net(three_sections)
+    net.switch.loc[net.switch.name == "section 0", ["type", "closed"]] = "DS", False
+    n = gets.from_pandapower(net)
+    with pytest.warns(UserWarning, match="enlarges no fault"):
+        gets.add_busbar_splitting(n, as_built=True)
+    assert n.lines.bus0["0"] != n.lines.bus0["2"]
+
+
+def test_a_disconnector_that_would_break_load_is_named():
+    net = station_net(three_sections)
+    net.switch.loc[net.switch.name == "section 0", "type"] = "DS"
+    n = gets.from_pandapower(net)
+    gets.add_busbar_splitting(n, as_built=True)
+    grid = gather_grid(n, n.snapshots)
+    (row,) = change_rows(grid, frozenset(), grid.split(0, [0, 1]))
+    assert row["description"].endswith("disconnector 'section 0' must be relieved of load first)")

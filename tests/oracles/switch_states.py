@@ -66,6 +66,12 @@ class Station:
         own = {k: self.reach(closed, k, stop=self.busbars) & self.busbars for k in self.lines}
         return {k for k in self.lines if k in zone or (own[k] and own[k] <= zone)}
 
+    def remains(self, closed, line):
+        """The groups of lines that still carry power when the breakers have cleared one."""
+        dead = self.reach(closed, line, "LD")
+        left = [own and dead.isdisjoint(ends) for own, ends in zip(closed, self.ends, strict=True)]
+        return {part for part in self.parts(left) if len(part) > 1 and not part & dead}
+
     def bridges(self, closed):
         """The nodes whose selectors join two busbars."""
         bays = set(self.nodes) - self.busbars

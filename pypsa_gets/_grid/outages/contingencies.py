@@ -19,6 +19,9 @@ class Outage(NamedTuple):
     name: str
     branches: tuple[tuple[int, float], ...] = ()
     units: tuple[int, ...] = ()
+    taken_along: tuple[tuple[str, str], ...] = ()  # what trips too, for want of a breaker
+    stubs: tuple[int, ...] = ()  # branches that trip, but are kept to tie a dead part to the grid
+    parted_buses: tuple[str, ...] = ()  # whose remains fall apart, but are held to stay joined
 
     @property
     def is_single(self) -> bool:

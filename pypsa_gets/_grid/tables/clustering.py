@@ -38,7 +38,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(("starts_open", "short_term", "shedding", "segment"), _ALL),
     **{f"starts_on_busbar2_bus{end}": _ALL for end in ("", "0", "1")},
     **dict.fromkeys(("outage", "curative_cost", "dlr_rated", "dlr_own_series"), _ANY),
-    **dict.fromkeys(("as_built", "restricted"), _ANY),
+    **dict.fromkeys(("as_built", "restricted", "outage_by_breakers"), _ANY),
     **dict.fromkeys(("constant_cost", "curative_up", "curative_down"), _SUM),
     "susceptance_min": _filled("max", 1.0),
     "susceptance_max": _filled("min", 1.0),

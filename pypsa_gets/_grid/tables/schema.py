@@ -36,6 +36,7 @@ SERIES = "_series"  # + a declaration: per snapshot, and 0 where the static valu
 
 # Static, on branches, links and generators.
 OUTAGE = "gets_outage"  # 1 if it may fail; 2 if with all its circuits
+BY_BREAKERS = "gets_outage_by_breakers"  # it takes along all that no breaker parts from it
 PICKUP_SHARE = "gets_pickup_share"  # generators; −1: what each can produce in the hour
 CURATIVE_UP = "gets_curative_up"  # generators and links, in MW
 CURATIVE_DOWN = "gets_curative_down"

@@ -1,15 +1,14 @@
-"""Every split that a substation's bays can make, and the nearest state that makes a given one."""
+"""Every split that a substation's bays can make."""
 
-import heapq
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import reduce
-from itertools import accumulate, combinations, count, product
+from itertools import combinations, product
 from operator import or_
 
 from pypsa_gets._grid.topology.bays import Bay, Groups, Station
+from pypsa_gets._grid.topology.nearest import Blocks, can_detach, merged, nearest_state
 from pypsa_gets._grid.topology.patterns import Choice, Pattern, Splits, places_in
 
-Blocks = frozenset[int]  # disjoint sets of busbars, each joined in itself
 _Ways = Mapping[Blocks, list[Groups]]  # a bay's states, by the busbars that they join
 
 
@@ -39,27 +38,13 @@ def splits_of(station: Station) -> Splits:
     return Splits.of(size, [*patterns, (Choice((1 << size) - 1, tuple(possible)),)])
 
 
-def can_detach(station: Station, bay: int, groups: Groups, elements: int) -> bool:
-    """Whether a bay can part some elements from all else, and keep the rest as it is."""
-    rest = (group & ~elements for group in groups)
-    kept = (g for g in rest if g.bit_count() > 1 or g & ~station.busbar_mask)
-    return frozenset([*kept, elements]) in station.bays[bay].states
-
-
 def _ways(bay: Bay, busbars: int) -> _Ways:
     found: dict[Blocks, list[Groups]] = {}
     for groups in bay.states:
-        if all(group & busbars for group in groups):
+        if all(group & busbars for group in groups) and groups not in bay.frail:
             joins = frozenset(g & busbars for g in groups if (g & busbars).bit_count() > 1)
             found.setdefault(joins, []).append(groups)
     return found
-
-
-def _merged(blocks: Blocks, joins: Iterable[int]) -> Blocks:
-    for join in joins:
-        met = [block for block in blocks if block & join]
-        blocks = blocks.difference(met) | {reduce(or_, met, join)}
-    return blocks
 
 
 def _singles(busbars: int) -> Blocks:
@@ -71,7 +56,7 @@ def _sides(busbars: int, joins: Sequence[int]) -> Iterator[tuple[int, int]]:
     joins = sorted(set(joins))
 
     def pieces(within: int) -> list[int]:
-        return sorted(_merged(_singles(within), filter(None, (join & within for join in joins))))
+        return sorted(merged(_singles(within), filter(None, (join & within for join in joins))))
 
     def grown(whole: int, first: int, second: int) -> Iterator[tuple[int, int]]:
         for rest in (piece for piece in pieces(whole & ~first) if not second & ~piece):
@@ -124,16 +109,14 @@ def _couplings(
     """How far the sides can be joined, with the feeders that must act as couplers for that."""
     reached, feeders = {_singles(sides[0] | sides[1])}, []
     for k, (bay, own) in enumerate(zip(station.bays, ways, strict=True)):
-        usable = [
-            joins
-            for joins in own
-            if joins and all(not j & ~sides[0] or not j & ~sides[1] for j in joins)
-        ]
+        usable = [joins for joins in own if not any(j & sides[0] and j & sides[1] for j in joins)]
+        if not usable:
+            return []
         # A feeder between just two busbars loses no choice by joining them.
         if bay.elements and bay.busbars.bit_count() > 2:
             feeders.append((k, usable))
-        elif usable:
-            reached = {_merged(blocks, joins) for blocks in reached for joins in usable}
+        elif any(usable):
+            reached = {merged(blocks, joins) for blocks in reached for joins in usable if joins}
     if frozenset(sides) in reached:
         return [(frozenset(sides), {})]
     found: list[tuple[Blocks, dict[int, Blocks]]] = [(blocks, {}) for blocks in reached]
@@ -142,84 +125,6 @@ def _couplings(
             (more, duties | {k: joins})
             for blocks, duties in found
             for joins in usable
-            if (more := _merged(blocks, joins)) != blocks
+            if (more := merged(blocks, joins)) != blocks
         ]
     return found
-
-
-def nearest_state(
-    station: Station,
-    second: int,
-    isolated: int = 0,
-    efforts: Sequence[Mapping[Groups, int]] | None = None,
-) -> list[Groups] | None:
-    """For each bay, the state that gives two sides at the least effort. None if there is none.
-
-    `second` and `isolated` are sets of elements. Without `efforts`, each bay that changes counts 1.
-    This is a shortest path through the bays, whose nodes say which of the busbars that later bays
-    touch are joined so far, and to which side.
-    """
-    bays, shift = station.bays, station.busbars
-    efforts = efforts or [{g: int(g != bay.start) for g in bay.states} for bay in bays]
-    moves = [
-        [
-            (effort, groups, blocks)
-            for groups, effort in own.items()
-            if (blocks := _labelled(groups, shift, second << shift, isolated << shift)) is not None
-        ]
-        for own in efforts
-    ]
-    if not all(moves):
-        return None
-    touched = [reduce(or_, (b for move in own for b in move[2]), 0) for own in moves]
-    to_come = [*accumulate(reversed(touched), or_, initial=0)][::-1]
-    least = [*accumulate((min(m[0] for m in own) for own in reversed(moves)), initial=0)][::-1]
-
-    order, seen = count(1), set()
-    queue: list[tuple[int, int, int, Blocks, list[Groups]]] = [(least[0], 0, 0, frozenset(), [])]
-    while queue:
-        estimate, _, _, blocks, path = heapq.heappop(queue)
-        if (k := len(path)) == len(bays):
-            return path
-        if (k, blocks) in seen:
-            continue
-        seen.add((k, blocks))
-        for effort, groups, added in moves[k]:
-            if (after := _advanced(blocks, added, shift, to_come[k + 1])) is not None:
-                total = estimate - least[k] + effort + least[k + 1]
-                heapq.heappush(queue, (total, -k - 1, next(order), after, [*path, groups]))
-    return None
-
-
-def _labelled(groups: Groups, shift: int, second: int, isolated: int) -> list[int] | None:
-    """Each group's busbars, and after them a bit for its side. None if it mixes the sides."""
-    busbars, blocks = (1 << shift) - 1, []
-    for group in groups:
-        elements = group & ~busbars
-        if elements & isolated:
-            if group.bit_count() > 1:
-                return None
-        elif elements & second and elements & ~second:
-            return None
-        else:
-            side = 0 if not elements else 2 if elements & second else 1
-            blocks.append(group & busbars | side << shift)
-    return blocks
-
-
-def _advanced(blocks: Blocks, added: list[int], shift: int, to_come: int) -> Blocks | None:
-    """None if the sides meet, or if a piece of one can no longer reach the rest of it."""
-    busbars, now = (1 << shift) - 1, list(blocks)
-    for block in added:
-        joined = reduce(or_, (other for other in now if other & block & busbars), block)
-        if joined >> shift == 3:
-            return None
-        now = [other for other in now if not other & block & busbars] + [joined]
-    kept = []
-    for block in now:
-        side, open_ends = block & ~busbars, block & busbars & to_come
-        if open_ends and (side or open_ends.bit_count() > 1):
-            kept.append(side | open_ends)
-        elif side and (side & to_come or sum(bool(other & side) for other in now) > 1):
-            return None
-    return frozenset(kept)

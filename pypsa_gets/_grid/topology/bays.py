@@ -13,6 +13,7 @@ Sets of busbars and elements are bit masks, with the busbars first.
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from enum import IntEnum
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -22,6 +23,14 @@ from pypsa_gets._grid.topology.patterns import mask_of, places_in
 _MOST_LINKS = 9  # of a bay; a larger one is parted at a node that then counts as a busbar
 
 Groups = frozenset[int]  # what a bay's closed links join; a busbar on its own is left out
+
+
+class Care(IntEnum):
+    """How much of a fault's effect a plan must keep. Each level includes those before it."""
+
+    ZONES = 0  # the two rules above
+    NEIGHBOURS = 1  # no element comes to hang on another's breakers, as in an opened ring
+    OUTAGES = 2  # what a fault takes out does not shrink either
 
 
 class Feeder(NamedTuple):
@@ -38,6 +47,7 @@ class Bay(NamedTuple):
     busbars: int
     states: Mapping[Groups, tuple[int, ...]]  # the masks of closed links that give each
     start: Groups
+    frail: Collection[Groups] = ()  # states that join busbars only until an element of it fails
 
 
 class Station(NamedTuple):
@@ -57,20 +67,19 @@ class _Shape(NamedTuple):
     feeders: tuple[Feeder, ...]
     busbars: int
     exposed: tuple[int, ...]  # sets of its busbars that trip with some element
-    keeps_outages: bool
+    care: Care
 
 
 def station_of(
-    links: Sequence[Link], feeders: Sequence[Feeder], busbars: Collection[int], keeps_outages: bool
+    links: Sequence[Link], feeders: Sequence[Feeder], busbars: Collection[int], care: Care
 ) -> Station:
-    """With `keeps_outages`, what a fault takes out may not shrink either."""
     hubs, parts = _parted(links, [feeder.node for feeder in feeders], busbars)
     zone = components(
         [*hubs, *(feeder.node for feeder in feeders)],
         (link.ends for link in links if link.closed and not link.has_breaker),
     )
     tripping = {zone[f.node] for f in feeders if f.can_fail and not f.has_breaker}
-    if not keeps_outages:  # the corners of a ring are no busbars
+    if care == Care.ZONES:  # the corners of a ring are no busbars
         tripping &= {zone[node] for node in hubs if node in busbars}
     place, bays = {node: k for k, node in enumerate(hubs)}, []
     for inside, own in parts:
@@ -84,7 +93,7 @@ def station_of(
             tuple(feeders[k]._replace(node=local[feeders[k].node]) for k in held),
             len(reached),
             tuple(sorted(exposed)),
-            keeps_outages,
+            care,
         )
         bays.append(_placed(shape, own, [place[b] for b in reached], [len(hubs) + k for k in held]))
     for node, k in place.items():
@@ -135,25 +144,32 @@ def _placed(shape: _Shape, links: list[Link], busbars: list[int], elements: list
     def placed(groups: Groups) -> Groups:
         return frozenset(sum(bits[k] for k in places_in(group)) for group in groups)
 
-    start, states = _states(shape)
+    start, states, frail = _states(shape)
     return Bay(
         tuple(links),
         mask_of(elements),
         mask_of(busbars),
         {placed(groups): closed for groups, closed in states.items()},
         placed(start),
+        frozenset(map(placed, frail)),
     )
 
 
 @lru_cache(maxsize=4096)
-def _states(shape: _Shape) -> tuple[Groups, dict[Groups, tuple[int, ...]]]:
-    """The source's state, and every acceptable one."""
+def _states(shape: _Shape) -> tuple[Groups, dict[Groups, tuple[int, ...]], set[Groups]]:
+    """The source's state, every acceptable one, and those that are frail."""
     start = _State(shape, mask_of(k for k, link in enumerate(shape.links) if link[3]))
-    found = defaultdict[Groups, tuple[int, ...]](tuple)
+    sound, frail = (
+        defaultdict[Groups, tuple[int, ...]](tuple),
+        defaultdict[Groups, tuple[int, ...]](tuple),
+    )
     for closed in range(1 << len(shape.links)):
         if (state := _State(shape, closed)).may_follow(start):
-            found[state.groups] += (closed,)
-    return start.groups, dict(found)
+            is_frail = shape.care > Care.ZONES and state.is_frail()
+            (frail if is_frail else sound)[state.groups] += (closed,)
+    if start.groups in frail and start.is_frail():  # it may always stay as it is
+        sound.pop(start.groups, None)
+    return start.groups, {**frail, **sound}, frail.keys() - sound.keys()
 
 
 class _State:
@@ -166,6 +182,11 @@ class _State:
         self._busbars = (1 << shape.busbars) - 1
         self._zone = components(self._nodes, (link[:2] for link in self._links if not link[2]))
         guarded = mask_of(shape.busbars + k for k, f in enumerate(shape.feeders) if f.has_breaker)
+        self._failing = [
+            shape.busbars + k
+            for k, f in enumerate(shape.feeders)
+            if f.can_fail and not f.has_breaker
+        ]
         self.zones = self._sets(self._zone, guarded)
         self.groups = self._joined(self._links, 0)
 
@@ -174,22 +195,37 @@ class _State:
             return False
         if any(self._fed_by(own) & ~start._fed_by(own) for own in self._shape.exposed):
             return False
-        return not self._shape.keeps_outages or self._keeps_outages_of(start)
+        care = self._shape.care
+        return (care < Care.NEIGHBOURS or self._keeps_neighbours(start)) and (
+            care < Care.OUTAGES or self._keeps_outages(start)
+        )
 
-    def _keeps_outages_of(self, start: "_State") -> bool:
+    def is_frail(self) -> bool:
+        def joins(groups: Groups) -> set[int]:
+            return {own for group in groups if (own := group & self._busbars).bit_count() > 1}
+
+        return any(joins(self._cleared(k)) != joins(self.groups) for k in self._failing)
+
+    def _keeps_neighbours(self, start: "_State") -> bool:
         shape = self._shape
+        return all(not self._cut_off_by(k) & ~start._cut_off_by(k) for k in self._failing) and all(
+            len(self._remains(k)) <= max(len(start._remains(k)), 1)
+            for k in places_in(sum(shape.exposed))
+        )
+
+    def _keeps_outages(self, start: "_State") -> bool:
+        """An element that is switched off counts as it did."""
+        exposed = self._shape.exposed
         opened = sum(group for group in self.groups if group.bit_count() == 1)
-        if any(start._fed_by(own) & ~opened != self._fed_by(own) for own in shape.exposed):
-            return False
-        failing = [k for k, f in enumerate(shape.feeders) if f.can_fail and not f.has_breaker]
-        faults = sum(shape.exposed) | mask_of(shape.busbars + k for k in failing)
-        if any(zone & faults and zone not in self.zones for zone in start.zones):
-            return False
-        # A fault on the way between two others would part them. The busbars are joined elsewhere.
-        return all(
-            self._cut_off_by(shape.busbars + k) == start._cut_off_by(shape.busbars + k) & ~opened
-            for k in failing
-            if not opened >> shape.busbars + k & 1
+        faults = sum(exposed) | mask_of(self._failing)
+        return (
+            all(start._fed_by(own) & ~opened == self._fed_by(own) for own in exposed)
+            and all(zone in self.zones for zone in start.zones if zone & faults)
+            and all(
+                self._cut_off_by(k) == start._cut_off_by(k) & ~opened
+                for k in self._failing
+                if not opened >> k & 1
+            )
         )
 
     def _fed_by(self, busbars: int) -> int:
@@ -197,17 +233,24 @@ class _State:
         own = (g for g in self.groups if g & busbars and not g & self._busbars & ~busbars)
         return sum(group & ~self._busbars for group in own)
 
-    def _cut_off_by(self, place: int) -> int:
+    def _cut_off_by(self, element: int) -> int:
         """The elements that lose their way to the rest when the zone of one is cleared."""
+        before = next(group for group in self.groups if group >> element & 1)
+        remains = self._remains(element)
+        return 0 if len(remains) == 1 and not before & self._busbars else sum(remains)
+
+    def _remains(self, place: int) -> list[int]:
+        """The groups without a busbar that are left when the zone of a busbar or element clears."""
+        before = sum(group for group in self.groups if group >> place & 1)
+        return [
+            group for group in self._cleared(place) if group & before and not group & self._busbars
+        ]
+
+    def _cleared(self, place: int) -> Groups:
         zone = self._zone[self._nodes[place]]
         dead = {node for node, own in self._zone.items() if own == zone}
         gone = mask_of(k for k, node in enumerate(self._nodes) if node in dead)
-        before = next(group for group in self.groups if group >> place & 1)
-        links = [link for link in self._links if dead.isdisjoint(link[:2])]
-        parts = [group for group in self._joined(links, gone) if group & before]
-        if not before & self._busbars and len(parts) == 1:
-            return 0
-        return sum(group for group in parts if not group & self._busbars)
+        return self._joined([link for link in self._links if dead.isdisjoint(link[:2])], gone)
 
     def _joined(self, links: list[tuple[int, int, bool, bool]], without: int) -> Groups:
         groups = self._sets(components(self._nodes, (link[:2] for link in links)), without)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from pypsa_gets._grid.tables.schema import BRANCH_COMPONENTS
-from pypsa_gets._grid.topology.bays import Feeder
+from pypsa_gets._grid.topology.bays import Care, Feeder
 from pypsa_gets._grid.topology.links import Switch, likely_busbars, links_of
 from pypsa_gets._grid.topology.switchgear import Design, Label, Port
 
@@ -27,13 +27,13 @@ class Drawing:
     busbars: frozenset[int] | None  # None if it names none, and may leave out breakers
     internal: Collection[str]  # buses such as a transformer's star point
 
-    def design(self, bus: str, keeps_outages: bool) -> Design:
+    def design(self, bus: str, care: Care) -> Design:
         assumed = self._assumed_breakers(bus)
         feeders = (
             Feeder(node, port[0] in _FAILING, port in assumed or self._has_own_breaker(port))
             for port, node in self.nodes[bus].items()
         )
-        return Design(self.switches.get(bus, ()), tuple(feeders), self._busbars[bus], keeps_outages)
+        return Design(self.switches.get(bus, ()), tuple(feeders), self._busbars[bus], care)
 
     def _has_own_breaker(self, port: Port) -> bool:
         return any(switch.is_breaker for switch in self.own.get(port, ()))

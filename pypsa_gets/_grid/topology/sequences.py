@@ -1,21 +1,15 @@
 """Which switches to operate for a state of a substation, and in what order."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import NamedTuple
 
-from pypsa_gets._grid.topology.arrangements import nearest_state
 from pypsa_gets._grid.topology.bays import Station
 from pypsa_gets._grid.topology.links import Link, Switch, components
+from pypsa_gets._grid.topology.nearest import nearest_state
 from pypsa_gets._grid.topology.patterns import places_in
 
 Step = tuple[Switch, ...]  # to be operated in this order, each into the state that it shows
 
 _BREAKER, _OTHER, _UNDER_LOAD = 5, 6, 1000  # the effort of operating a switch
-
-
-class _Sequence(NamedTuple):
-    step: Step
-    under_load: frozenset[int]  # the places of the disconnectors that make or break a current
 
 
 def step_to(
@@ -25,16 +19,28 @@ def step_to(
 
     It takes the fewest switches, unless more of them spare a disconnector from breaking load.
     """
-    tried, spared = list[_Sequence](), frozenset[int]()
+    tried, spared = list[tuple[int, int, Step]](), frozenset[int]()
     while (closed := _nearest(station, switches, second, isolated, spared)) is not None:
         for helper in (None, *_open_couplers(station, switches)):
-            tried.append(_sequence(switches, closed, live, helper))
-            if not tried[-1].under_load:
-                return tried[-1].step
-        if tried[-1].under_load <= spared:
-            return min(tried, key=lambda each: (len(each.under_load), len(each.step))).step
-        spared |= tried[-1].under_load
+            step = _sequence(switches, closed, live, helper)
+            if not (loaded := under_load(switches, live, step)):
+                return step
+            tried.append((len(loaded), len(step), step))
+        if loaded <= spared:
+            return min(tried)[-1]
+        spared |= loaded
     return None
+
+
+def under_load(switches: Sequence[Switch], live: Sequence[int], step: Step) -> frozenset[int]:
+    """The numbers of the disconnectors that a step makes part or join elements."""
+    now, found = {switch.number: switch for switch in switches}, set()
+    for switch in step:
+        before = _parts([*now.values()], live)
+        now[switch.number] = switch
+        if not switch.breaks_load and _parts([*now.values()], live) != before:
+            found.add(switch.number)
+    return frozenset(found)
 
 
 def _nearest(
@@ -43,7 +49,9 @@ def _nearest(
     """By switch: whether it is closed."""
 
     def effort(k: int) -> int:
-        return _BREAKER if switches[k].is_breaker else _UNDER_LOAD if k in spared else _OTHER
+        if switches[k].number in spared:
+            return _UNDER_LOAD
+        return _BREAKER if switches[k].is_breaker else _OTHER
 
     def operated(link: Link, closed: bool) -> list[int]:
         is_open = [k for k in link.switches if not switches[k].closed]
@@ -83,12 +91,12 @@ def _open_couplers(station: Station, switches: Sequence[Switch]) -> Iterator[lis
 
 def _sequence(
     switches: Sequence[Switch], closed: list[bool], live: Sequence[int], helper: list[int] | None
-) -> _Sequence:
+) -> Step:
     """All that closes comes before all that opens, so nothing is cut off on the way.
 
     The `helper` is closed meanwhile, to carry the current while disconnectors move.
     """
-    now, step, under_load = list(switches), [], set()
+    now, step = list(switches), []
     meanwhile = [own or k in (helper or ()) for k, own in enumerate(closed)]
 
     def operate(places: Collection[int], closing: bool) -> None:
@@ -111,9 +119,8 @@ def _sequence(
                 operate(due[:1], closing)
                 operate(breakers, True)
             else:
-                under_load.add(due[0])
                 operate(due[:1], closing)
-    return _Sequence(tuple(step), frozenset(under_load))
+    return tuple(step)
 
 
 def _parts(

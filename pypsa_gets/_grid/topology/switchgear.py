@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
-from pypsa_gets._grid.topology.arrangements import can_detach, nearest_state, splits_of
-from pypsa_gets._grid.topology.bays import Feeder, Station, station_of
+from pypsa_gets._grid.topology.arrangements import splits_of
+from pypsa_gets._grid.topology.bays import Care, Feeder, Station, station_of
 from pypsa_gets._grid.topology.links import Switch, components, links_of
+from pypsa_gets._grid.topology.nearest import can_detach, nearest_state
 from pypsa_gets._grid.topology.patterns import Splits, mask_of
-from pypsa_gets._grid.topology.sequences import Step, step_to
+from pypsa_gets._grid.topology.sequences import Step, step_to, under_load
 
 __all__ = ["Design", "Label", "Port", "Step", "Switch", "Switchgear", "Yard"]
 
@@ -23,7 +24,7 @@ class Design(NamedTuple):
     switches: tuple[Switch, ...]
     feeders: tuple[Feeder, ...]  # by element
     busbars: frozenset[int]
-    keeps_outages: bool = False  # whether what a fault takes out may not even shrink
+    care: Care = Care.ZONES
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,15 @@ class Switchgear:
     ends: Mapping[Label, tuple[str, str]]  # the buses of each branch in service
     second: Mapping[str, frozenset[Port]]  # by bus: what is on the second busbar
     isolated: frozenset[Port] = frozenset()  # branch ends whose bays are open
+    under_load: frozenset[int] = frozenset()  # the disconnectors that had to move under load
 
     def split(self, bus: str, second: Iterable[Port]) -> tuple["Switchgear", Step | None]:
         """With nothing on the `second` busbar, this joins the two."""
-        wanted = replace(self, second={**self.second, bus: frozenset(second)})
-        return wanted._settled(bus) if bus in self.yards else (self, None)
+        if (yard := self.yards.get(bus)) is None:
+            return self, None
+        gear, step = replace(self, second={**self.second, bus: frozenset(second)})._settled(bus)
+        loaded = under_load(yard.switches, [*yard.node_of.values()], step or ())
+        return replace(gear, under_load=self.under_load | loaded), step
 
     def has_bay_to_open(self, branch: Label) -> bool:
         return any(
@@ -90,15 +95,23 @@ class Switchgear:
             order = sorted(own, key=lambda switch: switch.breaks_load == closed)
             after = tuple(switch._replace(closed=closed) for switch in order)
             step = tuple(new for old, new in zip(order, after, strict=True) if old != new)
-            return replace(self, own={**self.own, branch: after}), step
+            return replace(self, own={**self.own, branch: after})._carrying(step), step
         gear, steps = self, list[Step]()
         for bus, port in self._bays(branch):
             isolated = gear.isolated - {port} if closed else gear.isolated | {port}
             if (found := replace(gear, isolated=isolated)._settled(bus))[1] is not None:
                 gear, steps = found[0], [*steps, found[1]]
+        if not steps:
+            return gear, None
         if len({bus for bus, _ in self._bays(branch)}) > 1:
             steps.sort(key=lambda step: any(switch.breaks_load for switch in step) == closed)
-        return gear, sum(steps, ()) if steps else None
+        return gear._carrying(step := sum(steps, ())), step
+
+    def _carrying(self, step: Step) -> "Switchgear":
+        """A branch's disconnectors carry no load if a switch at either end breaks it."""
+        if any(switch.breaks_load for switch in step):
+            return self
+        return replace(self, under_load=self.under_load.union(s.number for s in step))
 
     def _bays(self, branch: Label) -> list[tuple[str, Port]]:
         ends = zip(self.ends[branch], ("bus0", "bus1"), strict=True)
@@ -120,7 +133,7 @@ class Switchgear:
 def _station(design: Design) -> Station:
     kept = design.busbars.union(feeder.node for feeder in design.feeders)
     links = links_of(design.switches, kept)
-    return station_of(links, design.feeders, design.busbars, design.keeps_outages)
+    return station_of(links, design.feeders, design.busbars, design.care)
 
 
 @lru_cache(maxsize=16384)

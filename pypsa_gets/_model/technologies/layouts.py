@@ -12,8 +12,10 @@ import pandas as pd
 from scipy.cluster.hierarchy import DisjointSet
 
 from pypsa_gets._errors import InputError, listing, warn
+from pypsa_gets._grid.outages.contingencies import GROUP
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.ports import port_table, ports_in_service
+from pypsa_gets._grid.topology.bays import Care
 from pypsa_gets._grid.topology.designs import Drawing
 from pypsa_gets._grid.topology.switchgear import Label, Port, Switch, Switchgear, Yard
 
@@ -70,13 +72,24 @@ def as_built_buses(n: pypsa.Network) -> pd.Index:
     return n.buses.index[schema.column(n, "Bus", schema.AS_BUILT) > 0]
 
 
+def outages_by_breakers(n: pypsa.Network) -> set[Label]:
+    """The declared outages that follow the breakers."""
+    groups = schema.settings(n).get("groups", {})
+    found = {(GROUP, name) for name, group in groups.items() if group.get("by_breakers")}
+    for c in (c for c in n.components if schema.BY_BREAKERS in c.static):
+        flags = (schema.column(n, c.name, own) > 0 for own in (schema.OUTAGE, schema.BY_BREAKERS))
+        found.update((c.name, name) for name in c.static.index[np.logical_and(*flags)])
+    return found
+
+
 def stored_switchgear(n: pypsa.Network, buses: pd.Index | None = None) -> Switchgear | None:
     """In the state that the source has it. By default of the buses held as built, if any is."""
     if (buses := as_built_buses(n) if buses is None else buses).empty:
         return None
     layout, live = source_layout(n), _leaders_in_service(n, port_table(n))
     drawing = _drawing(n, layout, live, merged_buses(n))
-    yards = {bus: _yard(drawing, bus, False) for bus in buses if bus in drawing.nodes}
+    care = _care(n)
+    yards = {bus: _yard(drawing, bus, care) for bus in buses if bus in drawing.nodes}
     ends: dict[Label, Any] = defaultdict(tuple)
     for component, name, bus in zip(live.component, live.name, live.bus, strict=True):
         if component in schema.BRANCH_COMPONENTS:
@@ -87,8 +100,17 @@ def stored_switchgear(n: pypsa.Network, buses: pd.Index | None = None) -> Switch
     return Switchgear(yards, own, dict(ends), {bus: yard.apart() for bus, yard in yards.items()})
 
 
-def _yard(drawing: Drawing, bus: str, keeps_outages: bool) -> Yard:
-    design = drawing.design(bus, keeps_outages)
+def _care(n: pypsa.Network) -> Care:
+    """The list of outages is made once, so it must hold under every topology."""
+    if outages_by_breakers(n):
+        return Care.OUTAGES
+    failing = (c.name for c in n.components if schema.OUTAGE in c.static)
+    has_outages = any(schema.column(n, c, schema.OUTAGE).any() for c in failing)
+    return Care.NEIGHBOURS if has_outages or schema.settings(n).get("groups") else Care.ZONES
+
+
+def _yard(drawing: Drawing, bus: str, care: Care) -> Yard:
+    design = drawing.design(bus, care)
     return Yard(design.switches, drawing.nodes[bus], design)
 
 
@@ -183,7 +205,7 @@ def open_couplers(n: pypsa.Network, buses: pd.Index) -> list[tuple[str, str]]:
             left += parts
     if pairs:
         drawing = _drawing(n, layout, live, merged | {second: first for first, second in pairs})
-        apart = [p for p in pairs if not _yard(drawing, p[0], False).can_set(frozenset())]
+        apart = [p for p in pairs if not _yard(drawing, p[0], Care.ZONES).can_set(frozenset())]
         pairs = [pair for pair in pairs if pair not in apart]
         left += [bus for pair in apart for bus in pair]
     if left:

@@ -37,8 +37,8 @@ def add_busbar_splitting(
     buses
         By default every bus, or with `splits` and without `as_built`, those that it names.
     as_built
-        Offer only what the switches of the pandapower net can do. Two buses with an open coupler
-        between them become one that starts split, and may join.
+        Offer only what the source's switches can do without enlarging a fault. Two buses with an
+        open coupler between them become one that starts split, and may join.
     fixed
         Elements tied to a busbar: a list, all on busbar 1, or a dict that gives each 1 or 2. A
         dict by bus of either ties them at that bus alone.

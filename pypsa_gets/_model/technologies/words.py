@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._errors import listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.outages.contingencies import PHASE_SHIFT, REDISPATCH, Remedy
 from pypsa_gets._grid.topology.actions import UNTOUCHED, Action, Topology, state_at
@@ -88,12 +90,18 @@ def change_rows(grid: Grid, before: Topology, after: Topology) -> list[dict[str,
     if grid.switchgear is None:
         return rows
     gear = switched(grid, grid.switchgear, grid.rules.start, before)[0]
-    for row, step in zip(rows, switched(grid, gear, before, after)[1], strict=True):
+    gear, steps = switched(grid, replace(gear, under_load=frozenset()), before, after)
+    for row, step in zip(rows, steps, strict=True):
         row["switches"] = tuple(("close" if s.closed else "open", s.name) for s in step or ())
         if step:
             words = ", then ".join(f"{verb} '{name}'" for verb, name in row["switches"])
-            row["description"] += f" ({words})"
+            row["description"] += f" ({words}{_caution(gear, step)})"
     return rows
+
+
+def _caution(gear: Switchgear, step: Step) -> str:
+    loaded = [switch.name for switch in step if switch.number in gear.under_load]
+    return f"; disconnector {listing(loaded)} must be relieved of load first" * bool(loaded)
 
 
 def remedy_rows(

@@ -19,9 +19,11 @@ from pypsa_gets._grid.outages.contingencies import (
     Outage,
     Redispatch,
 )
+from pypsa_gets._grid.outages.zones import Zones
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.topology.actions import Action
 from pypsa_gets._model.technologies.combined import ratings_in_use, without_ratings
+from pypsa_gets._model.technologies.layouts import outages_by_breakers, stored_switchgear
 from pypsa_gets._network.bridge.pickup import left_to_pick_up, pickup_shares
 
 _FAILING = (*schema.BRANCH_COMPONENTS, "Generator", "Link")
@@ -94,6 +96,9 @@ class OutageMaker:
         self._units: dict[tuple[str, str], list[int]] = {}
         for element, label in enumerate(grid.elements.leaders):
             self._units.setdefault(label[:2], []).append(element)
+        self._by_breakers = outages_by_breakers(n)
+        gear = stored_switchgear(n, n.buses.index) if self._by_breakers else None
+        self._zones = gear and Zones(grid, gear)
 
     def __call__(self, component: str, name: str) -> Outage:
         if component == GROUP and name not in self._groups:
@@ -111,7 +116,10 @@ class OutageMaker:
                 raise InputError(
                     f"The network has no {label[0]} '{label[1]}' that can fail{owner}."
                 )
-        return Outage(component, name, tuple(branches), tuple(units))
+        outage = Outage(component, name, tuple(branches), tuple(units))
+        if self._zones and (component, name) in self._by_breakers:
+            return self._zones.widened(outage)
+        return outage
 
 
 def _leaves_grid_whole(grid: Grid, snapshot: int, outages: list[Outage]) -> Array:

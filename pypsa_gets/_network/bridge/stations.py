@@ -13,7 +13,7 @@ from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.topology.actions import Action
 from pypsa_gets._grid.topology.patterns import Splits, mask_of
 from pypsa_gets._grid.topology.switchgear import Switchgear
-from pypsa_gets._model.technologies.layouts import stored_switchgear
+from pypsa_gets._model.technologies.layouts import outages_by_breakers, stored_switchgear
 from pypsa_gets._model.technologies.words import switched
 
 
@@ -37,23 +37,56 @@ def with_stations(n: pypsa.Network, grid: Grid) -> Grid:
             patterns[bus] = splits.also(mask_of(np.flatnonzero(starts_apart[own])))
             controllable[grid.sites.of_bus(bus)] = bool(patterns[bus].patterns)
     if gear is not None:
+        by_breakers = bool(outages_by_breakers(n))
         for branch in np.flatnonzero(grid.may_open).tolist():
-            controllable[branch] = _can_open(grid, gear, branch)
+            controllable[branch] = _can_open(grid, gear, branch, by_breakers)
     return replace(grid, controllable=controllable, patterns=patterns, switchgear=gear)
 
 
 def station_notes(n: pypsa.Network, grid: Grid) -> list[str]:
+    return _held_closed(n, grid) + _breaker_notes(n, grid)
+
+
+def _held_closed(n: pypsa.Network, grid: Grid) -> list[str]:
     if grid.switchgear is None:
         return []
     declared = (schema.branch_column(n, schema.SWITCHABLE) > 0) & grid.layout(0).meshed
     held = [grid.label(b)[1] for b in np.flatnonzero(declared & ~grid.may_open).tolist()]
-    return [f"As built, branch {listing(held)} has no switch, so it stays closed."] * bool(held)
+    why = "" if grid.contingencies is None else " that opens it and leaves the outages as they are"
+    return [f"As built, branch {listing(held)} has no switch{why}, so it stays closed."] * bool(
+        held
+    )
 
 
-def _can_open(grid: Grid, gear: Switchgear, branch: int) -> bool:
+def _breaker_notes(n: pypsa.Network, grid: Grid) -> list[str]:
+    if grid.contingencies is None or not (declared := outages_by_breakers(n)):
+        return []
+    outages = [outage for outage in grid.security.outages if outage[:2] in declared]
+    wider = [outage.name for outage in outages if outage.taken_along]
+    notes = [
+        f"By the breakers, {len(wider):,} of {len(outages):,} outages take something else along"
+        + (f": {listing(wider)}." if wider else ".")
+    ]
+    if stubs := sorted({b for outage in outages for b in outage.stubs if grid.may_open[b]}):
+        notes.append(
+            f"Plans and bounds keep branch {listing([grid.label(b)[1] for b in stubs])} closed: "
+            "each ties a part that an outage leaves dead, such as a tee, to the grid's equations."
+        )
+    if parting := [outage for outage in outages if outage.parted_buses]:
+        buses = sorted({bus for outage in parting for bus in outage.parted_buses})
+        notes.append(
+            f"The outage of {listing([outage.name for outage in parting])} also parts what "
+            f"remains of bus {listing(buses)}. The study takes those parts to stay joined."
+        )
+    return notes
+
+
+def _can_open(grid: Grid, gear: Switchgear, branch: int, by_breakers: bool) -> bool:
     label = grid.label(branch)
-    if label in gear.own or Action(branch) in grid.rules.start:
+    if Action(branch) in grid.rules.start:
         return True
+    if label in gear.own:  # without a breaker it passes faults on, and would cease to
+        return not by_breakers or any(switch.is_breaker for switch in gear.own[label])
     is_known = all(bus in gear.yards for bus in gear.ends[label])
     return not is_known or gear.has_bay_to_open(label)
 

@@ -21,6 +21,7 @@ from pypsa_gets._grid.tables.arguments import (
     require,
 )
 from pypsa_gets._grid.tables.components_api import with_tables
+from pypsa_gets._model.technologies.layouts import source_layout
 
 if TYPE_CHECKING:
     import pypsa
@@ -40,6 +41,7 @@ def add_contingencies(
     generators: Names = (),
     groups: Mapping[Any, Iterable[Any]] | None = None,
     whole_branches: bool = False,
+    by_breakers: bool = False,
     shares: Mapping[Any, float] | pd.Series | None = None,
 ) -> None:
     """Make every solve secure against outages. With nothing listed: of each line and transformer.
@@ -54,12 +56,17 @@ def add_contingencies(
     whole_branches
         Lose all of a branch. By default it loses one circuit: the share min(1, 1/`num_parallel`)
         of its susceptance and rating.
+    by_breakers
+        Each of these outages takes with it all that no breaker parts from it. This needs the
+        switches that `read_powsybl` and `from_pandapower` keep.
     shares
         By generator: in what proportion those of an island make up for power that it loses.
         Generators left out, or added later, take none. By default, each takes in proportion to
         what it can produce in that hour.
     """
     network.refuse_scenarios(n)
+    if by_breakers:
+        source_layout(n, needed_by="by_breakers")
     units = {
         c: schema.known_names(n, c, () if names is None else names)
         for c, names in zip(_UNITS, (generators, links), strict=True)
@@ -99,9 +106,11 @@ def add_contingencies(
             schema.set_column(
                 n, component, schema.OUTAGE, pd.Series(1.0 + bool(whole_branches), names)
             )
-    stored = {
-        name: {"members": own, "whole": bool(whole_branches)} for name, own in members.items()
-    }
+            if by_breakers or schema.BY_BREAKERS in n.components[component].static:
+                flags = pd.Series(float(by_breakers), names)
+                schema.set_column(n, component, schema.BY_BREAKERS, flags)
+    manner = {"whole": bool(whole_branches)} | ({"by_breakers": True} if by_breakers else {})
+    stored = {name: {"members": own, **manner} for name, own in members.items()}
     if stored:  # a call without groups must not hide that a slice has lost some
         schema.update_settings(n, groups={**schema.settings(n).get("groups", {}), **stored})
 

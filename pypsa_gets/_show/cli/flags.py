@@ -113,6 +113,8 @@ SHARED = {
     ),
     "outages": (
         Flag("--secure", "add_contingencies.secure", "survive the loss of any one circuit"),
+        Flag("--by-breakers", "add_contingencies.by_breakers",
+             "each outage takes along all that no breaker parts from it"),
         Flag("--contingencies FILE", "add_contingencies.groups",
              "survive each outage of this MATPOWER table or PSS/E .con file", Path),
         Flag("--subsystems FILE", "subsystems.file",

@@ -6,11 +6,15 @@ Only declarations whose plain call would erase something need an entry in `ON_TO
 from collections.abc import Callable
 from typing import Any
 
+import pandas as pd
 import pypsa
 
 import pypsa_gets as gets
+from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.arguments import checked_count
+from pypsa_gets._model.technologies.layouts import source_layout
+from pypsa_gets._network.bridge.contingencies import has_contingencies
 from pypsa_gets._network.declarations.emergency_ratings import stored_multiples
 
 
@@ -33,7 +37,9 @@ def _limits(n: pypsa.Network, **given: Any) -> None:
     gets.set_switching_limits(n, **schema.settings(n).get("limits", {}) | given)
 
 
-def _outages(n: pypsa.Network, secure: bool = False, groups: Any = None) -> None:
+def _outages(
+    n: pypsa.Network, secure: bool = False, groups: Any = None, by_breakers: bool = False
+) -> None:
     if groups is not None:
         gets.add_contingencies(n, groups=groups)
     if secure:  # a branch that is declared to fail whole stays so
@@ -42,6 +48,18 @@ def _outages(n: pypsa.Network, secure: bool = False, groups: Any = None) -> None
             for component in schema.BRANCH_COMPONENTS
         )
         gets.add_contingencies(n, lines, transformers)
+    if by_breakers:
+        _follow_breakers(n)
+
+
+def _follow_breakers(n: pypsa.Network) -> None:
+    source_layout(n, needed_by="--by-breakers")
+    if not has_contingencies(n):
+        raise InputError("--by-breakers needs --secure.")
+    for c in (c for c in n.components if schema.OUTAGE in c.static):
+        schema.set_column(n, c.name, schema.BY_BREAKERS, pd.Series(1.0, c.static.index))
+    groups = schema.settings(n).get("groups", {})
+    schema.update_settings(n, groups={k: own | {"by_breakers": True} for k, own in groups.items()})
 
 
 def _ratings(n: pypsa.Network, **given: Any) -> None:
