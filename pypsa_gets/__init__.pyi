@@ -28,7 +28,7 @@ from ._network.declarations.contingencies import (
     allow_curative,
     remove_contingencies,
 )
-from ._network.declarations.emergency_ratings import set_emergency_ratings
+from ._network.declarations.emergency_ratings import set_emergency_ratings, set_monitored
 from ._network.declarations.operation import (
     add_load_shedding,
     set_starting_topology,
@@ -111,6 +111,7 @@ __all__ = [
     "remove_contingencies",
     "remove_dlr",
     "set_emergency_ratings",
+    "set_monitored",
     "set_starting_topology",
     "set_switching_limits",
     "write_matpower",

@@ -27,3 +27,9 @@ def positions_in(ordered: Array, values: Array) -> Array:
     """Where each value stands in a sorted array, or −1."""
     place = np.searchsorted(ordered, values)
     return np.where(np.append(ordered, -2)[place] == values, place, -1)
+
+
+def scaled(limits: Array, factors: Array) -> Array:
+    """Their product. No limit stays none, even times 0."""
+    is_finite = np.isfinite(limits) & np.isfinite(factors)
+    return np.multiply(limits, factors, out=np.full(is_finite.shape, np.inf), where=is_finite)

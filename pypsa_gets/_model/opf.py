@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array, lookup, positions_in
+from pypsa_gets._arrays import Array, lookup, positions_in, scaled
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.lp.program import Program
@@ -151,15 +151,15 @@ class Opf:
     @cached_property
     def cycles(self) -> tuple[sparse.csr_array, ...]:
         """By layout: the cycles, each scaled so that its largest term is in MW."""
-        scaled = []
+        found = []
         for layout in self.grid.layouts:
             cycles = layout.cycles.copy()
             if cycles.nnz:
                 terms = np.abs(self.grid.reactance)[cycles.indices]
                 largest = np.maximum.reduceat(terms, cycles.indptr[:-1])
                 cycles.data /= np.repeat(largest, np.diff(cycles.indptr))
-            scaled.append(cycles)
-        return tuple(scaled)
+            found.append(cycles)
+        return tuple(found)
 
     @cached_property
     def cycles_of(self) -> tuple[sparse.csr_array, ...]:
@@ -314,4 +314,4 @@ class Opf:
 
     def limits(self, values: Array) -> Array:
         """Snapshots × stages × branches: the MW that each may carry after an outage."""
-        return np.asarray(self.grid.security.limits * self.recourse.size.value(values)[:, None])
+        return scaled(self.grid.security.limits, self.recourse.size.value(values)[:, None])

@@ -23,6 +23,7 @@ class Study:
     curative: int | None = None
     ssscs: dict = field(default_factory=dict)  # by branch: the largest voltage
     redispatch: dict = field(default_factory=dict)  # by generator: MW either way, and the price
+    unmonitored: list = field(default_factory=list)
     susceptance: dict = field(default_factory=dict)  # by branch: a VID's setting
 
 
@@ -159,6 +160,7 @@ class BruteForce:
             - multiple * left * self.rows[b]["s_nom"] * self.one
             - self.x["overload", b] * (outage is not None)
             for b, (flow, left) in flows.items()
+            if outage is None or b not in study.unmonitored
             for sign in (1, -1)
         ]
 

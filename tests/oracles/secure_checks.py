@@ -20,6 +20,8 @@ def declare(n, study):
         groups={f"group {k}": own for k, own in enumerate(study.outages) if len(own) > 1},
     )
     gets.set_emergency_ratings(n, study.long_term, study.short_term, study.overload_cost)
+    if study.unmonitored:
+        gets.set_monitored(n, [b for b in n.passive_branches().index if b not in study.unmonitored])
     if study.curative is not None:
         units = {
             g: {"up": mw, "down": mw, "cost": price} for g, (mw, price) in study.redispatch.items()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -49,6 +49,27 @@ def chosen_branches(
                 "Say which is meant with `lines=` or `transformers=`."
             )
     return dict(zip(schema.BRANCH_COMPONENTS, own, strict=True))
+
+
+def known_label(n: pypsa.Network, member: Any, components: Sequence[str]) -> tuple[str, str]:
+    """From a pair, or from a name that only one of the components has."""
+    if isinstance(member, tuple | list):
+        if len(member) != 2 or member[0] not in components:
+            raise InputError(
+                f"{member!r} must be a (component, name) pair, of {listing(components)}."
+            )
+        if isinstance(member[1], str) and member[1] in n.components[member[0]].static.index:
+            return member[0], member[1]  # quickly, since lists have thousands
+        return member[0], schema.known_names(n, member[0], member[1])[0]
+    owners = [c for c in components if str(member) in n.components[c].static.index]
+    if len(owners) != 1:
+        problem = (
+            f"is the name of a {' and a '.join(owners)}"
+            if owners
+            else f"is no {' or '.join(components)}"
+        )
+        raise InputError(f"'{member}' {problem}. Give a (component, name) pair.")
+    return owners[0], str(member)
 
 
 def per_branch(argument: str, value: Any, component: str, names: pd.Index) -> pd.Series:

@@ -35,7 +35,7 @@ _ALL, _ANY, _SUM = _filled("min", 0.0), _filled("max", 0.0), _filled("sum", 0.0)
 # The keys are names as stored, without "gets_".
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(("switchable", "splittable", "internal", "sssc_max_voltage"), _ALL),
-    **dict.fromkeys(("starts_open", "short_term", "shedding", "segment"), _ALL),
+    **dict.fromkeys(("starts_open", "unmonitored", "short_term", "shedding", "segment"), _ALL),
     **{f"starts_on_busbar2_bus{end}": _ALL for end in ("", "0", "1")},
     **dict.fromkeys(("outage", "curative_cost", "dlr_rated", "dlr_own_series"), _ANY),
     **dict.fromkeys(("as_built", "restricted", "outage_by_breakers"), _ANY),

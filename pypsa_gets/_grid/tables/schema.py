@@ -32,6 +32,7 @@ ANGLE_MAX = "gets_angle_max"
 STARTS_OPEN = "gets_starts_open"
 LONG_TERM = "gets_long_term"  # multiples of the hour's rating, after an outage
 SHORT_TERM = "gets_short_term"  # 0: as the long-term one
+UNMONITORED = "gets_unmonitored"  # it has no limit after an outage
 SERIES = "_series"  # + a declaration: per snapshot, and 0 where the static value holds
 
 # Static, on branches, links and generators.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, scaled
 from pypsa_gets._errors import InputError, UnsupportedError
 from pypsa_gets._grid.flows.bridges import bridges
 from pypsa_gets._grid.grid import Grid, Layout
@@ -170,29 +170,25 @@ def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array
     size = np.concatenate(
         [static.s_nom.mask(static.s_nom_extendable, 1.0) for static in statics]
     ).astype(float)
+    size[schema.branch_column(n, schema.UNMONITORED) > 0] = np.inf
     present = np.hstack(
         [network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS]
     )
     long, short = emergency_multiples(n, snapshots)
     lines, used, limits = slice(len(n.lines)), ratings_in_use(n, snapshots), {}
 
-    def times(a: Array, b: Array) -> Array:
-        """No limit stays none, even times 0."""
-        is_finite = np.isfinite(a) & np.isfinite(b)
-        return np.multiply(a, b, out=np.full(is_finite.shape, np.inf), where=is_finite)
-
     for off in (c for count in range(len(used) + 1) for c in combinations(used, count)):
         rating = present.copy()
         rating[:, lines] = without_ratings(n, snapshots, off)
-        after = times(rating, long)
+        after = scaled(rating, long)
         for kept in (each for each in used if each not in off):
             if (factor := kept.emergency_factor(n, snapshots)).any():
                 own = without_ratings(n, snapshots, (*off, kept))
-                after[:, lines] = np.where(factor > 0, times(own, factor), after[:, lines])
+                after[:, lines] = np.where(factor > 0, scaled(own, factor), after[:, lines])
         stages = np.stack(
-            [np.maximum(after, np.where(short > 0, times(rating, short), 0.0)), after], axis=1
+            [np.maximum(after, np.where(short > 0, scaled(rating, short), 0.0)), after], axis=1
         )
-        limits[frozenset(each.key for each in off)] = times(stages, size)
+        limits[frozenset(each.key for each in off)] = scaled(stages, size)
     return limits
 
 

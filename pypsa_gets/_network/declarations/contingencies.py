@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from itertools import product
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -17,6 +17,7 @@ from pypsa_gets._grid.tables.arguments import (
     checked_amount,
     checked_count,
     chosen_branches,
+    known_label,
     per_branch,
     require,
 )
@@ -181,7 +182,7 @@ def allow_curative(
     )
     table: dict[tuple[str, str], list[float]] = {}
     for unit, row in rows:
-        component, name = _member(n, unit, _UNITS)
+        component, name = known_label(n, unit, _UNITS)
         own = {"up": row, "down": row} if isinstance(row, Real) else dict(row)
         if unknown := set(own) - set(_REDISPATCH):
             raise InputError(
@@ -211,24 +212,6 @@ def _members(n: pypsa.Network, group: Any, members: Any) -> list[list[str]]:
             f"Group '{group}' needs a list of (component, name) pairs, not {members!r}."
         )
     return [
-        list(label) for label in dict.fromkeys(_member(n, member, _FAILING) for member in members)
+        list(label)
+        for label in dict.fromkeys(known_label(n, member, _FAILING) for member in members)
     ]
-
-
-def _member(n: pypsa.Network, member: Any, components: Sequence[str]) -> tuple[str, str]:
-    """From a pair, or from a name that only one of the components has."""
-    if isinstance(member, tuple | list):
-        if len(member) != 2 or member[0] not in components:
-            raise InputError(
-                f"{member!r} must be a (component, name) pair, of {listing(components)}."
-            )
-        return member[0], schema.known_names(n, member[0], member[1])[0]
-    owners = [c for c in components if str(member) in n.components[c].static.index]
-    if len(owners) != 1:
-        problem = (
-            f"is the name of a {' and a '.join(owners)}"
-            if owners
-            else f"is no {' or '.join(components)}"
-        )
-        raise InputError(f"'{member}' {problem}. Give a (component, name) pair.")
-    return owners[0], str(member)

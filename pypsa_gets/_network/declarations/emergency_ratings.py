@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,7 +12,7 @@ import pandas as pd
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError, listing, warn
 from pypsa_gets._grid.tables import network, schema
-from pypsa_gets._grid.tables.arguments import checked_amount
+from pypsa_gets._grid.tables.arguments import checked_amount, known_label
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._io.matpower.columns import kept
 from pypsa_gets._network.bridge.contingencies import emergency_multiples
@@ -77,6 +77,33 @@ def set_emergency_ratings(
                 n, column + schema.SERIES, n.snapshots, np.where(varies, values, 0.0)
             )
     schema.update_settings(n, overload_cost=price)
+
+
+@with_tables
+def set_monitored(n: pypsa.Network, branches: Iterable[Any] | None) -> None:
+    """After an outage, keep only these branches to their limits. Each call replaces the list.
+
+    `branches` are `(component, name)` pairs, and None means all. The limits of the intact grid
+    hold on every branch, and a branch that is added later is monitored.
+    """
+    network.refuse_scenarios(n)
+    components = schema.BRANCH_COMPONENTS
+    if branches is None:
+        for component in components:
+            n.components[component].static.drop(
+                columns=schema.UNMONITORED, errors="ignore", inplace=True
+            )
+        return
+    if isinstance(branches, str | pd.DataFrame) or not np.iterable(branches):
+        raise InputError(
+            "`branches` must be a list of (component, name) pairs, such as "
+            f'[("Line", "7")], or None, not {branches!r}.'
+        )
+    labels = {known_label(n, branch, components) for branch in branches}
+    for component in components:
+        names = n.components[component].static.index
+        is_left_out = pd.Series([(component, name) not in labels for name in names], names)
+        schema.set_column(n, component, schema.UNMONITORED, is_left_out)
 
 
 def stored_multiples(n: pypsa.Network) -> dict[str, pd.DataFrame]:

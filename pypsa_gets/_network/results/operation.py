@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array, lookup, scaled
 from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.flows.power_flow import PowerFlow
 from pypsa_gets._grid.grid import Grid
@@ -173,8 +173,8 @@ class Operation:
             [static.s_nom_opt.where(static.s_nom_extendable, 1.0) for static in statics]
         )
         size = size.astype(float)
-        derated = {off: limits * size for off, limits in found.derated.items()}
-        return replace(found, limits=found.limits * size, derated=derated)
+        derated = {off: scaled(limits, size) for off, limits in found.derated.items()}
+        return replace(found, limits=scaled(found.limits, size), derated=derated)
 
     def require_fit(self) -> None:
         """Refuse flows that the grid, as it is now, would not carry under the stored dispatch."""

@@ -33,7 +33,8 @@ from pypsa_gets._show.cli.studies import STUDIES
 DECLARATIONS = (
     *("congest", "add_load_shedding", "add_reconductoring", "add_dlr", "add_dlr_factors"),
     *("add_vid", "add_sssc", "add_line_switching", "add_busbar_splitting", "set_starting_topology"),
-    *("set_switching_limits", "add_contingencies", "set_emergency_ratings", "allow_curative"),
+    *("set_switching_limits", "add_contingencies", "set_emergency_ratings", "set_monitored"),
+    "allow_curative",
 )
 CALLS = ("optimize", *(study.call for study in STUDIES), "repair")
 _KEYS = ("grid", "first_hour", "last_hour")

@@ -149,6 +149,7 @@ def security(
 ) -> Security:
     grid, outages = after.grid, after.security.outages
     exposures, overloads, islands = [], [], []
+    is_monitored = schema.branch_column(after.n, schema.UNMONITORED) == 0
     for t, snapshot in enumerate(grid.snapshots):
         cases: tuple[tuple[Operation, State, Playbook], ...] = (
             (after, after.state(t), stored_playbook(after, t, outages)),
@@ -168,7 +169,7 @@ def security(
         for label, (operation, state, playbook) in zip(GRIDS, cases, strict=True):
             limits = operation.security.limits[t]
             if emergency_rating != 1:
-                long = operation.rating[t] * emergency_rating
+                long = np.where(is_monitored, operation.rating[t] * emergency_rating, np.inf)
                 limits = np.stack([np.maximum(limits[SHORT], long), long])
             found = operation.checker(t, state).findings(outages, chosen, limits, playbook)
             pair.append(found.exposure)
