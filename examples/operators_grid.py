@@ -3,7 +3,7 @@
     python examples/operators_grid.py rte_dijon.xiidm.gz --ratings 0.7
 
 The file may be XIIDM, CGMES, PSS/E or UCTE. Each MW of redispatch costs 1, and each MW of overload
-after the loss of a line or transformer costs 10.
+after the loss of a line or two-winding transformer costs 10.
 """
 
 import argparse
@@ -23,7 +23,8 @@ def prepared(grid: Any, ratings: float, actions: int, switching: bool) -> pypsa.
     n = gets.read_powsybl(grid)
     n.lines["s_max_pu"] *= ratings
     n.transformers["s_max_pu"] *= ratings
-    gets.add_contingencies(n)
+    is_winding = n.transformers.bus1.str.endswith(" star")  # pypowsybl cannot lose one alone
+    gets.add_contingencies(n, n.lines.index, n.transformers.index[~is_winding])
     gets.set_emergency_ratings(n, overload_cost=OVERLOAD_COST)
     gets.add_busbar_splitting(n, as_built=True)
     if switching:
@@ -67,6 +68,7 @@ if __name__ == "__main__":
     operated = gets.apply_to_powsybl(study.network, arguments.grid)
     claimed = study.result.overloads.groupby("name").overload.max()
     table = pd.DataFrame({"claimed": claimed, "pypowsybl": overloads_by_pypowsybl(study, operated)})
+    table = table[table.index.isin(operated.get_branches().index)].fillna(0.0)
     print("\nOverloads after outages, MW:", table.round(2) if len(table) else "none", sep="\n")
     if arguments.output:
         operated.save(arguments.output)
