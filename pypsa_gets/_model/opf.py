@@ -254,22 +254,20 @@ class Opf:
         own = sparse.csr_array(entries, shape=(self.snapshots, len(self.snapshot_of)))
         return own, sparse.csr_array(own @ self.program.matrix.astype(bool).T)
 
-    def extent(self, snapshots: slice) -> tuple[Array, Array]:
+    def extent(self, snapshots: slice | Array) -> tuple[Array, Array]:
         """The columns of some snapshots, and the rows that hold any of them."""
-        columns, rows = (
-            np.unique(own.indices[own.indptr[snapshots.start] : own.indptr[snapshots.stop]])
-            for own in self._by_snapshot
-        )
+        columns, rows = (np.unique(own[snapshots].indices) for own in self._by_snapshot)
         return columns, rows
 
-    def select(self, snapshots: slice, held: Array | None = None) -> "Opf":
-        """The problem of some snapshots, with every other column at its `held` value.
+    def select(self, snapshots: slice | Array, held: Array | None = None) -> "Opf":
+        """The problem of some sorted snapshots, with every other column at its `held` value.
 
         Of a row that reaches into other snapshots it gets its share of the slack, so the solutions
         of parts that are selected from the same values fit together. The limits that tie topologies
         over time are left out.
         """
         columns, rows = self.extent(snapshots)
+        numbers = np.arange(self.snapshots)[snapshots]
 
         def part(program: Program) -> Program:
             is_rival = None if held is None else self._is_rival
@@ -277,7 +275,7 @@ class Opf:
             return replace(own, offset=float(self.constant[snapshots].sum()))
 
         def within(whole: Linear) -> Linear:
-            own = whole.at(np.arange(snapshots.start, snapshots.stop))
+            own = whole.at(numbers)
             place = positions_in(columns, own.columns)
             inner = Linear(
                 own.cells[place >= 0], place[place >= 0], own.weights[place >= 0], own.constant
@@ -298,7 +296,7 @@ class Opf:
             shift=positions_in(columns, self.shift[snapshots]),
             balance=positions_in(rows, self.balance[snapshots]),
             injection=within(self.injection),
-            snapshot_of=self.snapshot_of[columns] - snapshots.start,
+            snapshot_of=np.searchsorted(numbers, self.snapshot_of[columns]),
             constant=self.constant[snapshots],
             after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
             shedding=self.shedding and within(self.shedding),

@@ -41,5 +41,10 @@ class Settings:
 
     favourites: int = 12  # topologies of other hours that each hour is offered
 
+    # Under limits that tie the hours: the trials for a horizon of one hour, in each stage, and the
+    # hours of a long horizon on which its standing topologies are sought.
+    schedule_trials: float = 10_000
+    sample_hours: int = 600
+
 
 SETTINGS = Settings()

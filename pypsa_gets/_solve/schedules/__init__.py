@@ -1,0 +1,1 @@
+"""Topologies over time: a table of costs by topology and hour, and the schedules that it gives."""
