@@ -85,6 +85,7 @@ def test_a_raw_file_keeps_its_rates_regions_and_ac_data(tmp_path):
     assert not n.lines.active["L-1-3-1 "]
     bus = n.buses.set_index("label").loc["SOUTH"]
     assert [bus.area, bus.area_name, bus.zone, bus.v_nom] == ["A1", "HILLS", "Z2", 230]
+    assert [bus.v_mag_pu_min, bus.v_mag_pu_max] == [0.9, 1.1]
 
     grid = pp.network.load(RAW)
     n.lpf()
@@ -98,6 +99,16 @@ def test_a_raw_file_keeps_its_rates_regions_and_ac_data(tmp_path):
     assert ours.to_numpy() == pytest.approx(theirs.to_numpy(), rel=1e-4)
     lines = grid.get_lines().dropna(subset="q1").query("connected1")
     assert n.lines_t.q0.iloc[0][lines.index].to_numpy() == pytest.approx(lines.q1, abs=0.05)
+
+
+@pytest.mark.slow
+def test_padded_ids_survive_a_csv_folder(tmp_path):
+    n, _ = read(RAW)
+    n.lpf()
+    n.export_to_csv_folder(tmp_path)
+    again = gets.read_pypsa(tmp_path)
+    assert list(again.generators.index) == list(n.generators.index)
+    assert largest_difference(again, gets.apply_to_powsybl(again, RAW)) < 1e-6
 
 
 def test_what_pypowsybl_drops_of_a_raw_file_is_named(tmp_path):

@@ -53,6 +53,10 @@ def add_extras(source: Source, frames: Frames, path: Path) -> None:
     buses["label"] = [
         extras.names.get(numbers.get(bus, 0), own) for bus, own in buses.label.items()
     ]
+    limits = {bus: extras.voltages[k] for bus, k in numbers.items() if k in extras.voltages}
+    buses.loc[list(limits), ["v_mag_pu_min", "v_mag_pu_max"]] = np.reshape(
+        [*limits.values()], (-1, 2)
+    )
     names = dict(source["areas"].name.items())
     for k, column in enumerate(("area", "zone", "owner")):
         # A star bus lies where the first bus of its voltage level does.

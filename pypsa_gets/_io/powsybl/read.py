@@ -20,6 +20,7 @@ from pypsa_gets._io.powsybl.limits import ratings
 from pypsa_gets._io.powsybl.nodes import Nodes
 from pypsa_gets._io.powsybl.psse import add_extras
 from pypsa_gets._io.powsybl.source import Source, own_copy
+from pypsa_gets._io.pypsa_files.padding import remember_padding
 from pypsa_gets._model.technologies.layouts import store_layout
 
 _DROPPED = {
@@ -49,6 +50,7 @@ def read_powsybl(source: Any) -> pypsa.Network:
     n.name = tables.grid.name
     schema.update_settings(n, has_costs=False, base_mva=branches.BASE_MVA)
     store_layout(n, nodes.layout(frames))
+    remember_padding(n)
     for remark in tables.remarks:
         warn(remark)
     return n

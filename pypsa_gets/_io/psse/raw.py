@@ -4,6 +4,7 @@ import bz2
 import gzip
 import json
 import lzma
+import math
 import re
 import zipfile
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ _SECTIONS = (
     "general bus load fixshunt generator acline sysswd transformer area twotermdc vscdc impcor "
     "ntermdc msline zone iatrans owner facts swshunt gne indmach"
 )
+_BUS_FIELDS = "ibus name baskv ide area zone owner vm va nvhi nvlo"
 _NEEDED = {
     "bus": "bus",
     "load": "load",
@@ -47,6 +49,7 @@ Winding = tuple[tuple[int, ...], str, int]  # a branch's buses, its circuit, and
 class Extras:
     rates: dict[Winding, tuple[float, float]] = field(default_factory=dict)  # B and C, in MVA
     names: dict[int, str] = field(default_factory=dict)  # of buses
+    voltages: dict[int, tuple[float, float]] = field(default_factory=dict)  # least, most
     regions: dict[int, tuple[int, int, int]] = field(default_factory=dict)  # area, zone, owner
     dropped: dict[str, list[str]] = field(default_factory=dict)  # names by kind of element
 
@@ -60,6 +63,7 @@ def read_extras(path: Path) -> Extras:
             if section == "bus":
                 area, zone, owner = (int(_number(cells, k, 1)) for k in (4, 5, 6))
                 extras.regions[int(cells[0])] = area, zone, owner
+                extras.voltages[int(cells[0])] = _number(cells, 10), _number(cells, 9, math.inf)
                 extras.names[int(cells[0])] = str(cells[1] or "")
             elif section == "load" and _number(cells, 14) and _number(cells, 16):
                 own = extras.dropped.setdefault("distributed generation of load", [])
@@ -125,7 +129,7 @@ def _rawx_records(text: str) -> Iterator[tuple[str, list[Any]]]:
             row = dict(zip(table["fields"], cells, strict=False))
             buses = [row.get(end) or 0 for end in ("ibus", "jbus", "kbus")]
             if section == "bus":
-                yield section, list(map(row.get, ("ibus", "name", "", "", "area", "zone", "owner")))
+                yield section, list(map(row.get, _BUS_FIELDS.split()))
             elif section in ("load", *_DROPPED):
                 yield section, cells
             else:

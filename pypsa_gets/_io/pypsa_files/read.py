@@ -11,6 +11,7 @@ import pypsa
 from pypsa_gets._errors import GetsError, InputError, warn
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.pypsa_files.folder import Folder
+from pypsa_gets._io.pypsa_files.padding import restore_padding
 from pypsa_gets._io.pypsa_files.tables import MAX_BYTES, Reading
 
 _NETCDF_MARKS = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
@@ -43,6 +44,7 @@ def read_pypsa(
             if path.is_dir():
                 with _long_cells():
                     Folder(path, n, reading).load()
+                restore_padding(n)
             else:
                 _refuse_other_formats(path)
                 n.import_from_netcdf(path.absolute())
