@@ -13,7 +13,7 @@ pytest.importorskip("pypowsybl")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 FOLDER = Path(__file__).parents[1] / "io" / "psse"
-RAW, CON, SUB = (str(FOLDER / f"small.{suffix}") for suffix in ("raw", "con", "sub"))
+RAW, CON, MON, SUB = (str(FOLDER / f"small.{suffix}") for suffix in ("raw", "con", "mon", "sub"))
 
 
 def test_a_con_file_alone_asks_for_its_subsystems(tmp_path, capsys):
@@ -29,10 +29,11 @@ def test_the_command_gives_what_python_gives(way, tmp_path, capsys):
     shutil.copy(SUB, tmp_path / "areas.txt")
     (tmp_path / "study.toml").write_text(
         '[add_contingencies]\ngroups = { file = "small.con", subsystems = "areas.txt" }\n'
+        f"[set_monitored]\nbranches = '{MON}'\n"
     )
     flags = {
-        "beside": ["--contingencies", CON],
-        "flag": ["--contingencies", str(alone), "--subsystems", SUB],
+        "beside": ["--contingencies", CON, "--monitored", MON],
+        "flag": ["--contingencies", str(alone), "--monitored", MON, "--subsystems", SUB],
         "study": ["--study", str(tmp_path / "study.toml")],
     }[way]
     flags += ["--emergency-rating", "file", "--overload-cost", "10", "--json"]
@@ -41,6 +42,7 @@ def test_the_command_gives_what_python_gives(way, tmp_path, capsys):
     n = gets.read_powsybl(RAW)
     gets.add_contingencies(n, groups=gets.read_psse_contingencies(CON, n, SUB))
     gets.set_emergency_ratings(n, "file", overload_cost=10)
+    gets.set_monitored(n, gets.read_psse_monitored(MON, n, SUB))
     expected = gets.optimize(n, progress=False).objective
     assert expected > 0
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(expected)

@@ -33,6 +33,10 @@ def _groups(path: Path, n: pypsa.Network, **options: Any) -> Any:
     return gets.read_matpower_contingencies(path, n)
 
 
+def _monitored(path: Path, n: pypsa.Network, **options: Any) -> Any:
+    return gets.read_psse_monitored(path, n, **_with_subsystems(path, options))
+
+
 def _with_subsystems(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     """PSS/E writes its three files under one name."""
     beside = (own for suffix in (".sub", ".SUB") if (own := path.with_suffix(suffix)).is_file())
@@ -51,5 +55,6 @@ READERS: dict[str, tuple[Reader, tuple[str, ...]]] = {
     "short_term": (partial(_table, BRANCH_COMPONENTS), _TABLE_KEYS),
     "profile": (partial(_table, ("Bus",), one_for_all=True), _TABLE_KEYS),
     "groups": (_groups, _PSSE_KEYS),
+    "branches": (_monitored, _PSSE_KEYS),
     "checkpoint": (lambda path, n: path, ()),
 }

@@ -117,6 +117,8 @@ SHARED = {
              "each outage takes along all that no breaker parts from it"),
         Flag("--contingencies FILE", "add_contingencies.groups",
              "survive each outage of this MATPOWER table or PSS/E .con file", Path),
+        Flag("--monitored FILE", "set_monitored.branches",
+             "after an outage, limit only what this PSS/E .mon file names", Path),
         Flag("--subsystems FILE", "subsystems.file",
              "PSS/E's .sub file; by default the one of the same name", Path),
         Flag("--emergency-rating M", "set_emergency_ratings.long_term",

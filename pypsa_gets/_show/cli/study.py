@@ -70,7 +70,7 @@ def network(
 def _check_outages(n: pypsa.Network, arguments: argparse.Namespace) -> None:
     from pypsa_gets._network.bridge.contingencies import has_contingencies
 
-    needing = ["overload_cost", "short_term_rating", "curative"]
+    needing = ["overload_cost", "short_term_rating", "curative", "monitored"]
     needing += ["emergency_rating"] * (not getattr(arguments, "n_1", False))
     for flag in () if has_contingencies(n) else needing:
         if getattr(arguments, flag) is not None:
