@@ -25,7 +25,7 @@ nav:
   - index.md
   - tutorial.md
   - Technologies: [scheduling.md, substations.md, dlr.md, vid-methods.md]
-  - Operation: [security.md, ac.md, long-runs.md, pypsa-features.md, pypsa-eur.md]
+  - Operation: [security.md, interfaces.md, ac.md, long-runs.md, pypsa-features.md, pypsa-eur.md]
   - studies.md
   - Inputs: [pypsa-files.md, matpower.md, pandapower.md, operators-files.md, weather.md]
   - Reference: [interface.md, command-line.md, api.md, formulation.md, method.md, limits.md]

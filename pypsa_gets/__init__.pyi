@@ -29,6 +29,7 @@ from ._network.declarations.contingencies import (
     remove_contingencies,
 )
 from ._network.declarations.emergency_ratings import set_emergency_ratings, set_monitored
+from ._network.declarations.interfaces import add_interface, remove_interface
 from ._network.declarations.operation import (
     add_load_shedding,
     set_starting_topology,
@@ -72,6 +73,7 @@ __all__ = [
     "add_contingencies",
     "add_dlr",
     "add_dlr_factors",
+    "add_interface",
     "add_line_switching",
     "add_load_shedding",
     "add_reconductoring",
@@ -110,6 +112,7 @@ __all__ = [
     "redispatch",
     "remove_contingencies",
     "remove_dlr",
+    "remove_interface",
     "set_emergency_ratings",
     "set_monitored",
     "set_starting_topology",

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._grid.interfaces import Interfaces
 from pypsa_gets._grid.outages.contingencies import Contingencies
 from pypsa_gets._grid.topology.actions import Action, Schedule, Sites, Topology
 from pypsa_gets._grid.topology.patterns import Splits
@@ -93,6 +94,7 @@ class Grid:
     contingencies: Contingencies | None = None
     patterns: Mapping[int, Splits] = field(default_factory=dict)  # by bus, where not all is allowed
     switchgear: Switchgear | None = None  # in the starting topology
+    interfaces: Interfaces | None = None
 
     @property
     def branch_count(self) -> int:
@@ -184,6 +186,7 @@ class Grid:
             shift=self.shift[snapshots],
             layout_of=self.layout_of[snapshots],
             contingencies=self.contingencies and self.contingencies.during(snapshots),
+            interfaces=self.interfaces and self.interfaces.during(snapshots),
         )
 
     def reach(self, acting: Array) -> Array:

@@ -28,6 +28,15 @@ class Recourse(NamedTuple):
     room_down: Linear
 
 
+class InterfaceTerms(NamedTuple):
+    """Where the program holds the grid's interfaces, by snapshot and interface."""
+
+    flow: Linear
+    excess: Linear  # MW; its columns cost the penalty
+    rows: Array  # × the lower and the upper limit
+    weights: Array  # by snapshot: what an hour's cost counts
+
+
 @dataclass(frozen=True)
 class Opf:
     """An optimal power flow problem. Positions are −1 where there is no such column or row."""
@@ -44,6 +53,7 @@ class Opf:
     constant: Array  # by snapshot: the generators' constant terms
     after_outage: Recourse | None = None
     shedding: Linear | None = None  # snapshots × 1: the cost of shed load
+    interfaces: InterfaceTerms | None = None
     memory: Memory = field(default_factory=Memory)
 
     @property
@@ -286,7 +296,10 @@ class Opf:
                 inner, constant=replace(own, weights=own.weights * (place < 0)).value(held)
             )
 
-        grid = self.grid.during(snapshots)
+        grid, terms = self.grid.during(snapshots), self.interfaces
+        if terms:
+            own_rows, weights = positions_in(rows, terms.rows[snapshots]), terms.weights[snapshots]
+            terms = InterfaceTerms(within(terms.flow), within(terms.excess), own_rows, weights)
         return Opf(
             grid=replace(grid, rules=grid.rules.between_snapshots_free()),
             program=part(self.program),
@@ -300,6 +313,7 @@ class Opf:
             constant=self.constant[snapshots],
             after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
             shedding=self.shedding and within(self.shedding),
+            interfaces=terms,
         )
 
     @cached_property

@@ -33,6 +33,7 @@ _UNGUARDED = (
 _FREEDOMS = ("curative", "overload_cost")
 _WORDS = {
     "groups": "the groups of outages (`add_contingencies`)",
+    "interfaces": "the interfaces (`add_interface`)",
     "limits": "the switching limits (`set_switching_limits`)",
     "has_starting_topology": "the starting topology (`set_starting_topology`)",
     "switchgear": "the switches of its substations",

@@ -13,6 +13,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._network.bridge.interfaces import read_interfaces
 from pypsa_gets._network.bridge.matrices import (
     Folding,
     Matrices,
@@ -95,6 +96,7 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         constant=constant,
         after_outage=read_recourse(n, grid, matrices) if grid.contingencies else None,
         shedding=_shedding(n, matrices),
+        interfaces=read_interfaces(n, grid, matrices, folding.kept) if grid.interfaces else None,
     )
     _check_balances(opf)
     return Extracted(opf, matrices, folding, matrices.row_at[_angle_labels(n)])

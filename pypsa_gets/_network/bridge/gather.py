@@ -23,6 +23,7 @@ from pypsa_gets._grid.topology.actions import UNTOUCHED, Schedule
 from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._network.bridge.contingencies import has_contingencies, with_contingencies
+from pypsa_gets._network.bridge.interfaces import gather_interfaces
 from pypsa_gets._network.bridge.stations import with_stations
 
 
@@ -101,6 +102,7 @@ def gather_grid(n: pypsa.Network, snapshots: pd.Index, history: Schedule = ()) -
             f"The `phase_shift` of {grid.describe(int(branch))} is missing or infinite."
         )
     grid = with_stations(n, _with_start(n, grid, (ours(schema.STARTS_OPEN) > 0) & in_service))
+    grid = replace(grid, interfaces=gather_interfaces(n, grid))
     return with_contingencies(n, grid) if has_contingencies(n) else grid
 
 

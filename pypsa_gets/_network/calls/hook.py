@@ -28,6 +28,7 @@ from pypsa_gets._network.bridge.amend import amend_model, lift_voltage_law
 from pypsa_gets._network.bridge.extend import add_families, add_sos2
 from pypsa_gets._network.bridge.extract import OURS, Extracted, extract
 from pypsa_gets._network.bridge.gather import gather_grid
+from pypsa_gets._network.bridge.interfaces import add_interfaces
 from pypsa_gets._network.bridge.model import LinopyModel
 from pypsa_gets._network.bridge.recourse import add_recourse
 from pypsa_gets._network.bridge.tangents import Quadratics, replace_quadratic_costs
@@ -174,6 +175,7 @@ def read_window(n: pypsa.Network) -> tuple[Extracted, Array, list[Window]]:
     grid = gather_grid(n, own, history)
     amend_model(n, own)
     add_recourse(n, grid)
+    add_interfaces(n, grid)
     return extract(n, grid), positions, list(earlier)
 
 

@@ -17,6 +17,7 @@ from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.amend import amend_model
 from pypsa_gets._network.bridge.extract import Extracted, extract
+from pypsa_gets._network.bridge.interfaces import add_interfaces
 from pypsa_gets._network.bridge.recourse import add_recourse
 from pypsa_gets._network.bridge.solution import held_at_results
 from pypsa_gets._network.calls.arguments import model_arguments
@@ -43,9 +44,11 @@ class Builder:
 
     def build(self, n: pypsa.Network, grid: Grid) -> Extracted:
         has_other_costs = bool(grid.contingencies and grid.security.overload_cost)
+        has_other_costs |= bool(grid.interfaces and np.isfinite(grid.interfaces.penalty).any())
         has_other_costs |= getattr(self.extra_functionality, "adds_costs", False)
         model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
         add_recourse(n, grid)
+        add_interfaces(n, grid)
         amend_model(n, grid.snapshots)
         if self.extra_functionality:
             with model.building_for_fast_path(), as_the_user_chose():

@@ -6,6 +6,7 @@ import pypsa
 
 from pypsa_gets._errors import listing
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.interfaces import Interfaces
 from pypsa_gets._grid.outages.contingencies import Contingencies
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.topology.rules import Rules
@@ -43,6 +44,8 @@ def assumptions(n: pypsa.Network, grid: Grid) -> dict[str, str]:
     found["Outages"] = _outages(n, grid) if grid.contingencies else "none, so the intact grid alone"
     if grid.contingencies:
         found |= _after_outages(grid.security)
+    if grid.interfaces:
+        found |= _interfaces(grid.interfaces)
     if (is_shedding := network.sheds(n)).any():
         prices = (n.generators.marginal_cost / n.generators.sign)[is_shedding]
         found["Shed load"] = f"{span(prices.min(), prices.max())} per MWh"
@@ -103,6 +106,16 @@ def _after_outages(security: Contingencies) -> dict[str, str]:
         if curative.redispatch:
             text += f", and {counted(len(curative.redispatch.labels), 'unit')} may be redispatched"
         found["Curative actions"] = text
+    return found
+
+
+def _interfaces(interfaces: Interfaces) -> dict[str, str]:
+    found = {"Interfaces": listing(interfaces.names)}
+    if count := int(interfaces.after_outages.sum()):
+        found["Interfaces"] += f"; {count:,} also after outages"
+    if len(prices := interfaces.penalty[np.isfinite(interfaces.penalty)]):
+        price = span(prices.min(), prices.max())
+        found["Soft interfaces"] = f"{len(prices):,} may be passed, at {price} per MW and hour"
     return found
 
 

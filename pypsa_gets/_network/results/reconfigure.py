@@ -11,6 +11,7 @@ import pypsa
 from pypsa_gets import _private_api
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import marks, network, schema
+from pypsa_gets._grid.tables.interfaces import store_interfaces, stored_interfaces
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_columns
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._model.technologies.base import Effect
@@ -92,6 +93,8 @@ def reconfigure(
         **n.meta,
         schema.META_KEY: {k: v for k, v in schema.settings(n).items() if k not in switching},
     }
+    if interfaces := stored_interfaces(n, moment):
+        store_interfaces(plain, interfaces)
     if check and schema.settings(n).get("physics", "dc") == "dc":
         _check_voltage_law(n, moment, plain, effects)
     _add_shifters(plain, effects["Line"].shift)

@@ -7,9 +7,11 @@ from typing import Any
 
 import pandas as pd
 
+from pypsa_gets._errors import listing
 from pypsa_gets._model.technologies.words import ACTION_COLUMNS
 from pypsa_gets._network.results import display
 from pypsa_gets._solve.gate.confirm import relative_gap
+from pypsa_gets._solve.gate.interface_check import INTERFACE_COLUMNS
 
 _ACTIONS_SHOWN = 12
 _OUTAGE = ["snapshot", "outage_component", "outage"]
@@ -21,6 +23,7 @@ TABLES = {
     "binding": [*_LIMIT, "price"],
     "overloads": [*_LIMIT, "overload", "cost"],
     "curative": [*_OUTAGE, *ACTION_COLUMNS[1:], "value", "loading_before", "loading_after"],
+    "interfaces": ["snapshot", *INTERFACE_COLUMNS],
 }
 
 
@@ -64,6 +67,9 @@ class Result:
     curative
         A row for each curative action, with the worst loading before and after the outage's
         actions, as shares of the long-term ratings.
+    interfaces
+        A row for each interface and snapshot: its `flow` on the intact grid, the `price` of its
+        limit per MW and hour, the `rent`, and a soft one's worst `excess` with its `penalty`.
     saving_by_technology
         `saving` in parts: ratings first, then series devices, then topology, each on top of those
         before it. Technologies share an entry where the solve does not tell them apart.
@@ -99,6 +105,9 @@ class Result:
         default_factory=lambda: pd.DataFrame(columns=TABLES["overloads"])
     )
     curative: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=TABLES["curative"]))
+    interfaces: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=TABLES["interfaces"])
+    )
     saving_by_technology: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
     saving_from_shedding: float | None = None
     devices: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=DEVICE_COLUMNS))
@@ -175,6 +184,7 @@ class Result:
             return []
         rest = "cheaper dispatch" if self.saving >= shed else "dearer dispatch"
         rest += " and overloads" * ("Overloads" in self.assumptions)
+        rest += " and interface penalties" * ("Soft interfaces" in self.assumptions)
         return [(f"{'less' if shed > 0 else 'more'} load shed", shed), (rest, self.saving - shed)]
 
     def _figures(self) -> list[tuple[str, str]]:
@@ -212,6 +222,11 @@ class Result:
             worst, cost = self.overloads.overload.max(), self.overloads.cost.sum()
             text = f"up to {worst:,.2f} MW after an outage, at a cost of {cost:,.2f}"
             figures.append(("Overloads", text))
+        if len(passed := self.interfaces[self.interfaces.excess > 0]):
+            text = f"{listing(passed.name.unique(), 3)} passed by up to {passed.excess.max():,.2f}"
+            figures.append(
+                ("Interfaces", f"{text} MW, at a penalty of {passed.penalty.sum():,.2f}")
+            )
         count = f"{len(self.actions)}" if len(self.actions) else "none"
         if len(self.actions) and len(self.costs) > 1:
             count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"

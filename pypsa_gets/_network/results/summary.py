@@ -162,7 +162,7 @@ def summarise(
     notes += pin_notes(n, snapshots) + station_notes(n, grid)
     store_playbooks(n, snapshots, details.get("curative", []))
 
-    binding, overloads, curative = (
+    binding, overloads, curative, interfaces = (
         rows_table(snapshots, details.pop(name, []), columns) for name, columns in TABLES.items()
     )
     shed = sum(row["cost"] for row in details.pop(UNTOUCHED_SHEDDING, []))
@@ -192,6 +192,7 @@ def summarise(
         binding=binding,
         overloads=overloads,
         curative=curative,
+        interfaces=interfaces,
     )
     return accounted(n, grid, result, shed, sum(r["saving"] for r in alone) if is_known else None)
 

@@ -19,6 +19,7 @@ from pypsa_gets._grid.topology.actions import UNTOUCHED
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._solve import notes
+from pypsa_gets._solve.gate.interface_check import interface_table
 from pypsa_gets._solve.gate.outage_tables import security_tables
 from pypsa_gets._solve.point import Point
 from pypsa_gets._solve.problem import Problem, bound_tolerance
@@ -73,6 +74,9 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         values, tables = security_tables(opf, point)
         point = replace(point, values=values)
         problem.details.update(tables)
+    if point and opf.interfaces:
+        values, problem.details["interfaces"] = interface_table(opf, point)
+        point = replace(point, values=values)
     costs = cost_parts(opf, point)
     angles, bound = np.full((2, *opf.balance.shape), np.nan), math.nan
     if point:

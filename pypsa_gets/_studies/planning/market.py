@@ -8,7 +8,8 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._errors import InputError, listing
-from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables import marks, network, schema
+from pypsa_gets._grid.tables.interfaces import drop_interfaces, stored_interfaces
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._model.technologies.combined import remove_technologies
 from pypsa_gets._network.calls.windows import Hook
@@ -39,16 +40,24 @@ def zones_of(n: pypsa.Network, zones: Zones) -> pd.Series:
     return given.astype(str)
 
 
+def physical_interfaces(n: pypsa.Network) -> list[str]:
+    """Those that hold a line or a transformer, whose flows a market does not see."""
+    stored = stored_interfaces(n, n.snapshots[:0])
+    return [name for name, own in stored.items() if any(c != "Link" for c, _ in own.members)]
+
+
 def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
     """A copy with no technology and no outage, in which links trade in place of the branches.
 
     The branches stay, since the user's constraints may name them. `MarketRules` keeps them idle.
     """
+    marks.refuse_lost(n, schema.settings(n))  # dropping declarations below would hide that
     market = network.copy_without_model(n)
     network.refuse_unknown_types(market)
     market.calculate_dependent_values()  # a standard type gives a transformer its rating
     remove_technologies(market, TECHNOLOGIES)
     remove_contingencies(market)
+    drop_interfaces(market, physical_interfaces(n))
     for c in market.components:
         c.static = c.static.drop(columns=c.static.filter(like=schema.STARTS_ON_BUSBAR_2).columns)
     market.buses[[schema.AS_BUILT, schema.RESTRICTED]] = 0.0

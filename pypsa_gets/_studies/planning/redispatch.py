@@ -17,7 +17,13 @@ from pypsa_gets._network.results.display import number
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided
-from pypsa_gets._studies.planning.market import MarketRules, Zones, market_network, zones_of
+from pypsa_gets._studies.planning.market import (
+    MarketRules,
+    Zones,
+    market_network,
+    physical_interfaces,
+    zones_of,
+)
 from pypsa_gets._studies.planning.moves import Moves, Prices, checked_prices
 from pypsa_gets._studies.planning.set_points import at_set_points, release, starting_costs
 from pypsa_gets._studies.technologies import with_only
@@ -205,9 +211,9 @@ def _clear(
     own = {**options, "extra_functionality": rules, "time_limit": budget.seconds}
     market = optimize(cleared, snapshots, **own)
     notes = [f"The market has {display.counted(zones.nunique(), 'zone')}."]
-    if rules.left_out:
+    if left_out := [*rules.left_out, *physical_interfaces(n)]:
         notes.append(
-            f"Constraint {listing(rules.left_out)} bears on the flows of branches, which the "
+            f"Constraint {listing(left_out)} bears on the flows of branches, which the "
             "market does not see. It holds in the redispatch alone."
         )
     return cleared, market, notes
@@ -215,7 +221,11 @@ def _clear(
 
 def _penalties(results: Mapping[str, Result]) -> list[str]:
     return [
-        f"Of the {label} grid's cost, {number(paid, 2)} is the penalty on overloads after outages."
+        f"Of the {label} grid's cost, {number(paid, 2)} is the penalty on {cause}."
         for label, result in results.items()
-        if (paid := float(result.overloads.cost.sum())) > 1e-6
+        for cause, costs in (
+            ("overloads after outages", result.overloads.cost),
+            ("soft interfaces", result.interfaces.penalty),
+        )
+        if (paid := float(costs.sum())) > 1e-6
     ]

@@ -8,6 +8,7 @@ import pypsa
 
 from pypsa_gets._errors import UnsupportedError, listing
 from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._grid.tables.interfaces import interface_names
 from pypsa_gets._model.technologies import TECHNOLOGIES
 
 _Finding = tuple[str, pd.Index, str]  # component, names, what they have or are
@@ -61,6 +62,8 @@ def _found(n: pypsa.Network, component: str, mask: object, what: str) -> Iterato
 
 
 def _unmodelled(n: pypsa.Network) -> Iterator[_Finding]:
+    if names := interface_names(n):
+        yield "Interface", pd.Index(names), "limits a sum of flows (see `remove_interface`)"
     dc_buses = n.buses.index[n.buses.carrier == "DC"]
     for component in schema.BRANCH_COMPONENTS:
         on_dc = n.components[component].static.bus0.isin(dc_buses)
