@@ -93,6 +93,14 @@ def test_edits_made_in_pypsa_go_back_too():
     assert largest_difference(again, operated) < 1e-6
 
 
+@pytest.mark.slow
+def test_the_files_own_dispatch_can_be_checked_without_costs():
+    n = gets.read_powsybl(grid := ieee14(55))
+    n.lpf()
+    found = gets.n_minus_1(n).overloads
+    assert set(found.name) == set(overloads(grid, grid.get_branches().index)) != set()
+
+
 def test_another_grid_and_other_changes_are_refused():
     grid = pp.network.create_eurostag_tutorial_example1_network()
     n = gets.read_powsybl(grid)

@@ -14,7 +14,13 @@ from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._show.report import page
-from pypsa_gets._studies.review.security import GRIDS, Security, security, untouched
+from pypsa_gets._studies.review.security import (
+    GRIDS,
+    Security,
+    has_cheapest_dispatch,
+    security,
+    untouched,
+)
 
 _OUTAGE_ENTRIES = 3e8  # snapshots × branches²
 _MOST_CHECKED = 168  # snapshots
@@ -81,6 +87,7 @@ def check(operation: Operation, options: Mapping[str, Any] | None) -> tuple[str,
     count = len(grid.snapshots)
     most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
     sample = operation.at(range(0, count, -(-count // most)))
+    options = options if has_cheapest_dispatch(sample.n) else None
     before = None if options is None else untouched(sample, dict(options))
     checked = security(sample, before, 1.0, was_tried=options is not None)
     scope = (

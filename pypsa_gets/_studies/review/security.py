@@ -14,7 +14,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.outages.contingencies import SHORT, Outage, Playbook
-from pypsa_gets._grid.tables import marks, schema
+from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model.technologies import RATINGS
@@ -105,7 +105,7 @@ def n_minus_1(
     Those are the declared ones with their curative actions, or else one circuit of each branch.
 
     Dispatch and device settings are held. The untouched grid has the same ratings, the starting
-    topology, no device, and its own cheapest dispatch.
+    topology, no device, and its own cheapest dispatch. Without costs it has the same dispatch.
 
     Declarations and ratings may have changed since the solve. Any other change is refused.
 
@@ -125,9 +125,16 @@ def n_minus_1(
     after = Operation.of(n, snapshots)
     refuse_changes(n, [key for key in changed_inputs(n) if not _MAY_CHANGE.fullmatch(key)])
     after.require_fit()
-    found = security(after, untouched(after, options), emergency_rating)
+    is_tried = has_cheapest_dispatch(n)
+    before = untouched(after, options) if is_tried else None
+    found = security(after, before, emergency_rating, is_tried)
     notes = (*found.notes, *change_notes(n), *marks.lost_notes(n, schema.settings(n)))
     return replace(found, notes=notes)
+
+
+def has_cheapest_dispatch(n: pypsa.Network) -> bool:
+    """A grid that was read without costs has none, until it is given some."""
+    return schema.settings(n).get("has_costs", True) or network.has_costs(n)
 
 
 def untouched(after: Operation, options: dict[str, Any]) -> Operation | None:
