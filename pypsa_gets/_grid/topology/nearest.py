@@ -70,9 +70,9 @@ def _shortest_path(
     bays, shift = station.bays, station.busbars
     moves = [
         [
-            (effort, groups, blocks)
+            (effort, groups, labels)
             for groups, effort in own.items()
-            if (blocks := _labelled(groups, shift, second << shift, isolated << shift)) is not None
+            if (labels := _labelled(groups, shift, second << shift, isolated << shift)) is not None
         ]
         for own in efforts
     ]
