@@ -8,7 +8,7 @@ import pytest
 from oracles.switch_states import STATIONS, Station
 
 from pypsa_gets._grid.topology.bays import Care, Feeder
-from pypsa_gets._grid.topology.links import likely_busbars, links_of
+from pypsa_gets._grid.topology.links import likely_busbars
 from pypsa_gets._grid.topology.patterns import expanded, mask_of
 from pypsa_gets._grid.topology.switchgear import Design, Switch, Yard
 
@@ -181,11 +181,17 @@ def test_busbars_are_told_from_bays_where_the_source_names_none(name):
     station = Station(STATIONS[name])
     yard = yard_of(station)
     nodes = set(yard.node_of.values())
-    busbars = frozenset(likely_busbars(links_of(yard.switches, nodes), nodes))
+    busbars = frozenset(likely_busbars(yard.switches, nodes))
     unnamed = Yard(yard.switches, yard.node_of, yard.design._replace(busbars=busbars))
     assert offered(station, unnamed) == offered(station, yard)
     for side in offered(station, unnamed):
         assert station.is_acceptable(after(station, unnamed.step_to(side, frozenset())))
+
+
+def test_a_double_busbar_of_one_bay_is_known_by_its_coupler():
+    station = Station("A-B:B A-0:L B-0:l")
+    found = likely_busbars(yard_of(station).switches, {0, 1})
+    assert {station.nodes[node] for node in found} == {"A", "B"}
 
 
 def triple_busbar(bays):
@@ -202,11 +208,16 @@ def diameters(count):
     return [f"A-{2 * k:02}:B {2 * k:02}-{2 * k + 1:02}:B {2 * k + 1:02}-B:B" for k in range(count)]
 
 
+def no_couplers(bays):
+    words = ["A-D:B B-E:B C-F:B"]
+    return words + [f"{bar}-{k:02}:B" for k in range(bays) for bar in ("ABC", "DEF")[k % 2]]
+
+
 def sections(count):
     return [f"S{k}-S{k + 1}:B S{k}-{2 * k:02}:B S{k}-{2 * k + 1:02}:B" for k in range(count)]
 
 
-@pytest.mark.parametrize("words", [triple_busbar(70), diameters(25), sections(30)])
+@pytest.mark.parametrize("words", [triple_busbar(70), diameters(25), sections(30), no_couplers(16)])
 def test_huge_stations_are_sampled_and_each_sample_can_be_made(words):
     station = Station(" ".join(words))
     yard = yard_of(station)

@@ -1,6 +1,7 @@
 """Substations as built, against every state of their switches as pandapower sees it."""
 
 import itertools
+import json
 
 import networkx as nx
 import numpy as np
@@ -264,3 +265,14 @@ def test_a_disconnector_that_would_break_load_is_named():
     grid = gather_grid(n, n.snapshots)
     (row,) = change_rows(grid, frozenset(), grid.split(0, [0, 1]))
     assert row["description"].endswith("disconnector 'section 0' must be relieved of load first)")
+
+
+def test_switches_as_format_2_stored_them_give_the_same_splits():
+    n = gets.from_pandapower(station_net(breaker_and_a_half))
+    gets.add_busbar_splitting(n, as_built=True)
+    expected = offered(n, "0")
+    switches, own, ports, nodes, _ = json.loads(n.meta["gets"]["switchgear"])
+    older = json.dumps([[cells[:5] for cells in switches], own, ports, nodes])
+    n.meta["gets"] |= {"format": 2, "switchgear": older}
+    n.buses = n.buses.drop(columns=n.buses.filter(like="gets_meta_").columns)
+    assert offered(n, "0") == expected

@@ -9,6 +9,8 @@ from pypsa_gets._grid.topology.bays import Bay, Groups, Station
 from pypsa_gets._grid.topology.nearest import Blocks, can_detach, merged, nearest_state
 from pypsa_gets._grid.topology.patterns import Choice, Pattern, Splits, places_in
 
+_MOST_COUPLING_FEEDERS = 3
+
 _Ways = Mapping[Blocks, list[Groups]]  # a bay's states, by the busbars that they join
 
 
@@ -16,6 +18,10 @@ def splits_of(station: Station) -> Splits:
     """The busbars are parted in two in each way that the couplers allow. Then the bays choose."""
     busbars, size = station.busbar_mask, station.elements
     ways = [_ways(bay, busbars) for bay in station.bays]
+    wide = [k for k, bay in enumerate(station.bays) if _is_wide_feeder(bay) and any(ways[k])]
+    if len(wide) > _MOST_COUPLING_FEEDERS:  # their breakers are there to select, not to couple
+        for k in wide:
+            ways[k] = {joins: own for joins, own in ways[k].items() if not joins}
     patterns = [
         pattern
         for sides in _sides(station.busbars, [j for own in ways for joins in own for j in joins])
@@ -36,6 +42,11 @@ def splits_of(station: Station) -> Splits:
         if (whole and can_detach(station, k, whole[k], group)) or nearest_state(station, side)
     ]
     return Splits.of(size, [*patterns, (Choice((1 << size) - 1, tuple(possible)),)])
+
+
+def _is_wide_feeder(bay: Bay) -> bool:
+    """A feeder between just two busbars loses no choice by joining them. One between more does."""
+    return bool(bay.elements) and bay.busbars.bit_count() > 2
 
 
 def _ways(bay: Bay, busbars: int) -> _Ways:
@@ -112,8 +123,7 @@ def _couplings(
         usable = [joins for joins in own if not any(j & sides[0] and j & sides[1] for j in joins)]
         if not usable:
             return []
-        # A feeder between just two busbars loses no choice by joining them.
-        if bay.elements and bay.busbars.bit_count() > 2:
+        if _is_wide_feeder(bay):
             feeders.append((k, usable))
         elif any(usable):
             reached = {merged(blocks, joins) for blocks in reached for joins in usable if joins}

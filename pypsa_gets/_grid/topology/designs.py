@@ -90,4 +90,4 @@ class Drawing:
 
 @lru_cache(maxsize=16384)
 def _inferred_busbars(switches: tuple[Switch, ...], occupied: frozenset[int]) -> frozenset[int]:
-    return frozenset(likely_busbars(links_of(switches, occupied), occupied))
+    return frozenset(likely_busbars(switches, occupied))

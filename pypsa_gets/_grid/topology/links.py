@@ -87,12 +87,12 @@ def neighbours_by(links: Iterable[Link]) -> dict[int, list[int]]:
     return found
 
 
-def likely_busbars(links: Sequence[Link], occupied: Collection[int]) -> set[int]:
+def likely_busbars(switches: Sequence[Switch], occupied: Collection[int]) -> set[int]:
     """For a source that names none: the nodes that feed several bays, or outrank their neighbours.
 
     A node ranks by its number of ways out. Between equals, the one with a single feeder is a bay.
     """
-    around = neighbours_by(links)
+    around = neighbours_by(links_of(switches, occupied))
     leaves = {node for node in occupied if len(around[node]) == 1}
     inner = {node: set(near) - leaves for node, near in around.items() if node not in leaves}
     feeders = {node: (node in occupied) + len(leaves.intersection(around[node])) for node in inner}
@@ -105,4 +105,16 @@ def likely_busbars(links: Sequence[Link], occupied: Collection[int]) -> set[int]
         above = sum(rank[other] > rank[node] for other in inner[node])
         return feeders[node] > 1 or below >= max(above, 1)
 
-    return set(filter(is_busbar, inner))
+    return set(filter(is_busbar, inner)) or _coupled(switches)
+
+
+def _coupled(switches: Sequence[Switch]) -> set[int]:
+    """The ends of each breaker between which one node can select: a double busbar of one bay."""
+    selects = defaultdict[int, set[int]](set)
+    for one, other in (switch.ends for switch in switches if not switch.is_breaker):
+        selects[one].add(other)
+        selects[other].add(one)
+    couplers = (
+        s.ends for s in switches if s.is_breaker and selects[s.ends[0]] & selects[s.ends[1]]
+    )
+    return {node for ends in couplers for node in ends}
