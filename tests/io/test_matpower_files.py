@@ -173,7 +173,7 @@ def test_nothing_is_executed(tmp_path):
     [
         ("mpc.storage = [7 0 0 20 1];", "storage units"),
         ("mpc.reserves.req = 60;", "reserve requirements"),
-        ("mpc.if.lims = [1 -5 5];", "interface limits"),
+        ("mpc.softlims.RATE_A.cost = 100;", "soft limits"),
         ("mpc.A = sparse(1, 2, 1);", "further constraints"),
         ("mpc.convdc = [1 7 1];", "a DC grid"),
         ("mpc.busdc = {1 1 0; 2 1 0};", "a DC grid"),

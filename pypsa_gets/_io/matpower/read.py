@@ -14,6 +14,7 @@ from pypsa_gets._errors import InputError, warn
 from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._io.matpower.case import Case, checked_case
 from pypsa_gets._io.matpower.change_table import rows_of_array, rows_of_script
+from pypsa_gets._io.matpower.interfaces import read_interfaces
 from pypsa_gets._io.matpower.network import build_network
 from pypsa_gets._io.matpower.parsing.fields import fields_of_mapping
 from pypsa_gets._io.matpower.parsing.matfile import fields_of_mat_file, is_mat_file
@@ -32,7 +33,8 @@ def read_matpower(
 ) -> pypsa.Network:
     """Read a MATPOWER case as a network whose optimum is that of MATPOWER's DC OPF.
 
-    Buses are named by their number; branches, generators and DC lines by their 1-based row.
+    Buses are named by their number; branches, generators and DC lines by their 1-based row;
+    the interfaces of its `if` section by their number.
     Nothing in a file is executed.
 
     Parameters
@@ -64,8 +66,9 @@ def read_matpower(
     else:
         raise InputError(f"A MATPOWER case is a path or a ppc dict, not a {type(source).__name__}.")
     with _errors_of(label):
-        case = checked_case(parse())
+        case = checked_case(fields := parse())
         n = build_network(case, keep_dispatch)
+        read_interfaces(n, case, fields)
     for note in case.notes + _code_page_notes(data, case):
         warn(f"{label}: {note}")
     if scenarios is not None:

@@ -18,7 +18,6 @@ _NOT_MODELLED = {
         "a three-phase grid": "bus3p line3p gen3p load3p xfmr3p shunt3p buslink",
         "further constraints or costs": "A l u N fparm H Cw z0 zl zu user_constraints",
         "reserve requirements": "reserves",
-        "interface limits": "if",
         "soft limits": "softlims",
         "callbacks that change the problem": "userfcn",
         "asymmetric or lossy branch data": "branch_r_asym branch_x_asym branch_g branch_g_asym "
@@ -27,7 +26,7 @@ _NOT_MODELLED = {
     for name in names.split()
 }
 _KNOWN = re.compile(
-    r"version|baseMVA|bus|gen|branch|gencost|dcline|dclinecost|areas|gentype|genfuel|\w+_names?"
+    r"version|baseMVA|bus|gen|branch|gencost|dcline|dclinecost|if|areas|gentype|genfuel|\w+_names?"
     # What a solver or a converter leaves behind.
     r"|order|om|x|mu|f|var|nle|nli|nln|lin|qdc|nlc|cost|raw|et|success|iterations|g|dg|internal"
 )
@@ -61,7 +60,7 @@ def review_sections(fields: Fields) -> list[str]:
 
 def _says_nothing(section: str, field: Field, fields: Fields) -> bool:
     if section == "userfcn":
-        return "dcline" in fields  # MATPOWER switches DC lines on with callbacks
+        return "dcline" in fields or "if.map" in fields  # callbacks switch those on
     if not isinstance(field.value, Matrix):
         return False
     values = field.value.values

@@ -58,6 +58,8 @@ Fields = dict[str, Field]
 def fields_of_mapping(case: Mapping[str, Any]) -> Fields:
     """The fields of a ppc dict, or of a struct that was loaded from a `.mat` file."""
     fields = {}
+    if isinstance(interfaces := case.get("if"), Mapping):
+        case = {**case, "if": None, **{f"if.{name}": own for name, own in interfaces.items()}}
     for name, value in case.items():
         try:
             fields[str(name)] = Field(_converted(value))

@@ -22,7 +22,7 @@ _FUNCTION = re.compile(r"function\s*(?:(\w+)\s*=)?")
 _BLOCK_END = re.compile(r"end(?:if|for|while|switch|function|_try_catch)?")
 _HARMLESS_CALL = re.compile(r"(?:clc|disp|fprintf|warning|format|close|tic|toc)\b")
 _HIDDEN_ASSIGNMENT = re.compile(r"\b(?:eval|evalc|evalin|assignin)\s*\(")
-_DCLINE_SWITCH = re.compile(r"toggle_dcline\s*\(\s*(\w+)\s*,\s*['\"]on['\"]\s*\)")
+_SWITCH_ON = re.compile(r"toggle_(?:dcline|iflims)\s*\(\s*(\w+)\s*,\s*['\"]on['\"]\s*\)")
 # What MATPOWER's index functions return, as far as unit conversions use it.
 _INDICES = {
     "idx_bus": {"PQ": 1, "PV": 2, "REF": 3, "NONE": 4}
@@ -162,7 +162,7 @@ class _Script:
         elif found[2].strip():
             if not self._convert_units(statement):
                 self._mark_unreadable(name, statement)
-        elif (switch := _DCLINE_SWITCH.fullmatch(right)) and switch[1] == name:
+        elif (switch := _SWITCH_ON.fullmatch(right)) and switch[1] == name:
             pass
         elif re.fullmatch(r"struct(\(\s*\))?", right):
             self._replace(name, {})

@@ -28,6 +28,7 @@ class Export:
     bus_names: pd.Series
     fuels: pd.Series
     notes: list[str]
+    branches: list[tuple[str, str]]  # by row: component and name
 
 
 def export(components: Tables, base_mva: float, has_costs: bool) -> Export:
@@ -51,7 +52,9 @@ def export(components: Tables, base_mva: float, has_costs: bool) -> Export:
         "gencost": gencost if has_costs or priced else [],
         "dclinecost": dclinecost if any(any(row[4:]) for row in dclinecost) else [],
     }
-    return Export(tables, costs, _bus_names(components["Bus"], bus.bus_i), gen.carrier, notes)
+    names = _bus_names(components["Bus"], bus.bus_i)
+    labels = list(zip(branch.component, branch.index, strict=True))
+    return Export(tables, costs, names, gen.carrier, notes, labels)
 
 
 def _optional(table: pd.DataFrame, column: str, default: Any) -> pd.Series:
@@ -212,6 +215,7 @@ def _branches(components: Tables, base_mva: float, notes: list[str]) -> pd.DataF
             )
         part = pd.DataFrame({"fbus": static.bus0, "tbus": static.bus1, "status": static.active})
         part = part.assign(
+            component=component,
             r=static.r_pu * scale,
             x=static.x_pu_eff / tap * scale,
             b=static.b_pu / scale,

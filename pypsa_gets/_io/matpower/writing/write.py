@@ -10,7 +10,8 @@ from typing import Any
 import pypsa
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables import marks, network, schema
+from pypsa_gets._io.matpower.interfaces import Table, interface_tables
 from pypsa_gets._io.matpower.writing.snapshot import snapshot_tables
 from pypsa_gets._io.matpower.writing.tables import Export, export
 
@@ -42,9 +43,13 @@ def write_matpower(n: pypsa.Network, path: str | PathLike[str], snapshot: Any = 
         raise InputError(f"A MATPOWER case is written as a `.m` file, not as '{file.name}'.")
     components = snapshot_tables(n, snapshot)
     settings = schema.settings(n)
+    if marks.SETTING_MARK + "interfaces" in n.buses and not settings.get("interfaces"):
+        marks.refuse_lost(n, settings)
     base_mva = settings.get("base_mva", _DEFAULT_BASE_MVA)
     case = export(components, base_mva, settings.get("has_costs", True))
-    text = "\n".join(_lines(case, file.stem, base_mva)) + "\n"
+    interfaces = interface_tables(n, network.snapshot_index(n, snapshot), case.branches, case.notes)
+    lines = [*_lines(case, file.stem, base_mva), *_interface_lines(*interfaces)]
+    text = "\n".join(lines) + "\n"
     try:
         file.write_text(text, encoding="utf-8")
     except OSError as error:
@@ -76,6 +81,15 @@ def _lines(case: Export, stem: str, base_mva: float) -> Iterator[str]:
             yield f"\nmpc.{section} = {{"
             yield from ("\t'" + _one_line(label).replace("'", "''") + "';" for label in labels)
             yield "};"
+
+
+def _interface_lines(names: list[str], members: Table, limits: Table) -> Iterator[str]:
+    if names:
+        yield "\n% MATPOWER holds the interfaces only after mpc = toggle_iflims(mpc, 'on')."
+        yield "%\tinterface\tbranch"
+        yield from _matrix("if.map", members, [])
+        yield "\n%\tinterface\tlower\tupper"
+        yield from _matrix("if.lims", limits, names)
 
 
 def _matrix(section: str, rows: list[list[float]], names: Iterable[str]) -> Iterator[str]:
