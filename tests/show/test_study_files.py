@@ -32,7 +32,7 @@ def corridor():
 @pytest.fixture
 def run(corridor, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("pypsa_gets._io.grid_file.read_grid", lambda _: corridor.copy())
+    monkeypatch.setattr("pypsa_gets._io.grid_file.read_grid", lambda *_: corridor.copy())
 
     def call(text, *flags, command="solve"):
         Path("study.toml").write_text(text)
@@ -245,3 +245,27 @@ def test_snapshots_that_are_no_times(tmp_path):
 def test_a_bad_table_is_refused_by_line(tmp_path, text, message):
     with pytest.raises(gets.InputError, match=f"t.csv.*{message}"):
         table(tmp_path, text)
+
+
+def test_interfaces_and_baseline_ratings_are_tables(run):
+    Path("limits.csv").write_text("time,MW\n2030-02-01 17:00,320\n")
+    study = """
+        [add_dlr_factors]
+        factors = 1.1
+        baseline = true
+        [[add_interface]]
+        name = "cut"
+        branches = [["Line", "1", 1], ["Line", "2"], ["Line", "3", 1]]
+        limit = "limits.csv"
+        [[add_interface]]
+        name = "back"
+        branches = { 1 = -1 }
+        limit = inf
+        lower = -100
+        penalty = 3
+    """
+    status, out, errors = run(study, "--json")
+    assert status == 0, errors
+    figures = json.loads(out)
+    assert figures["objective"] == pytest.approx(320 * 10 + 80 * 50 + 3 * 20 / 3)
+    assert figures["saving"] == pytest.approx(0, abs=1e-6)

@@ -53,6 +53,8 @@ _RULES: dict[str, Rule] = {
     # Per snapshot. The factor of merged lines is found again from their ratings.
     "dlr_factor": _if_alone,
     "static_s_max_pu": "mean",
+    **dict.fromkeys(("baseline_series", "baseline_emergency_series"), "mean"),
+    "baseline_on": _filled("max", 2.0),
     **dict.fromkeys(("has_long_term_series", "has_short_term_series"), _ALL),
     **dict.fromkeys(("dlr_emergency_factor", "long_term_series", "short_term_series"), _ALL),
 }

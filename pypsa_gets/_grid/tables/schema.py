@@ -66,6 +66,11 @@ DLR_FACTOR = "gets_dlr_factor"
 STATIC_S_MAX_PU = "gets_static_s_max_pu"
 DLR_EMERGENCY = "gets_dlr_emergency_factor"  # the same after an outage; 0 where not given
 
+# On lines with a baseline rating, whose own s_max_pu holds it. The tables are 0 where not given.
+BASELINE = "gets_baseline" + SERIES  # the factor
+BASELINE_EMERGENCY = "gets_baseline_emergency" + SERIES  # stands for `long_term`
+BASELINE_ON = "gets_baseline_on"  # static: 1 if it multiplies the static s_max_pu, 2 if a series
+
 # Per snapshot, the decisions. A missing column means closed, whole, busbar 1, nominal.
 OPEN = "gets_open"  # lines, transformers
 SUSCEPTANCE = "gets_susceptance"  # lines, transformers; multiples of nominal

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, scaled
 from pypsa_gets._errors import listing, warn
 from pypsa_gets._grid.tables.network import dense
 from pypsa_gets._grid.tables.schema import (
+    BASELINE,
+    BASELINE_EMERGENCY,
     DLR_EMERGENCY,
     DLR_FACTOR,
+    LONG_TERM,
+    SERIES,
     STATIC_S_MAX_PU,
     column,
     set_column,
@@ -48,7 +52,15 @@ class DynamicRating(Rating):
         return table(n, "Line", DLR_FACTOR, snapshots).to_numpy()
 
     def emergency_factor(self, n: pypsa.Network, snapshots: pd.Index) -> Array:
-        return table(n, "Line", DLR_EMERGENCY, snapshots).to_numpy()
+        own = table(n, "Line", DLR_EMERGENCY, snapshots).to_numpy()
+        if BASELINE_EMERGENCY not in n.components["Line"].dynamic:
+            return own
+        # It replaces a baseline's emergency rating too: with `long_term`, if it has none itself.
+        below = table(n, "Line", BASELINE_EMERGENCY, snapshots)
+        is_replaced = (below.to_numpy() > 0) & below.columns.isin(rated_lines(n)) & (own == 0)
+        series = table(n, "Line", LONG_TERM + SERIES, snapshots).to_numpy()
+        long = np.where(series > 0, series, column(n, "Line", LONG_TERM).to_numpy())
+        return np.where(is_replaced, scaled(long, self.factor(n, snapshots)), own)
 
     def undone(self, n: pypsa.Network, snapshots: pd.Index, s_max_pu: Array) -> Array:
         factor, stored = self.factor(n, snapshots), table(n, "Line", STATIC_S_MAX_PU, snapshots)
@@ -65,6 +77,12 @@ def rated_lines(n: pypsa.Network) -> pd.Index:
     if DLR_FACTOR not in lines.dynamic:
         return lines.static.index[:0]
     return lines.static.index.intersection(lines.dynamic[DLR_FACTOR].columns, sort=False)
+
+
+def baseline_factor(n: pypsa.Network, snapshots: pd.Index) -> Array:
+    """Snapshots × lines: the part of a line's own `s_max_pu` that is a baseline rating."""
+    factors = table(n, "Line", BASELINE, snapshots).to_numpy()
+    return np.where(factors > 0, factors, 1.0)
 
 
 def _restore_tables(n: pypsa.Network) -> None:
@@ -94,7 +112,7 @@ def _restore_tables(n: pypsa.Network) -> None:
     own = np.where(np.isnan(own), present, own)
     found = np.divide(present, own, out=np.ones(own.shape), where=(own > 0) & np.isfinite(own))
     for name, values in {DLR_FACTOR: found, STATIC_S_MAX_PU: own}.items():
-        _replace(n, name, lost, pd.DataFrame(values, n.snapshots, lines))
+        replace_columns(n, name, lost, pd.DataFrame(values, n.snapshots, lines))
 
 
 def store_factors(
@@ -105,7 +123,7 @@ def store_factors(
     basis: Mapping[str, Any] | None = None,
 ) -> None:
     """Set s_max_pu = the line's own s_max_pu × factors, in place of any earlier factors."""
-    own, varies = _own_ratings(n, lines)
+    own, varies = own_ratings(n, lines)
     static = n.components["Line"].static.loc[lines]
     fixed = ~static["s_nom_extendable"].to_numpy(bool)
     unlimited = np.isinf(own) | (fixed & np.isinf(static["s_nom"].to_numpy(float)))
@@ -118,22 +136,22 @@ def store_factors(
     set_column(n, "Line", OWN_SERIES, pd.Series(varies, index=lines))
     set_column(n, "Line", RATED, pd.Series(1.0, index=lines))
     for name, values in {"s_max_pu": ratings, DLR_FACTOR: factors, STATIC_S_MAX_PU: own}.items():
-        _replace(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
+        replace_columns(n, name, lines, pd.DataFrame(values, n.snapshots, lines, copy=False))
     _set_emergency(n, lines, emergency)
     _set_basis(n, lines, basis or {"text": "rating factors as given", "doubts": []})
 
 
 def remove_factors(n: pypsa.Network, lines: pd.Index) -> None:
     """Give the lines their own s_max_pu back."""
-    own, varies = _own_ratings(n, lines)
-    _replace(n, "s_max_pu", lines, pd.DataFrame(own[:, varies], n.snapshots, lines[varies]))
+    own, varies = own_ratings(n, lines)
+    replace_columns(n, "s_max_pu", lines, pd.DataFrame(own[:, varies], n.snapshots, lines[varies]))
     for name in (OWN_SERIES, RATED):
         set_column(n, "Line", name, pd.Series(0.0, index=lines))
     _set_emergency(n, lines, None)
     _set_basis(n, lines, None)
     component = n.components["Line"]
     for name in (DLR_FACTOR, STATIC_S_MAX_PU):
-        _replace(n, name, lines, pd.DataFrame(index=n.snapshots))
+        replace_columns(n, name, lines, pd.DataFrame(index=n.snapshots))
         if component.dynamic[name].empty:
             del component.dynamic[name]
     if DLR_FACTOR not in component.dynamic:
@@ -172,7 +190,7 @@ def _set_emergency(n: pypsa.Network, lines: pd.Index, factors: np.ndarray | None
         set_table(n, "Line", DLR_EMERGENCY, values)
 
 
-def _own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndarray]:
+def own_ratings(n: pypsa.Network, lines: pd.Index) -> tuple[np.ndarray, np.ndarray]:
     """s_max_pu without the dynamic rating, by snapshot and line, and whether it is a series."""
     _restore_tables(n)
     component = n.components["Line"]
@@ -217,7 +235,7 @@ def _columns(n: pypsa.Network, name: str) -> dict[str, np.ndarray]:
     return dict(zip(frame.columns, frame.to_numpy(float).T, strict=True))
 
 
-def _replace(n: pypsa.Network, name: str, lines: pd.Index, new: pd.DataFrame) -> None:
+def replace_columns(n: pypsa.Network, name: str, lines: pd.Index, new: pd.DataFrame) -> None:
     """Swap the lines' columns of a table for `new`."""
     component = n.components["Line"]
     old = component.dynamic.get(name, pd.DataFrame())

@@ -175,6 +175,8 @@ def _limits(n: pypsa.Network, snapshots: pd.Index) -> dict[frozenset[str], Array
         [network.dense(n, c, "s_max_pu", snapshots) for c in schema.BRANCH_COMPONENTS]
     )
     long, short = emergency_multiples(n, snapshots)
+    baseline = schema.branch_table(n, schema.BASELINE_EMERGENCY, snapshots)
+    long = np.where(baseline > 0, baseline, long)
     lines, used, limits = slice(len(n.lines)), ratings_in_use(n, snapshots), {}
 
     for off in (c for count in range(len(used) + 1) for c in combinations(used, count)):

@@ -23,6 +23,7 @@ from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE
 from pypsa_gets._model.technologies import dlr as storage
 from pypsa_gets._network.rating import heat, routes
 from pypsa_gets._network.rating.arguments import PerLine
+from pypsa_gets._network.rating.baseline import baseline_lines, store_baseline, store_on_baseline
 from pypsa_gets._network.rating.basis import basis_of
 from pypsa_gets._network.rating.conductors import Conductor, conductor_named
 from pypsa_gets._network.rating.factors import Rater
@@ -60,6 +61,7 @@ def add_dlr(
     max_gap: str | timedelta = "3h",
     within_snapshot: Literal["start", "mean", "min"] = "start",
     emergency_temperature: ByLine | None = None,
+    baseline: bool = False,
 ) -> None:
     """Rate lines by the weather: s_max_pu = the line's own s_max_pu × α.
 
@@ -106,6 +108,9 @@ def add_dlr(
         What the conductor may reach after an outage, in °C. The weather's rating at that
         temperature then stands for the lines' `long_term` rating. The floor and the cap grow with
         the static ampacity.
+    baseline
+        The grid has these ratings already, as with ambient-adjusted ones. They count as untouched
+        in every saving and study, and a dynamic rating replaces them on its lines.
     """
     _refuse_scenarios(n)
     timing = Timing(n, snapshot_timezone, typical_year, max_gap, within_snapshot)
@@ -166,8 +171,10 @@ def add_dlr(
             emergency[:, np.isnan(hottest)] = 0.0
     label = f"'{Path(weather).name}'" if isinstance(weather, str | PathLike) else "given weather"
     timing.warn()
+    if baseline:
+        return store_baseline(n, names, factors, emergency)
     basis = basis_of(rater, label, given, conductor, limits)
-    storage.store_factors(n, names, factors, emergency, basis)
+    store_on_baseline(n, names, factors, emergency, basis)
 
 
 @checked
@@ -182,6 +189,7 @@ def add_dlr_factors(
     typical_year: bool | None = None,
     max_gap: str | timedelta = "3h",
     within_snapshot: Literal["start", "mean", "min"] = "start",
+    baseline: bool = False,
 ) -> None:
     """Rate lines by ready-made factors α, as from a sensor or another tool.
 
@@ -207,16 +215,23 @@ def add_dlr_factors(
             aligned[:, i] = aligned[:, 0] if i else _aligned(given, "The factor", timing)
     timing.warn()
     if len(names):
-        storage.store_factors(n, names, np.clip(aligned, *limits, out=aligned))
+        store = store_baseline if baseline else store_on_baseline
+        store(n, names, np.clip(aligned, *limits, out=aligned))
 
 
-def remove_dlr(n: pypsa.Network, lines: Names = None) -> None:
-    """Give lines, by default all, their own static or time-varying `s_max_pu` back."""
+@checked
+def remove_dlr(n: pypsa.Network, lines: Names = None, *, baseline: bool = False) -> None:
+    """Give lines, by default all, their own `s_max_pu` back, with any baseline rating.
+
+    `baseline=True` removes their baseline ratings instead.
+    """
     _refuse_scenarios(n)
-    rated = storage.rated_lines(n)
+    rated = baseline_lines(n) if baseline else storage.rated_lines(n)
     if lines is not None:
         rated = rated.intersection(known_names(n, "Line", lines), sort=False)
-    if len(rated):
+    if len(rated) and baseline:
+        store_baseline(n, rated, None)
+    elif len(rated):
         storage.remove_factors(n, rated)
 
 

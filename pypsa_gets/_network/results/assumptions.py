@@ -12,15 +12,23 @@ from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._model.technologies.base import Rating, SeriesDevice
-from pypsa_gets._model.technologies.dlr import DLR, ignored_margins, weather_bases
+from pypsa_gets._model.technologies.dlr import DLR, baseline_factor, ignored_margins, weather_bases
 from pypsa_gets._model.technologies.topology import SPLITTING
+from pypsa_gets._network.rating import baseline
 from pypsa_gets._network.results.display import counted, percent, span
 
 _NOTABLE_FACTOR = 1.15
 
 
 def assumptions(n: pypsa.Network, grid: Grid) -> dict[str, str]:
-    found = {}
+    found, usual = {}, "static"
+    factors = schema.table(n, "Line", schema.BASELINE, grid.snapshots).to_numpy()
+    if (is_given := factors > 0).any():
+        usual, factors = "untouched", factors[is_given]
+        found["Baseline ratings"] = (
+            f"the untouched grid has {span(factors.min(), factors.max())} times the static rating "
+            f"on {counted(int(is_given.any(axis=0).sum()), 'line')}"
+        )
     for technology in TECHNOLOGIES:
         counts = {c: len(technology.declared(n, c)) for c in technology.components}
         where = " and ".join(counted(count, c.lower()) for c, count in counts.items() if count)
@@ -33,7 +41,7 @@ def assumptions(n: pypsa.Network, grid: Grid) -> dict[str, str]:
         elif isinstance(technology, Rating):
             own = n.lines.index.isin(technology.declared(n, "Line"))
             factor = technology.factor(n, grid.snapshots)[:, own]
-            text += f", at {span(factor.min(), factor.max())} times the static rating"
+            text += f", at {span(factor.min(), factor.max())} times the {usual} rating"
         elif technology is SPLITTING:
             text += _stations(n)
         found[technology.label] = text
@@ -121,14 +129,15 @@ def _interfaces(interfaces: Interfaces) -> dict[str, str]:
 
 def rating_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
     found = []
-    if len(edited := ignored_margins(n)):
+    if len(edited := ignored_margins(n).union(baseline.ignored_margins(n))):
         found.append(
             f"`s_max_pu` of line {listing(edited)} was changed after `add_dlr`, and the dynamic "
             "rating does not hold that change. Call `add_dlr` again."
         )
     for basis in (basis for basis in weather_bases(n) if basis["doubts"]):
         own = n.lines.index.isin(basis["lines"])
-        if (mean := DLR.factor(n, snapshots)[:, own].mean()) > _NOTABLE_FACTOR:
+        factors = DLR.factor(n, snapshots) * baseline_factor(n, snapshots)
+        if (mean := factors[:, own].mean()) > _NOTABLE_FACTOR:
             found.append(
                 f"Dynamic ratings average {percent(mean, 0)} of the static ones. That rests on "
                 f"{' and on '.join(basis['doubts'])}."

@@ -28,6 +28,7 @@ _DECLARATIONS = (
     schema.RESTRICTED,
     schema.OUTAGE,
     RATED,
+    schema.BASELINE_ON,
     *marks.MARKS,
     schema.STARTS_ON_BUSBAR_2,
 )

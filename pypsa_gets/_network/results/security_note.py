@@ -14,6 +14,7 @@ from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._model.technologies.combined import without_ratings
+from pypsa_gets._model.technologies.dlr import baseline_factor
 from pypsa_gets._network.bridge.pickup import (
     LAST_RESORT,
     left_to_pick_up,
@@ -112,7 +113,8 @@ def outage_details(grid: Grid) -> dict[str, Any]:
 
 
 def margin_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
-    own = without_ratings(n, snapshots, RATINGS)[:, network.in_service(n, "Line").to_numpy(bool)]
+    own = without_ratings(n, snapshots, RATINGS) / baseline_factor(n, snapshots)
+    own = own[:, network.in_service(n, "Line").to_numpy(bool)]
     if not (own < 1 - 1e-9).any():
         return []
     return [

@@ -54,6 +54,8 @@ READERS: dict[str, tuple[Reader, tuple[str, ...]]] = {
     "long_term": (partial(_table, BRANCH_COMPONENTS), _TABLE_KEYS),
     "short_term": (partial(_table, BRANCH_COMPONENTS), _TABLE_KEYS),
     "profile": (partial(_table, ("Bus",), one_for_all=True), _TABLE_KEYS),
+    "limit": (partial(_table, (), one_for_all=True), _TABLE_KEYS),
+    "lower": (partial(_table, (), one_for_all=True), _TABLE_KEYS),
     "groups": (_groups, _PSSE_KEYS),
     "branches": (_monitored, _PSSE_KEYS),
     "checkpoint": (lambda path, n: path, ()),

@@ -34,7 +34,7 @@ DECLARATIONS = (
     *("congest", "add_load_shedding", "add_reconductoring", "add_dlr", "add_dlr_factors"),
     *("add_vid", "add_sssc", "add_line_switching", "add_busbar_splitting", "set_starting_topology"),
     *("set_switching_limits", "add_contingencies", "set_emergency_ratings", "set_monitored"),
-    "allow_curative",
+    *("allow_curative", "add_interface"),
 )
 CALLS = ("optimize", *(study.call for study in STUDIES), "repair")
 _KEYS = ("grid", "first_hour", "last_hour")
@@ -125,7 +125,7 @@ class StudyFile:
                     getattr(gets, name)(n, **self._values(n, table))
         if weather:
             tables, typed = self.tables("add_dlr"), self._values(n, {"weather": weather})
-            if all("lines" in table for table in tables):
+            if all("lines" in table or table.get("baseline") for table in tables):
                 gets.add_dlr(n, **typed)
             for table in tables:
                 with self.naming("add_dlr"):
