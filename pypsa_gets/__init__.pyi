@@ -48,6 +48,8 @@ from ._studies.investment.siting import rank
 from ._studies.planning.congestion import congest
 from ._studies.planning.hosting import Hosting, hosting_capacity
 from ._studies.planning.redispatch import Redispatch, redispatch
+from ._studies.procedures.result import Procedures
+from ._studies.procedures.study import procedures
 from ._studies.review.explain import Explanation, explain
 from ._studies.review.load import load_result
 from ._studies.review.security import Security, n_minus_1
@@ -63,6 +65,7 @@ __all__ = [
     "InputError",
     "MissingExtraError",
     "Placement",
+    "Procedures",
     "Redispatch",
     "Result",
     "Security",
@@ -100,6 +103,7 @@ __all__ = [
     "pandapower_names",
     "place",
     "plot",
+    "procedures",
     "rank",
     "read_matpower",
     "read_matpower_contingencies",

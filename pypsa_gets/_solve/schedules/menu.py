@@ -110,6 +110,7 @@ class Candidates:
         self.sample, rules = sample, sample.opf.grid.rules
         self.topologies: list[Topology] = []
         self.costs = np.zeros((0, sample.hours))
+        self.blocks = np.arange(sample.hours)  # where the hours begin that share a topology
         hints = list(dict.fromkeys([rules.start, *hints]))
         self.add(hints, budget)
         optima, least = hourly_optima(sample, hints, sample.trials / 2, budget.part(0.4))
@@ -131,7 +132,7 @@ class Candidates:
             self.topologies, new = self.topologies + new[:size], new[size:]
 
     def menu(self, count: int, budget: Budget, rounds: int = _ROUNDS) -> list[Topology]:
-        """The best so many, if each hour may take its cheapest of them or the starting topology."""
+        """The best so many, if each block may take its cheapest of them or the starting topology."""
         menu = self._choose(count)
         for done in range(rounds):
             costs = bearable(self.costs)
@@ -140,22 +141,31 @@ class Candidates:
             menu = self._choose(count, menu)
             if not has_news:
                 break
+        rules, before = self.sample.opf.grid.rules, None
+        while menu != before:  # no entry keeps an action that saves nothing
+            self.add(
+                (t for row in menu for t in with_one_less(rules, self.topologies[row])), budget
+            )
+            before, menu = menu, self._choose(count, menu)
         return [self.topologies[row] for row in menu]
 
     def singles(self, count: int, starts: int, budget: Budget) -> list[Topology]:
         """The best so many to keep through all hours, after a search from some of them."""
         costs = bearable(np.vstack([self.costs, np.full(self.sample.hours, math.inf)]))
         best = np.argsort(costs[:-1].sum(axis=1), kind="stable")[:starts].tolist()
-        rows = list(dict.fromkeys([*best, 0]))
+        rows = list(dict.fromkeys([*best, 0] if starts > 1 else best))
         self._improve(rows, [costs[-1]] * len(rows), budget)
         order = np.argsort(bearable(self.costs).sum(axis=1), kind="stable")
         return [self.topologies[row] for row in order[:count]]
 
     def _choose(self, count: int, start: Menu = ()) -> Menu:
-        costs = bearable(self.costs)
+        costs = np.add.reduceat(bearable(self.costs), self.blocks, axis=1)
+        actions = np.array(list(map(self.sample.opf.grid.rules.actions, self.topologies)))
+        fees = 2 * noise(costs.min(axis=0).sum()) * actions
 
         def judge(menus: Array) -> Array:
-            return np.array([costs[[0, *menu]].min(axis=0).sum() for menu in menus.tolist()])
+            totals = [costs[[0, *menu]].min(axis=0).sum() for menu in menus.tolist()]
+            return np.asarray(totals + fees[menus].sum(axis=1))
 
         return best_menu(judge, len(costs), count, start)
 

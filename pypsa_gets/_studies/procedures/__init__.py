@@ -1,0 +1,1 @@
+"""A few standing topologies, when to use each, and what they save."""
