@@ -24,7 +24,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Technologies: [scheduling.md, substations.md, dlr.md, vid-methods.md]
+  - Technologies: [scheduling.md, procedures.md, substations.md, dlr.md, vid-methods.md]
   - Operation: [security.md, interfaces.md, ac.md, long-runs.md, pypsa-features.md, pypsa-eur.md]
   - studies.md
   - Inputs: [pypsa-files.md, matpower.md, pandapower.md, operators-files.md, weather.md]

@@ -6,7 +6,18 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks import ac, cases, long_runs, operators, rating, security, tied, topology, vids
+from benchmarks import (
+    ac,
+    cases,
+    long_runs,
+    operators,
+    procedures,
+    rating,
+    security,
+    tied,
+    topology,
+    vids,
+)
 
 PARTS = {
     "topology": topology.against_the_papers,
@@ -18,6 +29,7 @@ PARTS = {
     "security-rivals": security.rivals,
     "security-growth": security.growth,
     "secure-year": security.year,
+    "procedures": procedures.year,
     "operators": operators.as_built,
     "ac": ac.repair,
     "hook": tied.hook,

@@ -152,6 +152,21 @@ def assert_operable(n, net, result):
     assert steps.switch.closed.tolist() == applied.switch.closed.tolist()
 
 
+@pytest.mark.slow
+def test_a_procedure_names_the_switches_that_give_its_cost():
+    net = station_net(double_busbar)
+    n = gets.from_pandapower(net)
+    gets.add_busbar_splitting(n, as_built=True)
+    book = gets.procedures(n, count=1, workers=1)
+    row = book.table.loc[1]
+    for operations, cost in ((row.switches, book.cost), (row.switches_back, book.untouched)):
+        for verb, name in operations:
+            net.switch.loc[net.switch.name == name, "closed"] = verb == "close"
+        pp.rundcopp(net)
+        assert net.res_cost == pytest.approx(cost, rel=1e-4)
+    assert book.saving > 1
+
+
 def test_an_open_coupler_closes_only_as_built_and_survives_a_file(tmp_path):
     net = station_net(running_split)
     n = gets.from_pandapower(net)

@@ -89,6 +89,16 @@ STUDIES = (
         _what_to_place,
     ),
     Study(
+        "procedures",
+        "Choose a few standing topologies, and say when to use each and what it saves.",
+        "procedures",
+        (
+            Flag("-k --count K", "procedures.count", "the most procedures; by default 3", int),
+            Flag("--min-duration N", "procedures.min_duration",
+                 "snapshots for which each stays; by default 1", int),
+        ),
+    ),
+    Study(
         "redispatch",
         "Clear a zonal market, and say what the technologies save in redispatch.",
         "redispatch by snapshot",

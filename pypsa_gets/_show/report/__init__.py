@@ -14,11 +14,12 @@ from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.staleness import require_own
-from pypsa_gets._show.report import account, outages, page, sections, studies
+from pypsa_gets._show.report import account, outages, page, procedures, sections, studies
 from pypsa_gets._studies.comparison.result import Comparison
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
+from pypsa_gets._studies.procedures.result import Procedures
 from pypsa_gets._studies.review.checks import with_checks
 
 _LARGEST_TIED = 20_000  # snapshots × branches, up to which a tied network is solved again
@@ -28,7 +29,7 @@ _NOT_SOLVED = "The network was not solved again for this page, so the actions ha
 @with_tables
 def write_report(
     path: FilePath,
-    answer: Result | Comparison | Placement | Redispatch | Hosting,
+    answer: Result | Comparison | Placement | Procedures | Redispatch | Hosting,
     network: pypsa.Network | None = None,
     *,
     title: str | None = None,
@@ -54,7 +55,7 @@ def write_report(
     **options
         Those that shaped the solve, such as `extra_functionality`.
     """
-    if not isinstance(answer, Result | Comparison | Placement | Redispatch | Hosting):
+    if not isinstance(answer, Result | Comparison | Placement | Procedures | Redispatch | Hosting):
         raise InputError(
             "A report is about what `optimize`, `compare`, `place` or another study "
             "returned, not about a "
@@ -76,7 +77,7 @@ def write_report(
         operation = Operation.of(n)
         again = {**options, "progress": False, "time_limit": None, "checkpoint": None}
         again.pop("from_solution", None)
-        solve = solve and not isinstance(answer, Redispatch) and _is_quick(operation)
+        solve = solve and not isinstance(answer, Procedures | Redispatch) and _is_quick(operation)
         subtitle = sections.subtitle(operation)
         blocks = _about_solve(answer, operation, list(checks), again if solve else None)
     name = title or (n.name if n.name != pypsa.Network().name else "") or "Grid study"
@@ -91,7 +92,7 @@ def _is_quick(operation: Operation) -> bool:
 
 
 def _about_solve(
-    answer: Result | Comparison | Placement | Redispatch,
+    answer: Result | Comparison | Placement | Procedures | Redispatch,
     operation: Operation,
     checks: list[Any],
     options: dict[str, Any] | None,
@@ -103,6 +104,8 @@ def _about_solve(
         cards, *opening = studies.comparison(answer)
     elif isinstance(answer, Placement):
         cards, *opening = studies.placement(answer)
+    elif isinstance(answer, Procedures):
+        cards, *opening = procedures.opening(answer)
     elif isinstance(answer, Redispatch):
         cards, *opening = studies.redispatch(answer)
     else:

@@ -110,7 +110,7 @@ class Candidates:
         self.sample, rules = sample, sample.opf.grid.rules
         self.topologies: list[Topology] = []
         self.costs = np.zeros((0, sample.hours))
-        self.blocks = np.arange(sample.hours)  # where the hours begin that share a topology
+        self.blocks = np.arange(sample.hours)  # the first of hours that share a topology
         hints = list(dict.fromkeys([rules.start, *hints]))
         self.add(hints, budget)
         optima, least = hourly_optima(sample, hints, sample.trials / 2, budget.part(0.4))
@@ -132,7 +132,7 @@ class Candidates:
             self.topologies, new = self.topologies + new[:size], new[size:]
 
     def menu(self, count: int, budget: Budget, rounds: int = _ROUNDS) -> list[Topology]:
-        """The best so many, if each block may take its cheapest of them or the starting topology."""
+        """The best so many, if each block takes its cheapest of them or the starting topology."""
         menu = self._choose(count)
         for done in range(rounds):
             costs = bearable(self.costs)

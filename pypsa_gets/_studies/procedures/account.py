@@ -168,10 +168,8 @@ class Account:
         return text + f" at a price above {sign.price:,.10g}" * bool(sign.price)
 
     def _in_words(self, limit: Limit, verb: str = "") -> str:
-        branch, outage = limit
-        return (
-            self.grid.describe(branch) + verb + f" for the loss of {outage}" * (outage != NO_OUTAGE)
-        )
+        subject, outage = limit
+        return subject + verb + f" for the loss of {outage}" * (outage != NO_OUTAGE)
 
     @cached_property
     def _gains(self) -> Array:

@@ -63,11 +63,11 @@ def of(account: Account, held_out_unit: str) -> list[str]:
         )
     else:
         notes.append(
-            "The horizon is too short to test the triggers on hours that did not choose them."
+            "The horizon is too short to test the triggers on other hours than chose them."
         )
     if forced := int(account.followed.is_forced.sum()):
         notes.append(
-            f"Under the triggers a procedure became infeasible {counted(forced, 'time')} before the "
-            "limits on switching let it end, and was ended at once."
+            f"Under the triggers a procedure became infeasible {counted(forced, 'time')} before "
+            "the limits on switching let it end, and was ended at once."
         )
     return notes

@@ -1,6 +1,7 @@
 """The grid operated without procedures and under a schedule of them, confirmed by the gate."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,7 +22,7 @@ from pypsa_gets._solve.search.pruning import least_amounts
 from pypsa_gets._solve.stitching import blank_point, stitched
 from pypsa_gets._solve.tied.passes import is_light
 
-Limit = tuple[int, Outage]  # a branch, after an outage or in the intact grid
+Limit = tuple[str, Outage]  # a branch or interface in words, after an outage or in the intact grid
 _PRICED = 1e-6  # per MW and hour
 
 
@@ -57,21 +58,25 @@ class Operated:
         opf, overloads = self.opf, np.zeros(self.opf.snapshots)
         for row in self.tally.details.get("overloads", []):
             overloads[row["snapshot"]] += row["cost"]
+        for row in self.tally.details.get("interfaces", []):
+            overloads[row["snapshot"]] += row["penalty"]
         shed = opf.shedding.value(self.point.values)[:, 0] if opf.shedding else 0 * overloads
         return np.stack([self.tally.costs[0, :-1] - overloads - shed, overloads, shed])
 
     def prices(self, weights: Array) -> dict[Limit, Array]:
         """Of each limit that binds: by hour, per MW and hour."""
-        opf, point, found = self.opf, self.point, dict[Limit, Array]()
+        opf, point = self.opf, self.point
+        found = defaultdict[Limit, Array](lambda: np.zeros(opf.snapshots))
         is_closed = (opf.flow >= 0) & ~opf.grid.schedule_flags(point.schedule)[0]
         intact = np.abs(opf.flow_values(point.column_duals)) + _row_prices(opf, point)
         for branch in np.flatnonzero((intact * is_closed > _PRICED).any(axis=0)).tolist():
-            found[branch, NO_OUTAGE] = intact[:, branch] * is_closed[:, branch]
+            found[opf.grid.describe(branch), NO_OUTAGE] = intact[:, branch] * is_closed[:, branch]
         for hour, outage, _, branch, dual in point.binding.tolist():
-            limit = int(branch), opf.grid.security.outages[int(outage)]
-            if limit not in found:
-                found[limit] = np.zeros(opf.snapshots)
+            limit = opf.grid.describe(int(branch)), opf.grid.security.outages[int(outage)]
             found[limit][int(hour)] += dual
+        for row in self.tally.details.get("interfaces", []):
+            hour, limit = row["snapshot"], (f"interface '{row['name']}'", NO_OUTAGE)
+            found[limit][hour] = row["price"] * weights[hour]
         per_hour = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
         return {
             limit: np.where(duals * per_hour > _PRICED, duals * per_hour, 0.0)
@@ -97,6 +102,7 @@ def _row_prices(opf: Opf, point: Point) -> Array:
     """With losses or an extendable branch, a rating is a row that holds one flow and no other."""
     prices = np.zeros(opf.flow.shape)
     rows = np.setdiff1d(np.flatnonzero(point.row_duals), opf.balance)
+    rows = np.setdiff1d(rows, opf.interfaces.rows) if opf.interfaces else rows
     entries = opf.program.matrix[rows].tocoo()
     cell = np.full(len(opf.program.cost) + 1, -1)
     cell[opf.flow] = np.arange(opf.flow.size).reshape(opf.flow.shape)

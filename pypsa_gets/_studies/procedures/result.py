@@ -14,7 +14,7 @@ from pypsa_gets._network.results.result import Result
 
 PARTS = {
     "production_saving": "production",
-    "overload_saving": "penalties on overloads",
+    "overload_saving": "penalties",
     "shedding_saving": "shed load",
     "switching_saving": "switching",
 }
