@@ -192,6 +192,20 @@ class Opf:
         by_snapshot = np.bincount(self.snapshot_of + 1, costs, self.snapshots + 1)[1:]
         return np.asarray(by_snapshot + self.constant)
 
+    def strain_costs(self, values: Array) -> tuple[Array, Array]:
+        """By snapshot: the cost of shed load, and the penalties on overloads and interfaces."""
+        shedding, penalties = np.zeros((2, self.snapshots))
+        if self.shedding:
+            shedding = self.shedding.value(values)[:, 0]
+        for excess in (
+            self.after_outage and self.after_outage.overload,
+            self.interfaces and self.interfaces.excess,
+        ):
+            if excess:
+                columns = excess.positions
+                penalties += (lookup(self.program.cost, columns) * lookup(values, columns)).sum(1)
+        return shedding, penalties
+
     def without_devices(self) -> "Opf":
         return replace(self, grid=without_devices(self.grid)) if self.devices else self
 

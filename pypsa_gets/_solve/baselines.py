@@ -45,8 +45,11 @@ def offer_baseline(problem: Problem, grids: list[Opf], points: list[Point | None
 
 
 def record_shedding(problem: Problem, static: Opf, point: Point | None) -> None:
-    """What shed load costs on the untouched grid at static ratings, by snapshot."""
-    if point and static.shedding:
-        costs = static.shedding.value(point.values)[:, 0].tolist()
-        rows = [{"snapshot": t, "cost": cost} for t, cost in enumerate(costs) if cost]
-        problem.details[UNTOUCHED_SHEDDING] = rows
+    """What shed load and penalties cost on the untouched grid at static ratings, by snapshot."""
+    if point:
+        costs = zip(*(part.tolist() for part in static.strain_costs(point.values)), strict=True)
+        problem.details[UNTOUCHED_SHEDDING] = [
+            {"snapshot": t, "shedding": shedding, "penalties": penalties}
+            for t, (shedding, penalties) in enumerate(costs)
+            if shedding or penalties
+        ]

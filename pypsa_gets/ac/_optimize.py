@@ -1,5 +1,6 @@
 """Optimise under AC physics: relax, try the candidates exactly, search, and write the best."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pypsa_gets import _private_api
 from pypsa_gets._errors import GetsError, InfeasibleError, SolverError
 from pypsa_gets._grid.tables import network
 from pypsa_gets._network.calls import hook
-from pypsa_gets._network.results.account import accounted
+from pypsa_gets._network.results.account import Untouched, accounted
 from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.gate.confirm import relative_gap
@@ -80,14 +81,17 @@ def _concluded(
     write_answer(n, study, chosen)
     _private_api.set_objective(n, result.objective - study.units.constant_cost @ study.weights)
     hook.forget(n)
-    shed = [
-        study.units.sheds.astype(bool) * own.circuit.units.linear_cost @ (own.p - each.best.point.p)
-        for each in found
-        for own in [
-            each.static_baseline.point if each.static_baseline.feasible else each.best.point
-        ]
-    ]
-    return accounted(n, study.grid, result, float(study.weights @ shed), None)
+    untouched = [o.static_baseline if o.static_baseline.feasible else o.best for o in found]
+    result = replace(result, shedding_cost=_shedding_cost(n, study, chosen))
+    penalties = sum(outage_fields(study, untouched)["overloads"].cost)
+    parts = Untouched(_shedding_cost(n, study, untouched), float(penalties))
+    return accounted(n, study.grid, result, parts, None)
+
+
+def _shedding_cost(n: pypsa.Network, study: Study, outcomes: list[AcOutcome]) -> float:
+    units = np.flatnonzero(network.sheds(n))  # generators come first among the units
+    hourly = [o.point.circuit.units.linear_cost[units] @ o.point.p[units] for o in outcomes]
+    return float(study.weights @ hourly)
 
 
 def _relaxations(

@@ -5,6 +5,7 @@ from copy import deepcopy
 
 import numpy as np
 import pandas as pd
+import pypsa
 from grids import random_grid
 
 import pypsa_gets as gets
@@ -56,3 +57,14 @@ def unchanged(n):
     assert n._model is model
     for key, table in before.items():
         pd.testing.assert_frame_equal(after[key], table, obj=str(key))
+
+
+def corridor(hours=1, demand=400.0):
+    """Power at 10 crosses three lines of 100 MW to a town where it costs 50."""
+    n = pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-02-01", periods=hours, freq="h"))
+    n.add("Bus", ["a", "b"], v_nom=220.0)
+    n.add("Line", ["1", "2", "3"], bus0="a", bus1="b", x=10.0, s_nom=100.0)
+    n.add("Generator", ["cheap", "dear"], bus=["a", "b"], p_nom=900.0, marginal_cost=[10.0, 50.0])
+    n.add("Load", "town", bus="b", p_set=demand)
+    return n

@@ -40,13 +40,13 @@ def test_the_saving_is_split_by_technology_and_by_cause():
     )
     assert result.saving_from_shedding > 1
     for words in (
-        "less load shed",
+        "; shed load ",
         "Drake",
         "a cap of 1.3",
         "0.95 to 1.05",
         "500 per MWh",
     ):
-        assert words in repr(result)
+        assert words in result.describe()
 
 
 def test_ratings_say_what_they_rest_on_and_what_they_lack():

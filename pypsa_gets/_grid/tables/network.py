@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # The carriers of generators that shed load: PyPSA's and PyPSA-Eur's "load", and the usual others.
 _SHEDDING = re.compile(r"load|(load[ _-]?)?shed(ding)?|lost[ _-]?load|unserved.*|voll", re.I)
+_ELECTRIC = re.compile(r"|[AD]C|(low|medium|high)[ _-]voltage|elec|electricity|power", re.I)
 
 
 def refuse_scenarios(n: pypsa.Network) -> None:
@@ -99,9 +100,23 @@ def sheds(n: pypsa.Network) -> pd.Series:
     return is_own | (schema.column(n, "Generator", schema.SHEDDING) > 0)
 
 
+def is_electric(n: pypsa.Network) -> pd.Series:
+    """By bus: whether its carrier is a usual name for electricity, or one that branches connect."""
+    carrier = n.components["Bus"].static.carrier
+    ends = [n.components[component].static.bus0 for component in schema.BRANCH_COMPONENTS]
+    wired = {name for buses in ends for name in carrier[carrier.index.isin(buses)].unique()}
+    return carrier.isin([c for c in carrier.unique() if c in wired or _ELECTRIC.fullmatch(str(c))])
+
+
+def sheds_electricity(n: pypsa.Network) -> pd.Series:
+    """By generator. Sector-coupled networks shed heat and fuels too."""
+    electric = is_electric(n)
+    return sheds(n) & n.components["Generator"].static.bus.isin(electric.index[electric])
+
+
 def shed_power(n: pypsa.Network, snapshots: pd.Index) -> Array:
-    """By snapshot, in MW. PyPSA-Eur's generators shed in kW, which their `sign` tells."""
-    sign = n.generators.sign[sheds(n)]
+    """By snapshot, in MW of electricity. PyPSA-Eur's generators shed in kW, as `sign` tells."""
+    sign = n.generators.sign[sheds_electricity(n)]
     power = schema.table(n, "Generator", "p", snapshots, sign.index).to_numpy() * sign.to_numpy()
     return np.asarray(np.maximum(power, 0.0).sum(axis=1))
 

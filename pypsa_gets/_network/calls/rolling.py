@@ -108,15 +108,18 @@ def optimize_with_rolling_horizon(
         untouched = without_devices(grid).without_switching().preventive()
         roller = _Roller(windows, builder)
 
-        shed_costs: list[Array] = []
+        strain: list[dict[str, Any]] = []  # of the last baseline, which is at static ratings
 
         def baseline(at_static_ratings: bool) -> Array:
             copy = network.copy_without_model(n)
             if at_static_ratings:
                 remove_technologies(copy, RATINGS)
             own = without_devices(gather_grid(copy, snapshots)).without_switching().preventive()
-            costs = roller.roll(copy, own, silent, budget.part(0.2)).costs
-            shed_costs.append(network.shed_costs(copy, snapshots, n.has_investment_periods))
+            run_through = roller.roll(copy, own, silent, budget.part(0.2))
+            costs = run_through.costs
+            if len(costs):
+                whole = Tally.of_window(run_through.tallies, len(costs), 0.0)
+                strain[:] = whole.details.get(UNTOUCHED_SHEDDING, [])
             return np.pad(costs, (0, len(snapshots) - len(costs)), constant_values=np.nan)
 
         plain = static = baseline(False)
@@ -138,7 +141,7 @@ def optimize_with_rolling_horizon(
             costs=np.column_stack([costs, [switching_cost, 0.0, 0.0]]),
         )
         whole.details.pop(DEVICES_ALONE, None)  # each window had a baseline of its own
-        whole.details[UNTOUCHED_SHEDDING] = [{"cost": float(shed_costs[-1][:count].sum())}]
+        whole.details[UNTOUCHED_SHEDDING] = strain
         reached = grid.during(slice(0, count))
         result = summarise(
             n, reached, [whole], rolled.schedule, options.gap, call.began, notes + call.notes

@@ -1,6 +1,7 @@
 """Complete a result with what its reader needs, and keep it in the network."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,27 @@ from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.combined import fitted_devices, ratings_in_use, stored_settings
 from pypsa_gets._model.technologies.topology import TOPOLOGY
 from pypsa_gets._network.results.assumptions import assumptions, rating_notes
+from pypsa_gets._network.results.display import counted, moment, number, percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.result import DEVICE_COLUMNS, Result
 from pypsa_gets._network.results.staleness import signed
 
+FEW_HOURS = "A few hours make most of the saving"
+_FEW = 0.1  # of the time
+
+
+class Untouched(NamedTuple):
+    """Parts of the untouched grid's cost."""
+
+    shedding: float
+    penalties: float
+
 
 def accounted(
-    n: pypsa.Network, grid: Grid, result: Result, from_shedding: float, by_devices: float | None
+    n: pypsa.Network, grid: Grid, result: Result, untouched: Untouched, by_devices: float | None
 ) -> Result:
     """`by_devices` is what series devices save before any switching, if that is known."""
+    has_saving, hours = result.saving is not None, n.snapshot_weightings.objective
     settings = stored_settings(n, grid.snapshots)
     rows = [
         (device.label, *grid.label(branch), int(used.sum()), own.min(), own.max(), device.unit)
@@ -38,17 +51,52 @@ def accounted(
         result,
         notes=(
             *result.notes,
+            *few_hours_notes(result.costs.static_baseline, result.costs.objective, hours),
+            *_other_shedding_notes(n, grid.snapshots),
             *rating_notes(n, grid.snapshots),
             *_zero_rating_notes(n, grid, result),
             *marks.lost_notes(n, schema.settings(n)),
         ),
         saving_by_technology=_by_technology(n, grid, result, by_devices),
-        saving_from_shedding=None if result.saving is None else float(from_shedding),
+        saving_from_shedding=untouched.shedding - result.shedding_cost
+        if has_saving and result.shedding_cost is not None
+        else None,
+        saving_from_penalties=untouched.penalties - result.penalty_cost if has_saving else None,
         devices=devices,
         assumptions=assumptions(n, grid),
         _places={site: namer.place(*site) for site in sorted(sites)},
     )
     return signed(n, result)
+
+
+def few_hours_notes(before: pd.Series, after: pd.Series, hours: pd.Series) -> list[str]:
+    """From weighted costs by snapshot. A saving that rests on rare hours may not recur."""
+    saving = (before - after).dropna()
+    weights = hours.loc[saving.index].to_numpy(float)
+    if not saving.sum() > 1e-6 * before.abs().sum() + 0.005:
+        return []
+    order = np.argsort(-saving.to_numpy() / np.where(weights > 0, weights, np.inf), kind="stable")
+    shares = saving.to_numpy()[order].cumsum() / saving.sum()
+    count = int((shares > 0.5).argmax()) + 1
+    if (time := weights[order[:count]].sum() / weights.sum()) > _FEW + 1e-9:
+        return []
+    return [
+        f"{FEW_HOURS}: {percent(shares[count - 1], 0)} of it falls in {count:,} of "
+        f"{counted(len(saving), 'snapshot')}, {percent(time)} of the time. The most is saved at "
+        f"{moment(saving.index[order[0]])}."
+    ]
+
+
+def _other_shedding_notes(n: pypsa.Network, snapshots: pd.Index) -> list[str]:
+    others = n.generators[network.sheds(n) & ~network.sheds_electricity(n)]
+    power = schema.table(n, "Generator", "p", snapshots, others.index).clip(lower=0) * others.sign
+    energy = n.snapshot_weightings.generators.loc[snapshots].to_numpy() @ power.to_numpy(float)
+    by_carrier = pd.Series(energy, others.bus.map(n.buses.carrier)).groupby(level=0).sum()
+    amounts = [f"{number(mwh, 2)} MWh of {name}" for name, mwh in by_carrier.items() if mwh > 1e-6]
+    return [
+        f"Other demand is shed too: {', '.join(amounts)}. It is no part of the MWh of load shed, "
+        "but its cost counts with theirs."
+    ] * bool(amounts)
 
 
 def _zero_rating_notes(n: pypsa.Network, grid: Grid, result: Result) -> list[str]:

@@ -44,6 +44,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def assumed(topics: Mapping[str, str]) -> list[str]:
+    return [f"Assumed: {topic}: {text}" for topic, text in topics.items()]
+
+
 def moment(snapshot: Any) -> str:
     """A snapshot's label, without idle seconds."""
     if isinstance(snapshot, tuple):
@@ -87,6 +91,13 @@ class Printable:
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         raise NotImplementedError
+
+    def _background(self) -> Sequence[str]:
+        return ()
+
+    def describe(self) -> str:
+        """The printed summary, and then what it leaves out, such as the assumptions."""
+        return "\n".join([repr(self), *self._background()])
 
     def _shortened(self) -> Iterable[str | pd.DataFrame]:
         for part in self._parts():

@@ -3,10 +3,12 @@
 import pandas as pd
 import pypsa
 
+from pypsa_gets._grid.outages.contingencies import GROUP
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._io.pandapower.names import stored_names
 
 _SOURCE_COLUMNS = ("matpower_name", "osm_name")
+_MEMBERS_NAMED = 4
 
 
 def source_names(n: pypsa.Network) -> pd.Series:
@@ -25,6 +27,7 @@ def source_names(n: pypsa.Network) -> pd.Series:
 class Namer:
     def __init__(self, n: pypsa.Network) -> None:
         self._n, self._source = n, source_names(n).to_dict()
+        self._groups = schema.settings(n).get("groups") or {}
 
     def place(self, component: str, name: str) -> str:
         """What follows an element's name: a branch's ends, or a bus's name in the source."""
@@ -37,4 +40,16 @@ class Namer:
         return ", " + " to ".join(self._source[static.at[name, end]] for end in ("bus0", "bus1"))
 
     def __call__(self, component: str, name: str) -> str:
-        return f"{component} {name}{self.place(component, name)}"
+        """A group of outages goes by what trips, and by its own name if that is no mere number."""
+        if component != GROUP or name not in self._groups:
+            return f"{component} {name}{self.place(component, name)}"
+        members = self.members(component, name)
+        text = " + ".join(self(*member) for member in members[:_MEMBERS_NAMED])
+        text += f" + {len(members) - _MEMBERS_NAMED} more" * (len(members) > _MEMBERS_NAMED)
+        return text + f" ({name})" * any(map(str.isalpha, name))
+
+    def members(self, component: str, name: str) -> list[tuple[str, str]]:
+        """What an outage is declared to trip."""
+        if component == GROUP and name in self._groups:
+            return [(kind, member) for kind, member in self._groups[name]["members"]]
+        return [(component, name)]

@@ -7,18 +7,22 @@ from typing import Any
 
 import pandas as pd
 
-from pypsa_gets._errors import listing
+from pypsa_gets._errors import InputError, listing
 from pypsa_gets._model.technologies.words import ACTION_COLUMNS
-from pypsa_gets._network.results import display
+from pypsa_gets._network.results import display, printing
 from pypsa_gets._solve.gate.confirm import relative_gap
 from pypsa_gets._solve.gate.interface_check import INTERFACE_COLUMNS
 
-_ACTIONS_SHOWN = 12
 _OUTAGE = ["snapshot", "outage_component", "outage"]
 _LIMIT = [*_OUTAGE, "component", "name", "rating", "flow", "limit"]
 DEVICE_COLUMNS = ["technology", "component", "name", "snapshots", "lowest", "highest", "unit"]
-CHECK_COLUMNS = ["check", "passed", "text"]
-_DEVICES_SHOWN = 5
+CHECK_COLUMNS = ["check", "passed", "text", "condition"]
+PRODUCTION, PENALTIES, SHEDDING = "production cost", "penalties", "shed load"
+FIXED = "investment and switching"
+_DERIVED = (
+    *("saving", "saving_by_cause", "saving_from_production", "gap"),
+    *("cost_by_cause", "production_cost", "penalty_cost"),
+)
 TABLES = {
     "binding": [*_LIMIT, "price"],
     "overloads": [*_LIMIT, "overload", "cost"],
@@ -47,7 +51,10 @@ class Result:
     model_objective
         What the chosen approximation claimed. For exact methods, `objective`.
     load_shed
-        In MWh.
+        In MWh of electricity.
+    shedding_cost
+        The part of `objective` that is paid for shed load, of any carrier. None in a result that
+        an earlier release stored.
     actions
         A row for each action and snapshot.
     costs
@@ -73,15 +80,17 @@ class Result:
     saving_by_technology
         `saving` in parts: ratings first, then series devices, then topology, each on top of those
         before it. Technologies share an entry where the solve does not tell them apart.
-    saving_from_shedding
-        The part of `saving` that is less shed load. The rest is cheaper dispatch.
+    saving_from_shedding, saving_from_penalties
+        The parts of `saving` that are less shed load, and lower penalties on overloads and soft
+        interfaces. `saving_by_cause` has them beside the production cost.
     devices
         A row for each series device in use: in how many `snapshots`, and its `lowest` and `highest`
         setting.
     assumptions
         What the figures rest on, by topic.
     checks
-        A row for each check that was run, with whether it `passed` and its `text`.
+        A row for each check that was run, with whether it `passed`, its `text`, and any
+        `condition` on which it passed, such as shed load.
     details
         Figures and tables that only some methods give.
     """
@@ -109,7 +118,9 @@ class Result:
         default_factory=lambda: pd.DataFrame(columns=TABLES["interfaces"])
     )
     saving_by_technology: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    shedding_cost: float | None = None
     saving_from_shedding: float | None = None
+    saving_from_penalties: float | None = None
     devices: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=DEVICE_COLUMNS))
     assumptions: Mapping[str, str] = field(default_factory=dict)
     checks: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CHECK_COLUMNS))
@@ -127,16 +138,71 @@ class Result:
         """static_baseline − objective. Dynamic ratings can make it negative."""
         return None if self.static_baseline is None else self.static_baseline - self.objective
 
-    def to_dict(self) -> dict[str, Any]:
-        """Every field, `gap` and `saving` as JSON values. A table is a list of rows."""
-        values = {
-            each.name: getattr(self, each.name) for each in fields(self) if each.name[0] != "_"
-        }
-        return dict(display.plain({"saving": self.saving, "gap": self.gap, **values}))
+    @property
+    def penalty_cost(self) -> float:
+        """The part of `objective` that is paid for overloads and for passing soft interfaces."""
+        return float(self.overloads.cost.sum() + self.interfaces.penalty.sum())
 
-    def to_csv(self, path: display.FilePath) -> None:
-        """Write `actions`. Names are quoted, and none reads as a formula in a spreadsheet."""
-        display.write_csv(self.actions, path)
+    @property
+    def production_cost(self) -> float | None:
+        """`objective` without penalties, shed load, investments and the cost of switching."""
+        return self.cost_by_cause.to_dict().get(PRODUCTION)
+
+    @property
+    def saving_from_production(self) -> float | None:
+        """The part of `saving` that is a lower production cost."""
+        return self.saving_by_cause.to_dict().get(PRODUCTION)
+
+    @property
+    def cost_by_cause(self) -> pd.Series:
+        """`objective` as production cost, penalties, shed load, and any investment and switching.
+
+        Empty where the parts are not known.
+        """
+        fixed = self._fixed("objective", self.objective)
+        return _by_cause(self.objective, self.penalty_cost, self.shedding_cost, fixed)
+
+    @property
+    def saving_by_cause(self) -> pd.Series:
+        """`saving` in the parts of `cost_by_cause`."""
+        fixed = self._fixed("static_baseline", self.static_baseline)
+        fixed -= self._fixed("objective", self.objective)
+        return _by_cause(self.saving, self.saving_from_penalties, self.saving_from_shedding, fixed)
+
+    def _fixed(self, column: str, total: float | None) -> float:
+        """What a cost holds beyond its snapshots' own."""
+        if total is None or column not in self.costs or self.costs[column].isna().all():
+            return 0.0
+        rest = total - float(self.costs[column][self.costs.objective.notna()].sum())
+        return rest if abs(rest) > 1e-9 * abs(total) + 1e-6 else 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field and property as JSON values. A table is a list of rows."""
+        names = [*_DERIVED, *(each.name for each in fields(self) if each.name[0] != "_")]
+        return dict(display.plain({name: getattr(self, name) for name in names}))
+
+    def to_csv(self, path: display.FilePath, table: str | None = None) -> None:
+        """Write a table. Names are quoted, and none reads as a formula in a spreadsheet.
+
+        `table` names a field, such as "binding". By default it is `actions`. Where nothing could
+        be switched, it is the first of `curative`, `binding` and `costs` that has a row.
+        """
+        tables = {k: v for k, v in vars(self).items() if isinstance(v, pd.DataFrame)}
+        tables["costs"] = self.costs.rename_axis(
+            [name or "snapshot" for name in self.costs.index.names]
+        )
+        if table is None and "Switching limits" in self.assumptions:
+            table = "actions"
+        elif table is None:
+            table = next((k for k in ("actions", "curative", "binding") if len(tables[k])), "costs")
+        if table not in tables:
+            raise InputError(f"`table` must be one of {listing(tables, 20)}, not {table!r}.")
+        display.write_csv(tables[table], path)
+
+    def describe(self) -> str:
+        """The printed summary, and then every action, setting and assumption."""
+        lines = (f"{label}: {text}" for label, text in printing.background(self))
+        return "\n".join([repr(self), *lines])
 
     def _repr_html_(self) -> str:
         if type(self).__repr__ is not Result.__repr__:  # a subclass has more to say
@@ -146,111 +212,29 @@ class Result:
             f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>"
             for label, text in self._figures()
         )
-        items = "".join(f"<li>{escape(text)}</li>" for text in self._actions_shown())
-        notes = (f"<p><b>{label}:</b> {escape(text)}</p>" for label, text in self._remarks())
+        items = "".join(f"<li>{escape(text)}</li>" for text in printing.main_actions(self))
+        notes = (
+            f"<p><b>{escape(label)}:</b> {escape(text)}</p>"
+            for label, text in printing.warnings(self)
+        )
         return display.in_notebook(
             [f"<table>{rows}</table>", items and f"<ul>{items}</ul>", *notes]
         )
 
     def __repr__(self) -> str:
         lines = [f"{label:<16}{text}" for label, text in self._figures()]
-        lines += [f"  {sentence}" for sentence in self._actions_shown()]
-        return "\n".join(lines + [f"{label}: {text}" for label, text in self._remarks()])
+        lines += [f"  {sentence}" for sentence in printing.main_actions(self)]
+        return "\n".join(lines + [f"{label}: {text}" for label, text in printing.warnings(self)])
 
-    def _remarks(self) -> list[tuple[str, str]]:
-        """Failed checks come first."""
-        checks = [
-            ("Check passed" if row.passed else "CHECK FAILED", f"{row.check}. {row.text}")
-            for row in self.checks.sort_values("passed", kind="stable").itertuples()
-        ]
-        settings = [
-            f"{row.technology} on {row.component.lower()} '{row.name}'"
-            f"{self._places.get((row.component, row.name), '')}: "
-            f"{display.span(row.lowest, row.highest)} {row.unit}"
-            for row in self.devices.head(_DEVICES_SHOWN).itertuples()
-        ]
-        if (hidden := len(self.devices) - _DEVICES_SHOWN) > 0:
-            settings.append(f"and {hidden:,} more in `devices`")
-        return [
-            *checks,
-            *(("Setting", text) for text in settings),
-            *(("Assumed", f"{topic}: {text}") for topic, text in self.assumptions.items()),
-            *(("Note", note) for note in self.notes),
-        ]
+    def _figures(self) -> printing.Labelled:
+        return printing.figures(self)
 
-    def _causes(self) -> list[tuple[str, float]]:
-        """The saving by what falls."""
-        if self.saving is None or abs(shed := self.saving_from_shedding or 0.0) < 0.005:
-            return []
-        rest = "cheaper dispatch" if self.saving >= shed else "dearer dispatch"
-        rest += " and overloads" * ("Overloads" in self.assumptions)
-        rest += " and interface penalties" * ("Soft interfaces" in self.assumptions)
-        return [(f"{'less' if shed > 0 else 'more'} load shed", shed), (rest, self.saving - shed)]
 
-    def _figures(self) -> list[tuple[str, str]]:
-        if self.static_baseline is None:
-            saving = "not defined: the untouched grid is infeasible at static ratings"
-        else:
-            amount = round(self.static_baseline - self.objective, 2) + 0.0
-            share = f" ({amount / abs(self.static_baseline):.2%})" if self.static_baseline else ""
-            saving = (
-                f"{amount:,.2f}{share} against {self.static_baseline:,.2f} on the untouched grid"
-            )
-        figures = [("Saving", saving)]
-        technologies = [*self.saving_by_technology.items()] * (len(self.saving_by_technology) > 1)
-        for label, parts in (("  by technology", technologies), ("  by cause", self._causes())):
-            words = (f"{name} {display.number(amount, 2)}" for name, amount in parts)
-            figures += [(label, "; ".join(words))] * bool(parts)
-        figures.append(("Cost", f"{self.objective:,.2f}"))
-        if self.baseline != self.static_baseline:
-            alone = "infeasible" if self.baseline is None else f"{self.baseline:,.2f}"
-            figures.append(("Ratings alone", alone))
-        if relative_gap(*sorted((self.objective, self.model_objective), reverse=True)) > 1e-7:
-            figures.append(("Model claimed", f"{self.model_objective:,.2f}"))
-        if self.lower_bound is None:
-            figures.append(("Gap", f"unknown ({self.status})"))
-        else:
-            bound = f"nothing can cost less than {self.lower_bound:,.2f}"
-            figures.append(("Gap", f"{self.gap:.3%} ({self.status}): {bound}"))
-        if self.load_shed > 1e-6:
-            figures.append(("Load shed", f"{self.load_shed:,.2f} MWh"))
-        if outages := self.details.get("outages"):
-            binding = len(self.binding[_OUTAGE[1:]].drop_duplicates())
-            text = f"{display.counted(outages, 'outage')}, of which {binding:,} bind"
-            figures.append(("Secure against", text))
-        if len(self.overloads):
-            worst, cost = self.overloads.overload.max(), self.overloads.cost.sum()
-            text = f"up to {worst:,.2f} MW after an outage, at a cost of {cost:,.2f}"
-            figures.append(("Overloads", text))
-        if len(passed := self.interfaces[self.interfaces.excess > 0]):
-            text = f"{listing(passed.name.unique(), 3)} passed by up to {passed.excess.max():,.2f}"
-            figures.append(
-                ("Interfaces", f"{text} MW, at a penalty of {passed.penalty.sum():,.2f}")
-            )
-        count = f"{len(self.actions)}" if len(self.actions) else "none"
-        if len(self.actions) and len(self.costs) > 1:
-            count += f" in {self.actions.snapshot.nunique()} of {len(self.costs)} snapshots"
-        if len(self.curative):
-            count += f", and {len(self.curative):,} after outages"
-        return [*figures, ("Actions", count)]
-
-    def _actions_shown(self) -> list[str]:
-        shown = []
-        for sentences in map(self._action_sentences, (self.actions, self.curative)):
-            hidden = len(sentences) - _ACTIONS_SHOWN
-            shown += sentences[:_ACTIONS_SHOWN] + [f"… and {hidden} more"] * (hidden > 0)
-        return shown
-
-    def _action_sentences(self, actions: pd.DataFrame) -> list[str]:
-        """Each distinct action in words, the most frequent first."""
-        if actions.empty:
-            return []
-        counts = actions.description.value_counts(sort=False)
-        sites = zip(actions.description, actions.component, actions.name, strict=True)
-        places = {text: self._places.get((component, name), "") for text, component, name in sites}
-        if len(self.costs) <= 1:
-            return [text + places[text] for text in counts.index]
-        counts = counts.sort_values(ascending=False, kind="stable")
-        return [
-            f"{text} ({count} of {len(self.costs)}){places[text]}" for text, count in counts.items()
-        ]
+def _by_cause(
+    total: float | None, penalties: float | None, shedding: float | None, fixed: float
+) -> pd.Series:
+    if total is None or penalties is None or shedding is None:
+        return pd.Series(dtype=float)
+    production = total - penalties - shedding - fixed
+    parts = {PRODUCTION: production, PENALTIES: penalties, SHEDDING: shedding}
+    return pd.Series(parts | ({FIXED: fixed} if fixed else {}), dtype=float)

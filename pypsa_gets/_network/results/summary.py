@@ -17,7 +17,7 @@ from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.stations import station_notes
-from pypsa_gets._network.results.account import accounted
+from pypsa_gets._network.results.account import Untouched, accounted
 from pypsa_gets._network.results.decisions import action_table
 from pypsa_gets._network.results.pins import pin_notes
 from pypsa_gets._network.results.playbook import store_playbooks
@@ -127,7 +127,7 @@ def rows_table(
 
 
 def load_shed(n: pypsa.Network, snapshots: pd.Index) -> float:
-    """In MWh."""
+    """In MWh of electricity."""
     return float(network.shed_power(n, snapshots) @ n.snapshot_weightings.generators.loc[snapshots])
 
 
@@ -165,8 +165,9 @@ def summarise(
     binding, overloads, curative, interfaces = (
         rows_table(snapshots, details.pop(name, []), columns) for name, columns in TABLES.items()
     )
-    shed = sum(row["cost"] for row in details.pop(UNTOUCHED_SHEDDING, []))
-    shed -= network.shed_costs(n, snapshots, model.by_period(n)).sum()
+    is_solved = costs.objective.notna().to_numpy()
+    paid = [row for row in details.pop(UNTOUCHED_SHEDDING, []) if is_solved[row["snapshot"]]]
+    untouched = Untouched(*(float(sum(row[key] for row in paid)) for key in Untouched._fields))
     alone = details.pop(DEVICES_ALONE, [])
     is_known = sum(row["snapshots"] for row in alone) == len(snapshots) - len(infeasible)
     ended = time.time()
@@ -181,6 +182,7 @@ def summarise(
             float(np.nan_to_num(tally.claimed, nan=tally.costs[0].sum())) for tally in solved
         ),
         load_shed=load_shed(n, snapshots),
+        shedding_cost=float(network.shed_costs(n, snapshots, model.by_period(n)).sum()),
         actions=action_table(grid, schedule),
         costs=costs,
         history=_history(solved, objective, bound, began, ended),
@@ -194,7 +196,8 @@ def summarise(
         curative=curative,
         interfaces=interfaces,
     )
-    return accounted(n, grid, result, shed, sum(r["saving"] for r in alone) if is_known else None)
+    by_devices = sum(row["saving"] for row in alone) if is_known else None
+    return accounted(n, grid, result, untouched, by_devices)
 
 
 def _history(

@@ -41,6 +41,9 @@ def configure(parser: argparse.ArgumentParser, table: str) -> Any:
     output = parser.add_argument_group("output")
     output.add_argument("--report", type=Path, metavar="FILE", help="write a page of HTML")
     output.add_argument("--json", action="store_true", help="print JSON in place of text")
+    output.add_argument(
+        "--verbose", action="store_true", help="also print every setting and assumption"
+    )
     output.add_argument("--csv", type=Path, metavar="FILE", help=f"write the table of {table}")
     output.add_argument(
         "-o",
@@ -95,7 +98,7 @@ def deliver(
         values = answer.to_dict() | {key: extra.to_dict() for key, extra in extras.items()}
         say(json.dumps(values, indent=2, allow_nan=False))
     else:
-        say(answer, *extras.values())
+        say(answer.describe() if arguments.verbose else answer, *extras.values())
     try:
         if arguments.output:  # first, since the others may go into its folder
             _store(n, arguments)

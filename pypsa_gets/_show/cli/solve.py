@@ -25,7 +25,7 @@ _LONG_RUNS = (
 def configure(parser: argparse.ArgumentParser) -> None:
     study.configure(parser)
     flags.add_groups(parser, {"long runs": _LONG_RUNS})
-    more = output.configure(parser, "actions")
+    more = output.configure(parser, "actions, or without switching of what binds")
     more.add_argument("--explain", action="store_true", help="say what each action saves")
     more.add_argument("--n-1", action="store_true", help="check every single branch outage")
     more.add_argument("--ac-check", action="store_true", help="check the answer under AC physics")

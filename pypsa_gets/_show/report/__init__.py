@@ -120,7 +120,7 @@ def _about_solve(
         sections.actions(n, result, options, between=sections.maps(n, result)),
         sections.ratings(n, operation.grid.snapshots),
         account.devices(n, result),
-        sections.congestion(operation),
+        sections.congestion(operation, result),
         outages.limits(result, namer),
         outages.playbook(result, namer),
         outages.in_ac(result),

@@ -8,18 +8,18 @@ import pypsa
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._network.results.display import money_decimals, number, percent, span
 from pypsa_gets._network.results.names import Namer
+from pypsa_gets._network.results.printing import outcome
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._show.report import page
 
 
 def checks(result: Result) -> list[str]:
-    """The failed ones, which open the page, and then the others."""
+    """Those that failed or have a condition, which open the page, and then the others."""
     blocks: list[list[str]] = [[], []]
     for row in result.checks.itertuples():
-        text = f"{row.check}: {'passed' if row.passed else 'failed'}. {row.text}".replace("`", "")
-        blocks[bool(row.passed)].append(
-            page.paragraph(text, "note passed" if row.passed else "note failed")
-        )
+        text = f"{row.check}: {outcome(row)}. {row.text}".replace("`", "")
+        kind = {"passed": "note passed", "failed": "note failed"}.get(outcome(row), "note")
+        blocks[kind == "note passed"].append(page.paragraph(text, kind))
     return list(map("".join, blocks))
 
 
@@ -28,8 +28,8 @@ def saving(result: Result) -> str:
         return ""
     blocks, decimals = [], money_decimals(result.objective)
     for header, parts in (
+        ("Cause", [*result.saving_by_cause.rename(str.capitalize).items()]),
         ("Technology", [*result.saving_by_technology.items()]),
-        ("Cause", result._causes()),
     ):
         cells = [
             (str(name), number(own, decimals), percent(own / result.saving, 0))
@@ -43,9 +43,7 @@ def saving(result: Result) -> str:
             "Each technology counts for what it adds to those above it. Another order would "
             "give other shares."
         )
-        blocks.insert(1, page.paragraph(text, "aside"))
-    if blocks and not result._causes() and result.saving_from_shedding is not None:
-        blocks.append(page.paragraph("None of it comes from shedding less load.", "aside"))
+        blocks.append(page.paragraph(text, "aside"))
     return page.section("Where the saving comes from", *blocks) if blocks else ""
 
 

@@ -1,6 +1,7 @@
 """The report's sections on outages."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import starmap
 from typing import Any
 
@@ -13,6 +14,7 @@ from pypsa_gets._network.results.display import moment, number, percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
+from pypsa_gets._network.results.summary import load_shed
 from pypsa_gets._show.report import page
 from pypsa_gets._studies.review.security import (
     GRIDS,
@@ -90,6 +92,7 @@ def check(operation: Operation, options: Mapping[str, Any] | None) -> tuple[str,
     options = options if has_cheapest_dispatch(sample.n) else None
     before = None if options is None else untouched(sample, dict(options))
     checked = security(sample, before, 1.0, was_tried=options is not None)
+    checked = replace(checked, load_shed=load_shed(operation.n, grid.snapshots))
     scope = (
         "These are the declared outages and ratings, with any curative actions"
         if grid.contingencies

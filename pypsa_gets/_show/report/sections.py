@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from functools import partial
-from itertools import starmap
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -159,18 +159,31 @@ def _zoomed(n: pypsa.Network, snapshot: Any, bus: str, axes: Any) -> None:
     plot.before_after(n, snapshot, around=bus, axes=axes)
 
 
-def congestion(operation: Operation) -> str:
-    grid, at_limit = operation.grid, (operation.loading >= AT_LIMIT).sum(axis=0)
-    worst = np.argsort(-at_limit, kind="stable")[: np.count_nonzero(at_limit)]
-    if not len(worst):
-        return page.section("Remaining congestion", page.paragraph("No branch is at its limit."))
-    cells = {
-        "Branch": starmap(Namer(operation.n), grid.branches[worst]),
-        "Snapshots at the limit": map(number, at_limit[worst]),
-        "Highest flow, MW": map(number, np.abs(operation.flow[:, worst]).max(axis=0)),
+def congestion(operation: Operation, result: Result) -> str:
+    """The branches and interfaces that are at their limits, intact or after an outage."""
+    snapshots, namer = operation.grid.snapshots, Namer(operation.n)
+    t, branch = np.nonzero(operation.loading >= AT_LIMIT)
+    intact = operation.grid.branches[branch].to_frame(False, ["component", "name"])
+    intact["snapshot"] = snapshots.to_flat_index()[t]
+    interfaces = result.interfaces[(result.interfaces.price > 0) | (result.interfaces.excess > 0)]
+    tables = {
+        "Snapshots at the limit, intact": [intact, interfaces.assign(component="Interface")],
+        "After an outage": [result.binding, result.overloads],
     }
-    table = page.table(pd.DataFrame({header: list(texts) for header, texts in cells.items()}), 5)
-    return page.section("Remaining congestion", table)
+    counts: dict[tuple[str, str], dict[str, set[Any]]] = {}
+    for header, parts in tables.items():
+        for row in chain(*(part.itertuples() for part in parts)):
+            own = counts.setdefault((row.component, row.name), {key: set() for key in tables})
+            own[header].add(row.snapshot)
+    if not counts:
+        after = ", intact or after an outage" * bool(operation.grid.contingencies)
+        text = f"No branch is at its limit{after}."
+        return page.section("Remaining congestion", page.paragraph(text))
+    worst = sorted(counts, key=lambda label: -len(set().union(*counts[label].values())))
+    cells = {"Limit": list(starmap(namer, worst))}
+    for header in list(tables)[: 1 + bool(operation.grid.contingencies)]:
+        cells[header] = [number(len(counts[label][header])) for label in worst]
+    return page.section("Remaining congestion", page.table(pd.DataFrame(cells), 5))
 
 
 def ratings(n: pypsa.Network, snapshots: pd.Index) -> str:

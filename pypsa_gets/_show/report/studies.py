@@ -15,9 +15,9 @@ from pypsa_gets._studies.planning.redispatch import Redispatch
 _RANKS_SHOWN = 5
 _LABELS = {technology.key: technology.label for technology in TECHNOLOGIES}
 _COLUMN_NOTES = (
-    "Rent is the congestion rent of lines and transformers. Price is the mean over buses and time, "
-    "and spread the mean distance from the lowest price to the highest. Congested counts the "
-    "branches that reach their limit."
+    "Rent is the congestion rent of lines and transformers. Price is weighted by the load served. "
+    "Spread is the mean distance from the lowest price to the highest. Congested counts the "
+    "branches that reach their limit, intact or after an outage."
 )
 
 
@@ -33,6 +33,7 @@ def comparison(compared: Comparison) -> list[str]:
             0.7 + 0.32 * len(table),
         ),
         page.table(compared._cells()),
+        page.table(compared._market_cells()),
         page.paragraph(_COLUMN_NOTES, "aside"),
     ]
     if compared._shares():

@@ -115,7 +115,8 @@ def compare(
         except InfeasibleError as error:
             failures[combination] = str(error).partition(" The other snapshots")[0]
         else:
-            figures = indicators(copy, snapshots, bool(options.get("multi_investment_periods")))
+            by_period = bool(options.get("multi_investment_periods"))
+            figures = indicators(copy, snapshots, by_period, result)
             rows[combination] = _Row(result, figures, network.copy_without_model(copy))
             if INTERRUPTED in result.notes:
                 is_timed, deadline, notes = True, 0.0, [INTERRUPTED]
@@ -135,9 +136,10 @@ def compare(
             "(--voll) they all are."
         )
     costs = {c: rows[c].result.objective if c in rows else math.nan for c in every}
+    untouched = rows[()].result if () in rows else None
     table = table_of(
         {
-            _label(c): record(row.result, costs[()], row.figures, " ".join(row.notes))
+            _label(c): record(row.result, untouched, row.figures, " ".join(row.notes))
             if (row := rows.get(c))
             else failed(failures[c])
             for c in every

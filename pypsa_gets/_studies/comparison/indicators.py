@@ -6,12 +6,19 @@ import pypsa
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.tables import network, schema
+from pypsa_gets._network.results.ledger import Ledger
 from pypsa_gets._network.results.operation import AT_LIMIT, Operation
+from pypsa_gets._network.results.result import Result
 
-INDICATORS = ("curtailment", "congestion_rent", "mean_price", "price_spread", "congested_lines")
+INDICATORS = (
+    *("curtailment", "congestion_rent", "load_weighted_price"),
+    *("mean_price", "price_spread", "congested_lines"),
+)
 
 
-def indicators(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> dict[str, float]:
+def indicators(
+    n: pypsa.Network, snapshots: pd.Index, by_period: bool, result: Result
+) -> dict[str, float]:
     operation = Operation.of(n, snapshots)
     elements = operation.grid.elements
     weights = network.cost_weights(n, snapshots, by_period)
@@ -23,12 +30,15 @@ def indicators(n: pypsa.Network, snapshots: pd.Index, by_period: bool) -> dict[s
     on_grid = np.unique(elements.bus[is_end]) if is_end.any() else slice(None)
     by_bus = schema.table(n, "Bus", "marginal_price", snapshots).to_numpy()[:, on_grid]
     by_busbar = np.hstack([by_bus, operation.price[:, is_end]])
+    congested = {*operation.grid.branches[(operation.loading >= AT_LIMIT).any(axis=0)]}
+    congested |= {*zip(result.binding.component, result.binding.name, strict=True)}
     values = (
-        _curtailment(n, snapshots),
+        curtailment(n, snapshots).sum(),
         weights @ rent,
+        Ledger(operation, by_period).load_weighted_price(),
         shares @ by_bus.mean(axis=1),
         shares @ np.ptp(by_busbar, axis=1),
-        (operation.loading >= AT_LIMIT).any(axis=0).sum(),
+        sum(component in schema.BRANCH_COMPONENTS for component, _ in congested),
     )
     return dict(zip(INDICATORS, map(float, values), strict=True))
 
@@ -39,8 +49,8 @@ def is_variable(n: pypsa.Network) -> Array:
     return np.asarray(varies & ~network.sheds(n).to_numpy())
 
 
-def _curtailment(n: pypsa.Network, snapshots: pd.Index) -> float:
-    """MWh left unused by the generators whose availability varies in time."""
+def curtailment(n: pypsa.Network, snapshots: pd.Index) -> pd.Series:
+    """MWh left unused by each generator whose availability varies in time."""
     generators = n.generators
     varies = is_variable(n)
     size = generators.p_nom_opt.where(generators.p_nom_extendable, generators.p_nom).to_numpy()
@@ -48,4 +58,5 @@ def _curtailment(n: pypsa.Network, snapshots: pd.Index) -> float:
     available = network.dense(n, "Generator", "p_max_pu", snapshots)[:, varies] * size[varies]
     unused = available - schema.table(n, "Generator", "p", snapshots).to_numpy()[:, varies]
     unused = np.maximum(unused, 0) * network.activity(n, "Generator", snapshots)[:, varies]
-    return float(n.snapshot_weightings.generators.loc[snapshots].to_numpy() @ unused.sum(axis=1))
+    hours = n.snapshot_weightings.generators.loc[snapshots].to_numpy()
+    return pd.Series(hours @ unused, generators.index[varies])

@@ -1,6 +1,5 @@
 """The same technologies under intact, preventive and curative operation."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -53,10 +52,9 @@ def by_operation(
             records[label] = failed(str(error))
             continue
         untouched = results.get(_INTACT if label in intact else UNTOUCHED_LABEL)
-        figures = indicators(copy, snapshots, bool(options.get("multi_investment_periods")))
-        records[label] = record(
-            results[label], untouched.objective if untouched else math.nan, figures
-        )
+        by_period = bool(options.get("multi_investment_periods"))
+        figures = indicators(copy, snapshots, by_period, results[label])
+        records[label] = record(results[label], untouched, figures)
     if not (solved := [label for label in secure if label in results]):
         raise InfeasibleError(records[secure[-1]]["note"].removeprefix("infeasible. "))
     shown = solved[-1]

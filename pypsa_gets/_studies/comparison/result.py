@@ -9,12 +9,22 @@ import pandas as pd
 import pypsa
 
 from pypsa_gets._network.results import display
+from pypsa_gets._network.results.account import FEW_HOURS
 from pypsa_gets._network.results.display import number, percent
-from pypsa_gets._network.results.result import Result
+from pypsa_gets._network.results.result import FIXED, PENALTIES, PRODUCTION, SHEDDING, Result
 from pypsa_gets._studies.comparison.indicators import INDICATORS
 
 UNTOUCHED_LABEL = "Untouched"
-_COLUMNS = ["status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS, "note"]
+_CAUSES = {  # each with the columns of its cost and of its saving
+    PRODUCTION: ("production_cost", "saving_from_production"),
+    PENALTIES: ("penalty_cost", "saving_from_penalties"),
+    SHEDDING: ("shedding_cost", "saving_from_shedding"),
+}
+_COLUMNS = [
+    *("status", "cost", "saving", "saving_share", "gap", "load_shed", *INDICATORS),
+    *(column for columns in zip(*_CAUSES.values(), strict=True) for column in columns),
+    "note",
+]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -24,7 +34,8 @@ class Comparison(display.Printable):
     Attributes
     ----------
     table
-        A row for each combination, such as "Untouched", "DLR" or "DLR + VID".
+        A row for each combination, such as "Untouched", "DLR" or "DLR + VID". Its cost and
+        its saving are also given as production cost, penalties and shed load.
     shapley
         The joint saving, split among the technologies. NaN if a combination is infeasible.
     results
@@ -60,11 +71,22 @@ class Comparison(display.Printable):
             "Cost": table.cost.apply(number, decimals=decimals),
             "Saving": table.saving.apply(number, decimals=decimals),
             "%": table.saving_share.apply(percent),
-            "Gap": table.gap.apply(percent, decimals=2),
+        }
+        parts = {cause: table[saving] for cause, (_, saving) in _CAUSES.items()}
+        if ((rest := table.saving - sum(parts.values())).abs() > 1e-8 * table.cost.abs()).any():
+            parts[FIXED] = rest
+        for cause, saving in parts.items():
+            cells[f"From {cause}"] = saving.apply(number, decimals=decimals)
+        return pd.DataFrame({**cells, "Gap": table.gap.apply(percent, decimals=2)})
+
+    def _market_cells(self) -> pd.DataFrame:
+        table, decimals = self.table, display.money_decimals(self.result.objective)
+        cells = {
+            "Combination": table.index.to_series(),
             "Shed MWh": table.load_shed.apply(number, decimals=1),
             "Curtailed MWh": table.curtailment.apply(number),
             "Rent": table.congestion_rent.apply(number, decimals=decimals),
-            "Price": table.mean_price.apply(number, decimals=2),
+            "Price": table.load_weighted_price.apply(number, decimals=2),
             "Spread": table.price_spread.apply(number, decimals=2),
             "Congested": table.congested_lines.apply(number),
         }
@@ -82,17 +104,30 @@ class Comparison(display.Printable):
         return [f"Shares of the joint saving (Shapley): {'; '.join(shares)}"]
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
-        return [self._cells(), *self._shares(), *(f"Note: {note}" for note in self._remarks())]
+        notes = [*self._remarks(), *(t for t in self.result.notes if t.startswith(FEW_HOURS))]
+        return [
+            self._cells(),
+            *self._shares(),
+            self._market_cells(),
+            *map("Note: {}".format, notes),
+        ]
+
+    def _background(self) -> Sequence[str]:
+        return display.assumed(self.result.assumptions)
 
 
 def record(
-    result: Result, untouched: float, figures: Mapping[str, float], note: str = ""
+    result: Result, untouched: Result | None, figures: Mapping[str, float], note: str = ""
 ) -> dict[str, Any]:
+    before, parts = untouched.objective if untouched else math.nan, result.cost_by_cause
+    saved = (untouched.cost_by_cause if untouched else math.nan) - parts
     return {
         "status": result.status,
         "cost": result.objective,
-        "saving": untouched - result.objective,
-        "saving_share": (untouched - result.objective) / (abs(untouched) or math.nan),
+        "saving": before - result.objective,
+        "saving_share": (before - result.objective) / (abs(before) or math.nan),
+        **{cost: parts[cause] for cause, (cost, _) in _CAUSES.items()},
+        **{saving: saved[cause] for cause, (_, saving) in _CAUSES.items()},
         "gap": math.nan if result.gap is None else result.gap,
         "load_shed": result.load_shed,
         **figures,

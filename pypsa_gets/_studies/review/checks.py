@@ -7,24 +7,19 @@ from typing import Any
 import pandas as pd
 
 from pypsa_gets._errors import InputError
-from pypsa_gets._network.results.display import counted
+from pypsa_gets._network.results.display import counted, number
 from pypsa_gets._network.results.result import CHECK_COLUMNS, Result
 from pypsa_gets._studies.review.security import Security
 
 AC, N_MINUS_1 = "AC power flow", "N-1 security"
 
 
-def verdict(check: Any) -> tuple[str, bool, str]:
-    """Of what `n_minus_1` or `ac.check` returned. A row that is one already stays as it is."""
+def verdict(check: Any) -> tuple[str, bool, str, str]:
+    """The row of what `n_minus_1` or `ac.check` returned. A tuple is a row already."""
     if isinstance(check, tuple):
-        return check
+        return (*check, "")[:4]
     if isinstance(check, Security):
-        failing = int((check.table.overloading > 0).sum())
-        text = (
-            f"An outage overloads a branch in {failing:,} of "
-            f"{counted(len(check.table), 'snapshot')}."
-        )
-        return N_MINUS_1, not (failing or check.worse), f"{text} {check._verdict()}"
+        return _of_security(check)
     if not (isinstance(check, Result) and hasattr(check, "feasible")):
         raise InputError(
             f"`checks` takes what `n_minus_1` and `ac.check` return, not a {type(check).__name__}."
@@ -38,11 +33,29 @@ def verdict(check: Any) -> tuple[str, bool, str]:
         (table.feasible & ~pays).any()
     )
     findings = [note for note in check.notes if note.startswith("In '")]
-    return AC, bool(pays.all()), " ".join([f"{text}.", *findings[:2]])
+    return AC, bool(pays.all()), " ".join([f"{text}.", *findings[:2]]), ""
+
+
+def _of_security(check: Security) -> tuple[str, bool, str, str]:
+    table = check.table
+    failing, total = int((table.overloading > 0).sum()), counted(len(table), "snapshot")
+    sentences, conditions = ["No outage overloads a branch."], []
+    passed = not (failing or check.worse)
+    if failing:
+        sentences = [f"An outage overloads a branch in {failing:,} of {total}."]
+    if failing and check.overloads_are_priced:
+        passed = not (table.islanding > table.islanding_untouched).any()
+        sentences.append("These overloads are allowed, and their penalty is a part of the cost.")
+        conditions.append("priced overloads")
+    if check.load_shed > 1e-6:
+        sentences.append(f"The dispatch sheds {number(check.load_shed, 1)} MWh of load.")
+        conditions.append("shed load")
+    text = " ".join([*sentences, check._verdict()])
+    return N_MINUS_1, passed, text, " and ".join(conditions) * passed
 
 
 def with_checks(result: Result, checks: Iterable[Any]) -> Result:
     """A later check takes the place of an earlier one of its kind."""
-    rows = {row[0]: row for row in [*result.checks.itertuples(index=False), *map(verdict, checks)]}
-    ordered = sorted(map(tuple, rows.values()), key=lambda row: bool(row[1]))
+    rows = {row[0]: row for row in map(verdict, [*result.checks.itertuples(index=False), *checks])}
+    ordered = sorted(rows.values(), key=lambda row: bool(row[1]))
     return replace(result, checks=pd.DataFrame(ordered, columns=CHECK_COLUMNS))

@@ -20,11 +20,13 @@ from pypsa_gets._grid.tables.kinds import checked
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.results import display
-from pypsa_gets._network.results.display import counted, number, percent
+from pypsa_gets._network.results.display import number, percent
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.playbook import stored_playbook
 from pypsa_gets._network.results.security_note import margin_notes
 from pypsa_gets._network.results.staleness import change_notes, changed_inputs, refuse_changes
+from pypsa_gets._network.results.stored import stored_result
+from pypsa_gets._network.results.summary import load_shed
 from pypsa_gets._solve.gate.outage_check import Exposure, Findings, State
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import with_only
@@ -47,6 +49,10 @@ class Security(display.Printable):
         A row for each outage and branch that it overloads, with `flow` and `limit` in MW.
     islands
         A row for each outage that cuts off `buses`, with the `power` in MW that it carried.
+    load_shed
+        The MWh that the reconfigured grid's dispatch sheds, before any outage.
+    overloads_are_priced
+        Whether the reconfigured grid has overloads, and its solve allowed and paid for them all.
     notes
         What a reader of the figures should know.
     """
@@ -54,6 +60,8 @@ class Security(display.Printable):
     table: pd.DataFrame
     overloads: pd.DataFrame
     islands: pd.DataFrame
+    load_shed: float = 0.0
+    overloads_are_priced: bool = False
     notes: tuple[str, ...] = ()
 
     @property
@@ -70,9 +78,13 @@ class Security(display.Printable):
         display.write_csv(self.overloads, path)
 
     def _verdict(self) -> str:
-        total = counted(len(self.table), "snapshot")
-        where = f"{self.table.worse.sum()}" if self.worse else "none"
-        return f"The reconfigured grid is less secure than the untouched one in {where} of {total}."
+        if not self.worse:
+            return "The reconfigured grid is no less secure than the untouched one."
+        where = f" in {self.table.worse.sum():,} of {len(self.table):,} snapshots"
+        return (
+            "The reconfigured grid is less secure than the untouched one"
+            f"{where * (len(self.table) > 1)}."
+        )
 
     def _cells(self) -> pd.DataFrame:
         table = self.table
@@ -92,7 +104,12 @@ class Security(display.Printable):
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         heading = f"{self._verdict()} Untouched → reconfigured:"
-        return [heading, self._cells(), *(f"Note: {note}" for note in self.notes)]
+        notes = [
+            *["The solve allowed the overloads, and paid for them."] * self.overloads_are_priced,
+            *[f"{number(self.load_shed, 1)} MWh of load are shed."] * (self.load_shed > 1e-6),
+            *self.notes,
+        ]
+        return [heading, self._cells(), *(f"Note: {note}" for note in notes)]
 
 
 @checked
@@ -197,14 +214,27 @@ def security(
         f"{'cannot be operated within its limits' if was_tried else 'was not solved'}, "
         "so it is shown with the reconfigured grid's dispatch."
     )
+    named = _named(grid, outages, pd.concat(overloads, ignore_index=True))
     return Security(
         table=pd.DataFrame(exposures, grid.snapshots, names),
-        overloads=_named(grid, outages, pd.concat(overloads, ignore_index=True)),
+        overloads=named,
+        load_shed=load_shed(after.n, grid.snapshots),
+        overloads_are_priced=_are_priced(after.n, named[named.grid == GRIDS[0]]),
         islands=pd.DataFrame(
             islands, columns=["snapshot", "grid", "outage_component", "outage", "buses", "power"]
         ),
         notes=(*[same_dispatch] * (not before), *margin_notes(after.n, grid.snapshots)),
     )
+
+
+def _are_priced(n: pypsa.Network, overloads: pd.DataFrame) -> bool:
+    """Whether the last solve paid for overloads at least as large as these."""
+    if overloads.empty or (result := stored_result(n)) is None:
+        return False
+    key = ["snapshot", "component", "name"]
+    paid = {tuple(row[:3]): row[3] for row in result.overloads[[*key, "overload"]].to_numpy(object)}
+    most = [paid.get(row, 0.0) for row in overloads[key].itertuples(index=False, name=None)]
+    return bool((overloads.flow.abs() <= overloads.limit * (1 + 1e-5) + most + 1e-3).all())
 
 
 def _named(grid: Grid, outages: Sequence[Outage], overloads: pd.DataFrame) -> pd.DataFrame:

@@ -61,7 +61,7 @@ def gather_units(n: pypsa.Network, grid: Grid, base: float) -> UnitTable:
         columns[name][:, unit[off_grid]] = 0.0
 
     scales = {"q_per_p": 1.0, "linear_cost": base, "quadratic_cost": base**2}
-    sheds = (network.sheds(n) * n.generators.sign).to_numpy(float)
+    sheds = (network.sheds_electricity(n) * n.generators.sign).to_numpy(float)
     return UnitTable(
         names=names,
         port_names=rows[["component", "name", "port"]].reset_index(drop=True),
