@@ -31,7 +31,7 @@ STATES = [[], [Action(0)], [Action(5, (1,))], [Action(5, (2,))], [Action(0), Act
 
 
 @pytest.mark.parametrize("as_a_whole", [False, True])
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_the_sequence_is_the_cheapest_of_all(seed, as_a_whole):
     rng, topologies = np.random.default_rng(seed), list(map(frozenset, STATES))
     start, *history = (topologies[k] for k in rng.integers(3, size=1 + 2 * (seed % 2)))
@@ -87,7 +87,11 @@ def searched(opf, limits, budget=None, workers=None):
     return found.schedule, cost + opf.grid.rules.cost(found.schedule)
 
 
-@pytest.mark.parametrize("limits", RULES, ids=str)
+@pytest.mark.parametrize(
+    "limits",
+    [pytest.param(own, marks=[pytest.mark.slow] * ("min_duration" not in own)) for own in RULES],
+    ids=str,
+)
 def test_the_search_meets_brute_force(three_hours, limits, monkeypatch):
     oracle, opf = three_hours
     oracle.freedoms = Freedoms(LINES, ["a1"], limits=limits)

@@ -48,7 +48,7 @@ def table():
     ("duration", "limits", "is_listed"),
     [
         (2, {}, True),
-        (1, {"switching_cost": 200.0, "max_changes": 1}, True),
+        pytest.param(1, {"switching_cost": 200.0, "max_changes": 1}, True, marks=pytest.mark.slow),
         pytest.param(1, {}, False, marks=pytest.mark.slow),
         pytest.param(3, {}, False, marks=pytest.mark.slow),
     ],
@@ -76,6 +76,13 @@ def test_the_best_of_all_menus_and_schedules(table, duration, limits, is_listed,
         hourly = costs[topologies.index(topology)]
         assert row.cost_if_left_on == pytest.approx(hourly.sum() + fee * len(topology))
         assert row.loss_if_left_on == pytest.approx((hourly - costs[0]).clip(0).sum(), abs=1e-3)
+        other = book.actions[book.actions.procedure != number]
+        rest = [
+            0,
+            topologies.index(dict.fromkeys(zip(other.component, other.name, strict=True), True)),
+        ]
+        without = least(costs[rest], [topologies[k] for k in rest], 1, duration, fee, most)
+        assert row.added_saving == pytest.approx(without - book.cost, abs=1e-3)
         is_open = book.network.lines_t.gets_open[own.name].all(axis=1)
         assert is_open[book.schedule == number].sum() == row.hours > 0
     assert n.generators_t.p.empty

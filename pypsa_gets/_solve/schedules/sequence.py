@@ -110,10 +110,10 @@ def cheapest_schedule(
         target = targets[column]
         is_changed = as_a_whole | (states[paths.topology[parent]] != states[target])
         held = np.where(is_changed, hour + rules.min_duration, paths.free_from[parent])
-        topology = np.concatenate([paths.topology, target])
+        reached = np.concatenate([paths.topology, target])
         paths = _Paths(
-            topology,
-            np.concatenate([paths.cost, entered]) + (costs + upkeep)[topology],
+            reached,
+            np.concatenate([paths.cost, entered]) + (costs + upkeep)[reached],
             np.concatenate([paths.free_from, held]),
             np.concatenate([np.arange(len(paths.cost)), parent]),
         )
@@ -122,8 +122,8 @@ def cheapest_schedule(
             return None
         trail.append((paths.topology, paths.parent))
     path, backwards = int(paths.cost.argmin()), []
-    for topology, parent in reversed(trail):
-        backwards.append(topologies[topology[path]])
+    for reached, parent in reversed(trail):
+        backwards.append(topologies[reached[path]])
         path = parent[path]
     return tuple(reversed(backwards))
 

@@ -21,7 +21,7 @@ _MOST_RELIEVED, _LEAST_RELIEF = 3, 0.1  # limits named, each with this share of 
 _NO_TRIGGER = "none found that pays"
 _COLUMNS = [
     *("description", "hours", "saving", "relieves", "trigger", "uses", "annual_saving", *PARTS),
-    *("trigger_saving", "cost_if_left_on", "loss_if_left_on", "infeasible_hours"),
+    *("added_saving", "trigger_saving", "cost_if_left_on", "loss_if_left_on", "infeasible_hours"),
 ]
 
 
@@ -103,6 +103,7 @@ class Account:
             "saving": sum(parts),
             "annual_saving": sum(parts) / calendar.years if calendar.years else math.nan,
             **dict(zip(PARTS, parts, strict=True)),
+            "added_saving": self._added_saving(number),
             "relieves": self._relieved(is_on),
             "trigger": self._trigger(number),
             "trigger_saving": float(self.followed.saving[is_tested].sum())
@@ -120,6 +121,12 @@ class Account:
             row | {"description": row["description"][0].upper() + row["description"][1:]}
             for row in rows
         ]
+
+    def _added_saving(self, number: int) -> float:
+        """Infinite if the others cannot keep every hour feasible."""
+        choice = self.choice
+        rows = choice.rows([row for row in self.listed[1:] if row != self.listed[number]])
+        return math.inf if rows is None else max(choice.total(rows) - choice.total(self.rows), 0.0)
 
     def _left_on(self, number: int) -> dict[str, float]:
         """From the table of costs, as a difference from the answer."""
@@ -155,13 +162,11 @@ class Account:
         if not (trigger := dict(self._rulebook)[number]):
             return "always"
         text = "when " + ", or ".join(map(self._sign_in_words, trigger))
-        prevailing = sorted(filter(self._overlaps(number), order[: order.index(number)]))
+        shows = {own: self._desk.shows(signs) for own, signs in self._rulebook}
+        earlier = sorted(order[: order.index(number)])
+        prevailing = [other for other in earlier if (shows[other] & shows[number]).any()]
         unless = f", unless procedure {' or '.join(map(str, prevailing))} is called for"
         return text + unless * bool(prevailing)
-
-    def _overlaps(self, number: int) -> Any:
-        shows = {own: self._desk.shows(trigger) for own, trigger in self._rulebook}
-        return lambda other: (shows[number] & shows[other]).any()
 
     def _sign_in_words(self, sign: Sign) -> str:
         text = self._in_words(list(self._prices)[sign.limit], " binds")

@@ -56,9 +56,9 @@ class Choice:
     is_exhaustive: bool
     was_cut_short: bool
 
-    def rows(self, count: int) -> Array | None:
+    def rows(self, menu: Sequence[int]) -> Array | None:
         """By hour: the row in use. None if no schedule keeps every hour feasible."""
-        menu = (0, *self.menus[count])
+        menu = (0, *menu)
         listed, costs = [self.topologies[row] for row in menu], _known(self.costs)[list(menu)]
         table = [dict(zip(listed, column, strict=True)) for column in costs.T.tolist()]
         schedule = cheapest_schedule(self.rules, table, as_a_whole=True)
@@ -142,7 +142,7 @@ def _priced(
 ) -> tuple[Array, dict[tuple[int, Topology], Playbook], Array]:
     spans, costs = horizon.spans(), np.full((len(topologies) + 1, horizon.hours), math.nan)
     job = partial(_price, topologies, max(horizon.trials / 4, 100) * is_cured, trials)
-    playbooks = {}
+    playbooks: dict[tuple[int, Topology], Playbook] = {}
     for span, found in zip(spans, horizon.run([(own, job) for own in spans], budget), strict=True):
         if found:
             costs[:, span] = found[0]

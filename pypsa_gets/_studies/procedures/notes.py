@@ -7,7 +7,7 @@ from pypsa_gets._solve.point import noise
 from pypsa_gets._studies.procedures.account import Account
 from pypsa_gets._studies.procedures.operation import hours_are_tied
 
-_FROM_TABLE = "the hourly optimum, the triggers' savings and the costs if left on"
+_FROM_TABLE = "the hourly optimum, the added and triggered savings and the costs if left on"
 
 
 def of(account: Account, held_out_unit: str) -> list[str]:

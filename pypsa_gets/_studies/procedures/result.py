@@ -30,8 +30,9 @@ class Procedures(display.Printable):
         By number, the most valuable first: its `description`, the `hours` of its use, how many
         `uses` those are, its `saving` in them and `annual_saving`, what it `relieves`, and its
         `trigger`. The saving is the sum of `production_saving`, `overload_saving`,
-        `shedding_saving` and `switching_saving`. `trigger_saving` is what it saves under its
-        trigger in the held-out hours. `cost_if_left_on` is the total with it in force throughout,
+        `shedding_saving` and `switching_saving`. `added_saving` is lost if it alone is left out.
+        `trigger_saving` is what it saves under its trigger in the held-out hours.
+        `cost_if_left_on` is the total with it in force throughout,
         infinite if it has `infeasible_hours`, and `loss_if_left_on` is what it then adds in the
         hours in which it does harm. With substations as built, `switches` and `switches_back` list
         the operations that begin and end it.
@@ -138,6 +139,7 @@ class Procedures(display.Printable):
             "Relieves": row.relieves,
             "In use": f"{number(row.hours)} hours, in {counted(row.uses, 'spell')}",
             "Saves": saving + f" ({self._made_of(row)})" * bool(self._made_of(row)),
+            "Adds": f"{self._money(row.added_saving)} to what the others would save without it",
             "If left on": left_on,
         }
 

@@ -137,7 +137,7 @@ def _search(opf: Opf, count: int, duration: int, call: Call) -> _Found:
         hours = untied(opf, reference.point, is_priced) if is_tied else opf
         choice = _choose(hours, reference, before, count, duration, call)
         found = _operate(opf, choice, count, before, reference, call)
-        if found and (found.rows.any() or not np.any(choice.rows(count))):
+        if found and (found.rows.any() or not np.any(choice.rows(choice.menus[count]))):
             break
     if found is None:
         raise InfeasibleError(
@@ -169,7 +169,7 @@ def _operate(
     opf: Opf, choice: Choice, count: int, before: Operated, reference: Operated, call: Call
 ) -> _Found | None:
     """The cheapest with up to `count`. Where the table is an estimate, each count is solved."""
-    schedules = [choice.rows(size) for size in range(count + 2)]
+    schedules = list(map(choice.rows, choice.menus))
     nothing, is_exact = np.zeros(opf.snapshots, dtype=int), table_is_exact(opf)
     solves = {} if before.tally.failure else {nothing.tobytes(): before.against(before)}
     has_cures = opf.is_secure and opf.grid.security.can_switch
