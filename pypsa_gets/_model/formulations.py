@@ -136,10 +136,15 @@ def relaxed(opf: Opf) -> GridModel:
     model, grid = Model(opf.program, opf.snapshots), opf.grid
     offsets = {device.key: device.hull(model, opf.flows_for(device)) for device in opf.devices}
     reach = grid.reach(grid.controllable)
+    may_open = Linear.fixed(np.broadcast_to(grid.may_open, opf.flow.shape))
+    low, high = _angle(opf, offsets).range(*model.bounds(np.arange(model.column_count)))
+    is_meshed = np.stack([layout.meshed for layout in grid.layouts])[grid.layout_of]
+    if (np.maximum(-low, high) <= reach)[is_meshed].all():  # offsets can cancel every angle
+        rows = angle_limits(model, opf, _angle(opf, offsets), may_open)
+        return GridModel(opf, model, offsets, [], rows)
     breakers = model.variables(
         "offset", grid.branch_count, -reach, reach, where=(reach > 0) & (opf.flow >= 0)
     )
-    may_open = Linear.fixed(np.broadcast_to(grid.may_open, opf.flow.shape))
     return GridModel.add(model, opf, offsets, breakers, may_open)
 
 
@@ -187,12 +192,6 @@ def without_voltage_law(opf: Opf, held: Settings) -> GridModel:
 def _angle(opf: Opf, offsets: Mapping[str, Offset]) -> Linear:
     angle = opf.flows * opf.grid.reactance + opf.shifts
     return sum((offset.angle for offset in offsets.values()), angle)
-
-
-def closed(opf: Opf, direction: Array | None, held: Settings) -> GridModel:
-    model = Model(opf.program, opf.snapshots)
-    offsets = _linear_offsets(model, opf, direction, held)
-    return GridModel.add(model, opf, offsets, 0.0, Linear.fixed(np.zeros(opf.flow.shape)))
 
 
 def _linear_offsets(

@@ -1,24 +1,18 @@
-"""What one solve under outages hands to the next: its kernels, and the limits that mattered."""
+"""What one solve of a grid hands to the next: its factors, and the limits that mattered."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pypsa_gets._arrays import Array
-
-_KEPT_SCREENS = 3
-_MOST_KEPT = 6
+_MOST_KEPT = 8
 
 
 @dataclass
 class Memory:
     """It only saves work, and is shared by problems that one thread solves in turn."""
 
-    limits: dict[Any, list[Any]] = field(default_factory=dict)  # by snapshot; None: the latest
+    limits: dict[Any, list[Any]] = field(default_factory=dict)  # after outages, by snapshot
     cuts: list[Any] = field(default_factory=list)
-    candidates: dict[bytes, Any] = field(default_factory=dict)
-    _screens: dict[tuple[int, bytes], Any] = field(default_factory=dict)
-
     start: Any = None  # the kernel's last basis
     _kept: dict[Any, Any] = field(default_factory=dict)
 
@@ -29,13 +23,6 @@ class Memory:
             del self._kept[next(iter(self._kept))]
         return self._kept[key]
 
-    def screen(self, layout: int, susceptance: Array, make: Callable[[], Any]) -> Any:
-        key = layout, susceptance.tobytes()
-        self._screens[key] = self._screens.pop(key, None) or make()
-        if len(self._screens) > _KEPT_SCREENS:
-            del self._screens[next(iter(self._screens))]
-        return self._screens[key]
-
     def __reduce__(self) -> tuple[Any, ...]:
-        """Factorisations do not travel between processes."""
-        return Memory, (self.limits, self.cuts)
+        """Factors do not travel between processes."""
+        return Memory, (self.limits, self.cuts, self.start)

@@ -177,14 +177,27 @@ class Opf:
         return tuple(cycles.T.tocsr() for cycles in self.cycles)
 
     @cached_property
+    def has_independent_hours(self) -> bool:
+        """Whether no row and no free column of the program ties one snapshot to another."""
+        is_free = self.program.lower < self.program.upper
+        if self.snapshots == 1 or (is_free & (self.snapshot_of < 0)).any():
+            return self.snapshots == 1
+        return not len(self.rows_with_several_hours(is_free))
+
+    @cached_property
     def is_separable(self) -> bool:
-        """Whether nothing ties one snapshot to another."""
+        """Whether each snapshot is a problem of its own, which `select` gives."""
         if self.grid.rules.couple_snapshots or (self.snapshot_of < 0).any():
             return False
-        matrix = self.program.matrix
-        counts = np.diff(matrix.indptr)
-        when = self.snapshot_of[matrix.indices]
-        return bool(counts.all() and (when == np.repeat(when[matrix.indptr[:-1]], counts)).all())
+        ties = self.rows_with_several_hours(self.snapshot_of >= 0)
+        return bool(np.diff(self.program.matrix.indptr).all() and not len(ties))
+
+    def rows_with_several_hours(self, counts: Array) -> Array:
+        """Among the columns that `counts` marks."""
+        entries = self.program.matrix.tocoo()
+        kept = counts[entries.col]
+        row, when = entries.row[kept], self.snapshot_of[entries.col[kept]]
+        return np.unique(row[1:][(row[1:] == row[:-1]) & (when[1:] != when[:-1])])
 
     def snapshot_costs(self, values: Array) -> Array:
         """The operating cost of each snapshot."""

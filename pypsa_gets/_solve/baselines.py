@@ -5,7 +5,7 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.gate.confirm import UNTOUCHED_SHEDDING, cost_parts
 from pypsa_gets._solve.point import Decisions, Point, noise
 from pypsa_gets._solve.problem import Problem

@@ -15,6 +15,7 @@ from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.strategy import improve
 
+_LEAST_TRIALS = 10_000
 _LARGEST_MILP = 1000  # binaries, without a time limit
 
 
@@ -26,7 +27,7 @@ def make_feasible(problem: Problem, budget: Budget) -> str:
     least.dispatch(Decisions(problem.start))
     if least.best and not problem.proven:
         least.prove(0.0)
-        improve(least, budget.part(0.7))
+        improve(least, budget.part(0.7).with_trials(max(budget.trials, _LEAST_TRIALS)))
         problem.dispatch(least.point.decisions(opf))
     is_unbounded = budget.timed or options.topology_method == "milp"
     is_affordable = budget.seconds > 0 and (is_unbounded or count_binaries(opf) <= _LARGEST_MILP)

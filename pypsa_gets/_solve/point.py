@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.outages.contingencies import NO_REMEDY, Playbooks, Remedy
+from pypsa_gets._grid.outages.contingencies import NO_REMEDY, Playbook, Playbooks, Remedy
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
@@ -51,6 +51,9 @@ class Decisions:
     held: Settings = field(default_factory=dict)
     playbooks: Playbooks = ()
 
+    def playbook(self, snapshot: int) -> Playbook:
+        return self.playbooks[snapshot] if self.playbooks else {}
+
     def during(self, snapshots: slice) -> "Decisions":
         return Decisions(
             self.schedule[snapshots],
@@ -62,7 +65,10 @@ class Decisions:
 
 @dataclass(frozen=True)
 class Point:
-    """A physically valid operating point, with the duals of its decisions."""
+    """A physically valid operating point, with the duals of its decisions.
+
+    `binding` has the limits after outages, as rows of snapshot, outage, stage, branch and price.
+    """
 
     schedule: Schedule
     settings: Settings  # of the devices in use
@@ -74,7 +80,7 @@ class Point:
     offset_values: Array  # snapshots × branches: what one more degree of offset would save
     bound: float = -math.inf  # on the cost under the same decisions
     playbooks: Playbooks = ()
-    binding: Array = field(default_factory=lambda: np.zeros((0, 5)))  # as from `Secured.binding`
+    binding: Array = field(default_factory=lambda: np.zeros((0, 5)))
     angle_duals: Array | None = None  # snapshots × branches: of the angle limits, per degree
     fallbacks: int = 0  # snapshots that the kernel gave up, and HiGHS solved
 
@@ -89,20 +95,18 @@ class Point:
 
     def decisions(self, opf: Opf) -> Decisions:
         """Those that lead to this point or a better one."""
-        if not opf.is_secure:
-            return Decisions(self.schedule, opf.direction(self.values))
+        if opf.is_secure:
+            return self.held_decisions(opf)
+        return Decisions(self.schedule, opf.direction(self.values))
+
+    def held_decisions(self, opf: Opf) -> Decisions:
+        """The same, with the devices that need a direction held at their settings."""
         directed = [d.key for d in opf.devices if d.needs_direction and d.key in self.settings]
         playbooks = tuple(
-            {
-                k: kept
-                for k, remedy in playbook.items()
-                if (kept := remedy._replace(amounts=())) != NO_REMEDY
-            }
+            {k: own._replace(amounts=()) for k, own in playbook.items() if own[:2] != NO_REMEDY[:2]}
             for playbook in self.playbooks
         )
-        return Decisions(
-            self.schedule, None, {key: self.settings[key] for key in directed}, playbooks
-        )
+        return Decisions(self.schedule, None, {k: self.settings[k] for k in directed}, playbooks)
 
     def remedy(self, snapshot: int, outage: int) -> Remedy:
         return self.playbooks[snapshot].get(outage, NO_REMEDY) if self.playbooks else NO_REMEDY

@@ -3,17 +3,21 @@
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.dispatch.switched import SwitchedLP, dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Options, Point, noise
 from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.runtime.workers import Workers
 
 Watcher = Callable[[float, float], None]  # told the cost and the bound
 
@@ -37,14 +41,13 @@ class Problem:
     is_relaxed: bool = False  # whether the relaxation has been solved
     relaxed_direction: Array | None = None  # of its flows
     was_searched: bool = False
-    is_opening: bool = False  # whether it only finds a start for another, and needs no proof
+    hourly_bounds: Array | None = None  # where the snapshots are independent
+    workers: Workers = field(default_factory=Workers)
     log_level: int = logging.DEBUG
     baseline_flows: Array | None = None
     steps: list[tuple[float, float, float]] = field(default_factory=list)  # time, cost, bound
     unswitched_cost: float = math.inf  # the least found with the devices alone
     _lowest: float = math.inf
-    _lp: SwitchedLP | None = None
-    _lp_point: Point | None = None
 
     @property
     def cost(self) -> float:
@@ -111,15 +114,25 @@ class Problem:
     def record(self, table: str, **row: Any) -> None:
         self.details.setdefault(table, []).append(row)
 
-    def remark(self, text: str) -> None:
-        """Add a note to the result, once."""
-        if {"text": text} not in self.details.get("notes", []):
-            self.record("notes", text=text)
+    def remark(self, text: str, snapshots: int | None = None) -> None:
+        """Add a note to the result, once. It holds for so many snapshots, by default for all."""
+        count, rows = snapshots or self.opf.snapshots, self.details.setdefault("notes", [])
+        most = max([count, *(row["snapshots"] for row in rows if row["text"] == text)])
+        rows[:] = [row for row in rows if row["text"] != text] + [{"text": text, "snapshots": most}]
 
-    def hear(self, details: Mapping[str, Any]) -> None:
-        """Take over the notes of a problem that worked for this one."""
-        for row in details.get("notes", []):
-            self.remark(row["text"])
+    def hear(self, *details: Mapping[str, Any]) -> None:
+        """Take over the notes of problems that worked for this one, on snapshots of their own."""
+        counts = Counter[str]()
+        for row in (row for own in details for row in own.get("notes", [])):
+            counts[row["text"]] += row["snapshots"]
+        for text, count in counts.items():
+            self.remark(text, count)
+
+    def good_enough(self) -> Array:
+        """By snapshot: a cost that is within the gap. −∞ where nothing is known of one alone."""
+        bounds = np.full(self.opf.snapshots, self.bound if self.opf.snapshots == 1 else -math.inf)
+        bounds = bounds if self.hourly_bounds is None else np.maximum(bounds, self.hourly_bounds)
+        return bounds + np.nan_to_num(0.98 * self.options.gap * np.abs(bounds), posinf=0.0)
 
     def log(self, stage: str) -> None:
         where = self.opf.grid.snapshots[0]
@@ -135,57 +148,6 @@ class Problem:
     def dispatch(self, decisions: Decisions, budget: Budget | None = None) -> bool:
         """Offer the cheapest point under some decisions."""
         return self.offer(dispatch(self.opf, decisions, self.options, budget))
-
-    def warm(self) -> SwitchedLP | None:
-        """A warm LP at the best point. None only after numerical trouble."""
-        best = self.point
-        is_stale = (
-            self._lp is not None
-            and self.opf.is_secure
-            and not self._lp.holds(best, with_playbooks=False)
-        )
-        if self._lp is None or is_stale or self.opf.program.integer.any():
-            self._lp = SwitchedLP.around(self.opf, self.options, best)
-        self._lp.floor = self.bound + noise(self.cost)
-        if self._lp_point is best and self._lp.cost < math.inf and self._lp.is_at(best):
-            return self._lp
-        decisions = best.decisions(self.opf)
-        if not best.is_directed:
-            decisions = replace(decisions, direction=0 * self._lp.direction)
-        decisions = replace(decisions, playbooks=decisions.playbooks or ({},) * self.opf.snapshots)
-        if not self._lp.move_to(decisions):
-            self.remark(notes.SEARCH_SKIPPED)
-            return None
-        self._lp_point = best
-        return self._lp
-
-    def adopt(self, lp: SwitchedLP) -> bool:
-        """Offer the LP's present decisions, if they promise anything."""
-        if lp.lp.troubles:
-            self.remark(notes.TRIALS_FAILED)
-        is_known = self.best is not None and lp.is_at(self.best)
-        if (
-            is_known
-            or lp.cost - lp.error > self.cost + noise(self.cost)
-            or not self.offer(lp.point())
-        ):
-            return False
-        self._lp = lp if lp.held and lp.outages else self._lp
-        self._lp_point = self.best if lp is self._lp else None
-        return True
-
-    def restricted_to(self, opf: Opf) -> "Problem":
-        """The problem of an OPF with fewer freedoms, whose points are all valid here."""
-        fewer = Problem(
-            opf,
-            self.options,
-            self.best,
-            watcher=lambda cost, _: self.reach(cost),
-            details=self.details,
-        )
-        if opf.is_secure:  # a bound of its own would take longer than it saves
-            fewer.bound, fewer.is_relaxed, fewer.is_opening = self.bound, True, True
-        return fewer
 
     def _interventions(self, point: Point) -> tuple[int, int, bool, int]:
         rules, schedule = self.opf.grid.rules, point.schedule

@@ -39,7 +39,19 @@ class Settings:
     temperature: float = 0.03
     rounds_to_restart: int = 150
 
-    favourites: int = 12  # topologies of other hours that each hour is offered
+    favourites: int = 20  # topologies of other hours that each hour is offered
+
+    # With so many seconds, spare cores search too, and all start again from the best so many times.
+    seconds_for_helpers: float = 4.0
+    legs: int = 3
+
+    # A proof is tried where it may end in time. A MILP's reach grows with the root of the time.
+    enumerated_in_a_second: float = 15_000  # trials
+    binaries_in_a_second: float = 80
+    few_directions: int = 60  # binaries of VIDs, beyond which sign flips are far faster than a MILP
+    seconds_for_copies: float = 2.0  # an hour must have, for the bound with copies of the flows
+
+    largest_whole: int = 20_000  # coefficients of a tied LP that is solved whole after each change
 
     # Under limits that tie the hours: the trials for a horizon of one hour, in each stage, and the
     # hours of a long horizon on which its standing topologies are sought.

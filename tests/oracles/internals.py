@@ -10,9 +10,12 @@ from pypsa_gets._solve.point import Decisions, Options
 from pypsa_gets._solve.problem import Problem
 
 
+def opf_of(n):
+    return Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).opf
+
+
 def untouched_problem(n):
-    opf = Builder({}, None, False).build(n, gather_grid(n, n.snapshots)).opf
-    problem = Problem(opf, Options(gap=1e-6, threads=2))
+    problem = Problem(opf_of(n), Options(gap=1e-6, threads=2))
     problem.dispatch(Decisions(problem.start))
     return problem
 

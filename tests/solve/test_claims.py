@@ -16,10 +16,11 @@ from oracles.internals import untouched_problem
 import pypsa_gets as gets
 from pypsa_gets._network.calls.arguments import checked_options
 from pypsa_gets._solve.gate.confirm import conclude
+from pypsa_gets._solve.kernel import solver as kernel_solver
+from pypsa_gets._solve.kernel.compiled.state import FAILED
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.workers import Workers
-from pypsa_gets._solve.solvers.editable import EditableLP
 
 
 def switchable(**shape):
@@ -75,8 +76,12 @@ def test_hours_without_time_are_said_and_not_kept(tmp_path):
 
 
 def test_numerical_trouble_is_said(monkeypatch):
-    monkeypatch.setattr(EditableLP, "solve", lambda *_: np.nan)
-    assert "Numerical trouble" in said(gets.optimize(switchable(), topology_method="search"))
+    untouched = gets.optimize(random_grid(1, snapshots=3)).objective
+    monkeypatch.setattr(kernel_solver, "solve", lambda *_: FAILED)
+    result = gets.optimize(switchable(snapshots=3), topology_method="search")
+    assert "Numerical trouble" in said(result)
+    assert "so HiGHS did" in said(result)
+    assert (result.status, result.objective) == ("feasible", pytest.approx(untouched))
 
 
 def test_the_stages_are_logged(caplog):

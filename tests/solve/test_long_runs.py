@@ -88,7 +88,7 @@ def test_an_infeasible_hour_is_reported_without_losing_the_rest(reference):
 
 @pytest.mark.slow
 def test_local_processes(reference, monkeypatch):
-    monkeypatch.setattr(run, "is_light", lambda block: False)
+    monkeypatch.setattr(run, "is_light", lambda *_: False)
     n = day()
     assert_same(n, optimize(n, workers=2), reference)
 

@@ -7,19 +7,18 @@ import pytest
 from oracles.internals import random_topology, untouched_problem
 
 import pypsa_gets as gets
-from pypsa_gets._grid.flows.factors import IslandError
-from pypsa_gets._grid.outages.contingencies import NO_OUTAGE, NO_REMEDY, Remedy
-from pypsa_gets._grid.topology.actions import UNTOUCHED, Move, state_at
-from pypsa_gets._grid.topology.catalogue import Catalogue, Cuts
+from pypsa_gets._grid.outages.contingencies import LONG, Remedy
+from pypsa_gets._grid.topology.actions import Move, state_at
 from pypsa_gets._model.memory import Memory
-from pypsa_gets._solve.dispatch import screening
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.gate.confirm import verified_cost
 from pypsa_gets._solve.gate.outage_check import Checker, states_of
+from pypsa_gets._solve.kernel import factorise, limits, workspace
+from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Decisions
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._solve.search.local import LocalSearch
-from pypsa_gets._solve.search.outage_forecast import Effects, View
+from pypsa_gets._solve.search.candidates import Ranking
+from pypsa_gets._solve.search.rounds import search
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +38,7 @@ def searched(pglib):
     gets.set_emergency_ratings(n, 1.25)
     problem = untouched_problem(n)
     problem.untouched = problem.cost
-    search = LocalSearch(problem, problem.warm())
-    search.run(Budget(trials=120))
-    search.conclude()
+    search(problem, Budget(trials=1500))
     return problem
 
 
@@ -55,67 +52,63 @@ def test_a_few_trials_save_much(searched):
 
 
 def test_flows_after_any_outage_and_remedy(searched):
-    rng, grid, lp, checker = (
-        np.random.default_rng(0),
-        searched.opf.grid,
-        searched.warm(),
-        checker_of(searched),
-    )
-    (rows, solved), acting, islands = lp.secured(0), sorted(lp.schedule[0]), 0
-    for number in [*rng.choice(grid.outages_in(0), 60), *grid.outages_in(0)[-3:]]:
+    rng, opf, checker = np.random.default_rng(0), searched.opf, checker_of(searched)
+    grid, solver, (topology,), islands = opf.grid, HourSolver(opf), searched.point.schedule, 0
+    values, acting = searched.point.values[solver.hours.columns(0)], sorted(topology)
+    for number in [*rng.choice(grid.outages_in(0), 60).tolist(), *grid.outages_in(0)[-3:].tolist()]:
         outage, new = grid.security.outages[number], random_topology(grid, rng, 3)
         moves = {
             a.site: Move(a.site, state_at(new, a.site))
             for a in [*new, acting[rng.integers(len(acting))]]
         }
         remedy = Remedy(tuple(moves.values()), ((int(rng.integers(100)), 1.3),))
+        assert solver.stand_at(0, topology, {number: remedy})
         if len(checker.cut_off(outage, remedy)):
             islands += 1
-            with pytest.raises(IslandError):
-                rows.after(outage, remedy)
+            with pytest.raises(limits.IslandError):
+                limits.broken_limits(solver.kernel, values)
             continue
-        post_outage, slow = rows.after(outage, remedy), checker.flows(outage, remedy)
-        np.testing.assert_allclose(post_outage.state(solved.intact)[0], slow, atol=1e-5)
-        flows, injections, angles = post_outage.terms(
-            branch := int(np.abs(slow - solved.intact.flow).argmax())
+        limits.broken_limits(solver.kernel, values)
+        slow, kernel = checker.flows(outage, remedy), solver.kernel
+        branch = int(np.abs(slow - kernel.basis.state[: len(slow)]).argmax())
+        limit = limits.Limit(2 * number + LONG, branch, 1.0)
+        np.testing.assert_allclose(limits.after_outage(kernel, [limit])[0], slow, atol=1e-5)
+        [(places, weights, bound)] = limits.rows_of(kernel, [limit])
+        rating = grid.security.limits[0, LONG, branch] * (
+            1 - dict(outage.branches).get(branch, 0) % 1
         )
-        row = sum(w * solved.intact.flow[k] for k, w in flows.items())
-        row += sum(w * solved.intact.injection[k] for k, w in injections.items())
-        row += sum(w * solved.intact.angle(action) for action, w in angles.items())
-        assert row == pytest.approx(slow[branch], abs=1e-5)
+        assert weights @ kernel.basis.state[places] - bound == pytest.approx(
+            slow[branch] - rating, abs=1e-5
+        )
     assert 0 < islands < 40
 
 
-def test_the_forecast_has_the_factors_after_the_action(searched):
-    rng, grid, lp, checker = (
-        np.random.default_rng(0),
-        searched.opf.grid,
-        searched.warm(),
-        checker_of(searched),
-    )
-    (rows, solved), catalogue = lp.secured(0), Catalogue(grid, searched.opf.carries_power)
-    sites = np.flatnonzero(grid.controllable & ~grid.sites.mask(lp.schedule[0]))
-    candidates, intact = catalogue.at(sites, UNTOUCHED), rows.after(NO_OUTAGE, NO_REMEDY)
-    view = View(intact, *intact.state(solved.intact), solved.limits[1])
-    effects, every = Effects(view, Cuts(candidates, grid.elements)), np.arange(grid.branch_count)
-    chosen = rng.choice(np.flatnonzero(effects.is_valid), 30)
-    for row in chosen[~effects.parts_the_grid(chosen)]:
-        place, remedy = (
-            rng.integers(len(rows.screen.lost)),
-            Remedy((catalogue.move(candidates, row, {}),)),
-        )
-        fast = effects.flows_after(np.array([row]), every, np.full(len(every), place))[0]
-        slow = checker.flows(grid.security.outages[rows.screen.outages[place]], remedy)
-        np.testing.assert_allclose(fast, slow, atol=0.2)
+def test_the_ranking_has_the_factors_after_the_action(searched):
+    rng, checker, solver = np.random.default_rng(0), checker_of(searched), HourSolver(searched.opf)
+    grid, (topology,), compared = solver.grid, searched.point.schedule, 0
+    solver.load(0)
+    solver.move_to(topology)
+    # The same dispatch as the checker's, among equally cheap ones.
+    limits.broken_limits(solver.kernel, searched.point.values[solver.hours.columns(0)])
+    pool, ranking = solver.kernel.pool, Ranking(solver, rng)
+    rows = np.flatnonzero(pool.case[: pool.count] >= 0)
+    free = np.flatnonzero(~grid.sites.mask(topology)[ranking.listing.sites])
+    for row, number in zip(rng.choice(rows, 40), rng.choice(free, 40), strict=True):
+        [relief] = ranking.scores(np.array([number]), np.array([row]), np.ones(1), np.inf, 0.0)
+        action, outage = ranking.listing.action(number), grid.security.outages[pool.case[row] // 2]
+        remedy = Remedy((Move(action.site, frozenset([action])),))
+        if np.isfinite(relief) and not outage.units and not len(checker.cut_off(outage, remedy)):
+            change = checker.flows(outage, remedy) - checker.flows(outage)
+            assert -relief == pytest.approx(pool.sign[row] * change[pool.index[row]], abs=1e-3)
+            compared += 1
+    assert compared > 10
 
 
-@pytest.mark.parametrize("whole", [True, False])
-def test_the_screens_of_large_grids_miss_nothing(searched, monkeypatch, whole):
-    monkeypatch.setattr(screening, "_EXACT_UP_TO", 2000)
-    if not whole:
-        monkeypatch.setattr(screening, "_WHOLE_UP_TO", 0)
-        monkeypatch.setattr(screening, "_WATCHED_ENTRIES", 900)
-        monkeypatch.setattr(screening, "_NEAR_ACTIONS", 1)
+@pytest.mark.parametrize("strongest", [1, 24])
+def test_the_screens_of_large_grids_miss_nothing(searched, monkeypatch, strongest):
+    monkeypatch.setattr(factorise, "_KEPT_ENTRIES", 2000)
+    monkeypatch.setattr(workspace, "_FIRST_BASIS", 4)
+    monkeypatch.setattr(factorise, "_STRONGEST", strongest)
     opf = replace(searched.opf, memory=Memory())
     point = dispatch(opf, Decisions(searched.point.schedule), searched.options)
     assert verified_cost(opf, point) == pytest.approx(searched.cost)

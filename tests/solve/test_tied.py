@@ -9,8 +9,8 @@ import pytest
 from grids import assert_valid, random_grid
 
 import pypsa_gets as gets
-from pypsa_gets._solve import run
-from pypsa_gets._solve.tied import coupled, passes
+from pypsa_gets._solve.settings import SETTINGS
+from pypsa_gets._solve.tied import long_runs, passes
 
 
 def tied(seed=0, extendable=False):
@@ -49,11 +49,10 @@ def as_if_large(monkeypatch):
     """Returns a function that makes a whole solve look as long as it says."""
 
     def pretend(seconds):
-        for module in (coupled, passes, run):
-            monkeypatch.setattr(module, "LARGEST_WHOLE", 0)
+        monkeypatch.setitem(vars(SETTINGS), "largest_whole", 0)
         monkeypatch.setattr(passes, "_WINDOW_SIZE", 0)
         monkeypatch.setattr(passes, "_SHORTEST_WINDOW", 4)
-        monkeypatch.setattr(coupled, "whole_seconds", lambda opf: seconds)
+        monkeypatch.setattr(long_runs, "whole_seconds", lambda opf: seconds)
 
     return pretend
 
@@ -132,7 +131,7 @@ def test_a_killed_run_resumes_from_its_steps(as_if_large, tmp_path, monkeypatch)
     as_if_large(1e9)
     first = gets.optimize(n.copy(), workers=1, checkpoint=tmp_path)
     (tmp_path / "window-000000.npz").unlink()
-    for name in ("dispatch", "sweep"):
+    for name in ("dispatch", "improve"):
         monkeypatch.setattr(passes, name, lambda *_, **__: pytest.fail("solved again"))
     assert gets.optimize(n, workers=1, checkpoint=tmp_path).objective == first.objective
 
@@ -145,7 +144,7 @@ def test_windows_are_secure_and_the_same_on_processes(as_if_large, monkeypatch):
     gets.set_emergency_ratings(n, 1.5)
     as_if_large(1e9)
     alone = gets.optimize(n.copy(), workers=1)
-    monkeypatch.setattr(passes, "is_light", lambda opf: False)
+    monkeypatch.setattr(passes, "is_light", lambda *_: False)
     assert gets.optimize(n, workers=2).objective == pytest.approx(alone.objective, rel=1e-3)
     assert_ties_hold(n)
     assert gets.n_minus_1(n, workers=1).table.overloading.sum() == 0

@@ -132,7 +132,7 @@ def test_a_study_file_is_run_stored_and_printed(tmp_path, monkeypatch, capsys):
     assert main(["solve", "--study", "study.toml", "--n-1", "--json", "-o", "solved.nc"]) == 0
     printed = json.loads(capsys.readouterr().out)
     assert printed["objective"] == pytest.approx(130 * 10 + 20 * 50)
-    monkeypatch.setattr("pypsa_gets._solve.run._solve", lambda *_, **__: pytest.fail("solved"))
+    monkeypatch.setattr("pypsa_gets._solve.run.solve", lambda *_, **__: pytest.fail("solved"))
     assert main(["report", "solved.nc"]) == 0
     page = text_of("solved.html")
     assert page.index("N-1 security: failed") < page.index("Where the saving comes from")

@@ -8,6 +8,8 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.topology.actions import Topology
 
+_SOLVED_AT_ONCE = 64
+
 
 class PowerFlow:
     """The factorised network of one snapshot: θ0 − θ1 = x·f + offset on each closed branch.
@@ -46,14 +48,19 @@ class PowerFlow:
         )
 
     def solve(self, injection: Array, shift: Array) -> tuple[Array, Array]:
-        """Angles by node and flows by branch, for injections by node and phase shifts."""
-        angles = self._factors.solve(injection + self._incidence @ (self.admittance * shift))
+        """Angles by node and flows by branch, for injections by node, or for a row of them each."""
+        angles = self._factors.solve((injection + self._incidence @ (self.admittance * shift)).T).T
         start, end = self.wiring.ends.T
-        return angles, self.admittance * (angles[start] - angles[end] - shift)
+        return angles, self.admittance * (angles[..., start] - angles[..., end] - shift)
 
-    def response(self, offsets: Array) -> Array:
-        """Branches × cases: how the flows change under each column of angle offsets."""
-        pushed = self.admittance[:, None] * offsets
-        angles = self._factors.solve(self._incidence @ pushed)
-        start, end = self.wiring.ends.T
-        return np.asarray(self.admittance[:, None] * (angles[start] - angles[end]) - pushed)
+    def response_to(self, branches: Array) -> Array:
+        """Some branches × all: how the flows change with a degree of offset on each of those."""
+        response = np.empty((len(branches), len(self.admittance)))
+        for first in range(0, len(branches), _SOLVED_AT_ONCE):
+            some = branches[first : first + _SOLVED_AT_ONCE]
+            power, case = np.zeros((len(some), self.wiring.nodes)), np.arange(len(some))
+            power[case, self.wiring.ends[some, 0]] += self.admittance[some]
+            power[case, self.wiring.ends[some, 1]] -= self.admittance[some]
+            response[first + case] = self.solve(power, 0 * self.admittance)[1]
+        response[np.arange(len(branches)), branches] -= self.admittance[branches]
+        return response

@@ -120,6 +120,25 @@ class Program:
             self.integer[columns],
         )
 
+    def tightened(self, kept: Array) -> "Program":
+        """With each row that has one free column as that column's bounds, but for those `kept`."""
+        entries, is_free = self.matrix.tocoo(), self.lower < self.upper
+        count, free = len(self.row_lower), is_free[entries.col] & (entries.data != 0)
+        is_single = np.bincount(entries.row, free, count) == 1
+        is_single[kept] = False
+        alone = free & is_single[entries.row]
+        rest = (self.matrix @ np.where(is_free, 0.0, self.lower))[entries.row[alone]]
+        row, column, weight = entries.row[alone], entries.col[alone], entries.data[alone]
+        ends = (np.array([self.row_lower[row], self.row_upper[row]]) - rest) / weight
+        tight = {
+            name: getattr(self, name).copy()
+            for name in ("lower", "upper", "row_lower", "row_upper")
+        }
+        np.maximum.at(tight["lower"], column, ends.min(axis=0))
+        np.minimum.at(tight["upper"], column, ends.max(axis=0))
+        tight["row_lower"][row], tight["row_upper"][row] = -np.inf, np.inf
+        return replace(self, **tight | {"lower": np.minimum(tight["lower"], tight["upper"])})
+
     def priced(self, rows: Array, duals: Array) -> "Program":
         """With some rows in the cost instead, at these duals: a Lagrangian relaxation.
 
@@ -225,12 +244,20 @@ class Model:
         self.constrain(f"{name}-lower", value - low, lower=0.0, where=where)
         self.constrain(f"{name}-upper", value - high, upper=0.0, where=where)
 
+    @property
+    def column_count(self) -> int:
+        return int(self._columns)
+
     def add_cost(self, expression: Linear) -> None:
         self._costs.append(expression)
 
     def columns(self, name: str) -> Array:
         """The columns of a family of variables."""
         return next(family.positions for family in self.variable_families if family.name == name)
+
+    def rows(self, name: str) -> Array:
+        """The rows of a family of constraints."""
+        return next(family.positions for family in self.constraint_families if family.name == name)
 
     def bounds(self, columns: Array) -> tuple[Array, Array]:
         """Of some columns; 0 where the column is −1."""

@@ -13,7 +13,7 @@ from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.extract import Extracted
-from pypsa_gets._solve.tied.coupled import EarlierSolution
+from pypsa_gets._solve.tied.long_runs import EarlierSolution
 
 _STORAGE = ("StorageUnit-", "Store-")
 _TABLES = {"s": "p0"}  # where a variable's values are not under its own name

@@ -14,13 +14,14 @@ from pypsa_gets._network.calls import hook
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.progress import INTERRUPTED, Progress, stop_on_interrupt
 from pypsa_gets._network.results.pins import naming_pins
+from pypsa_gets._solve.kernel.compiling import prepare_kernel
 from pypsa_gets._solve.point import Options
 from pypsa_gets._solve.run import Run
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.pool import one_blas_thread
 from pypsa_gets._solve.runtime.workers import Workers
 
-_GRACE_SECONDS, _GRACE_SHARE = 3.0, 0.2  # beyond the time limit, before a note says so
+_GRACE_SECONDS, _GRACE_SHARE = 2.0, 0.1  # beyond the time limit, before a note says so
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ def solving(
     steps: int | None = None,
 ) -> Iterator[Call]:
     """Leaves the network as it was if the block raises. The progress bar counts to `steps`."""
-    began, seconds = time.time(), checked_time_limit(time_limit)
+    seconds = checked_time_limit(time_limit)
+    prepare_kernel()
+    began = time.time()
     with stop_on_interrupt() as stop:
         budget = Budget.lasting(seconds, stop)
         with (

@@ -30,15 +30,15 @@ from pypsa_gets._network.results.write import write_point
 from pypsa_gets._solve.baselines import start_from_baseline
 from pypsa_gets._solve.bounds.milp import point_of
 from pypsa_gets._solve.bounds.relaxation import relax
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch, with_least_amounts
 from pypsa_gets._solve.feasibility import make_feasible
 from pypsa_gets._solve.gate.confirm import DEVICES_ALONE, UNTOUCHED_SHEDDING, conclude
 from pypsa_gets._solve.notes import FROM_SOLUTION
 from pypsa_gets._solve.point import Options, Point
 from pypsa_gets._solve.problem import Problem, bound_tolerance
-from pypsa_gets._solve.published_vid.repair import drop_idle_actions, repaired
+from pypsa_gets._solve.published_vid.repair import repaired
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._solve.search.pruning import least_amounts, prune
+from pypsa_gets._solve.search.pruning import prune
 from pypsa_gets._solve.tied.passes import by_size
 
 ROLLING = (
@@ -164,16 +164,13 @@ def _finish_window(
         if not is_pinned:
             if window.vid_method != "mccormick":  # which is its own bound
                 relax(problem, budget)
-            if is_exact:
-                prune(problem)
-            else:
-                drop_idle_actions(problem, budget)
+            prune(problem, hold_devices=not is_exact)
         bound = model.proven_bound(window.model)
         if bound is not None or window.model.solver is not None:
             window.bound = bound
         if window.bound is not None:
             problem.prove_by_milp(window.bound + opf.program.offset)
-    least_amounts(problem)
+    problem.best = with_least_amounts(opf, problem.point)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles, all_duals)
     return Tally.of(outcome), problem.point.schedule
@@ -240,7 +237,7 @@ def _finish_searched(
         relax(problem, Budget())
     else:
         problem.best = point
-    least_amounts(problem)
+    problem.best = with_least_amounts(opf, problem.point)
     outcome = conclude(problem, baselines)
     write_point(n, extracted, problem.point, outcome.angles, all_duals)
     return Tally.of(outcome), problem.point.schedule

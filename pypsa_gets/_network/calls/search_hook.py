@@ -27,10 +27,10 @@ from pypsa_gets._network.calls.arguments import checked_options, checked_time_li
 from pypsa_gets._network.calls.call import solving
 from pypsa_gets._network.calls.hook import Found, Window, is_needed, read_window, remember
 from pypsa_gets._network.calls.windows import Hook
-from pypsa_gets._solve.dispatch.decided import add_outage_limits
+from pypsa_gets._solve.dispatch.hook_rows import add_outage_limits
+from pypsa_gets._solve.gate.confirm import joined_point
 from pypsa_gets._solve.run import solve_held, solve_opf
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint, fingerprint
-from pypsa_gets._solve.stitching import joined_point
 
 _BY_BUS = ("coupler_angle", "busbar2_balance")
 _NUMBERED = ("voltage_law", "outage_")
@@ -129,7 +129,7 @@ def _attach(
         decisions = replace(decisions, held=point.settings)
     built = formulations.decided(opf, point.schedule, decisions.direction, decisions.held)
     if opf.is_secure:
-        add_outage_limits(built, point.schedule, point.effect, point.values, point.playbooks)
+        add_outage_limits(built, decisions, point)
     is_fixed = opf.program.integer
     if held:
         is_fixed = is_fixed | (held.program.lower == held.program.upper)

@@ -23,10 +23,10 @@ from pypsa_gets._network.bridge.solution import held_at_results
 from pypsa_gets._network.calls.arguments import model_arguments
 from pypsa_gets._network.results.summary import Tally
 from pypsa_gets._network.results.write import write_point
+from pypsa_gets._solve.gate.confirm import joined_point
 from pypsa_gets._solve.run import Run, solve_held, solve_opf
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint, fingerprint
-from pypsa_gets._solve.stitching import joined_point
 
 Hook = Callable[[pypsa.Network, pd.Index], Any]
 

@@ -19,10 +19,12 @@ from pypsa_gets._grid.outages.contingencies import LONG, SHORT
 from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._solve.solvers.editable import EditableLP, summed
+from pypsa_gets._solve.solvers.backends import Solution
+from pypsa_gets._solve.solvers.editable import EditableLP, Row
 from pypsa_gets._solve.solvers.secants import Secants
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 16
+_TRIALS_PER_OUTAGE = 2  # what a maximum flow counts as
 _REMEMBERED = 100
 _INTEGER_RANGE = 1e9  # SciPy's maximum flow takes whole numbers
 
@@ -33,93 +35,90 @@ class Cut(NamedTuple):
     signs: tuple[float, ...]
 
 
-def with_cuts(opf: Opf, program: Program, budget: Budget, target: float) -> Program:
-    """A relaxed program with the cuts that bind. It stops once its cost reaches the target."""
-    linear = program.relaxed()
+def with_cuts(
+    opf: Opf, program: Program, budget: Budget, target: float
+) -> tuple[Program, Solution | None]:
+    """A relaxed program with its broken cuts, and its solution where its costs are linear.
+
+    Known cuts are checked in every snapshot, and new ones sought while the budget lasts. It stops
+    once its cost reaches the target.
+    """
+    linear, own = program.relaxed(), opf.recourse
     if linear.quadratic.any():
-        secants = Secants(linear)
+        secants, none = Secants(linear), np.zeros((0, 2))
         linear = secants.program(
-            secants.evenly(np.zeros(len(linear.cost)), 0.0, 8)
-            if len(secants.columns)
-            else np.zeros((0, 2))
+            secants.evenly(0 * linear.cost, 0.0, 8) if len(secants.columns) else none
         )
-    lp, cuts, known = EditableLP(linear), dict[tuple[int, Cut], int](), opf.memory.cuts
-    new = [
-        (t, cut)
-        for t in range(opf.snapshots)
-        for cut in known
-        if opf.grid.security.applies[opf.grid.layout_of[t], cut.outage]
-    ]
-    duals = np.zeros(0)
+    lp, known, rows = EditableLP(linear), opf.memory.cuts, dict[tuple[int, Cut], Row]()
     for number in range(_MOST_ROUNDS + 1):
-        for case in new:
-            cuts[case] = _add(lp, opf, *case)
-        if not (cost := lp.solve()) < math.inf:
+        if not (cost := lp.solve()) < target or number == _MOST_ROUNDS:
             break
-        lp.save()
-        duals = lp.row_duals
-        if number == _MOST_ROUNDS or cost >= target:
-            break
-        found = (
-            (t, cut) for t in range(opf.snapshots) for cut in _broken(opf, t, lp.values, budget)
+        flow, overload, size = (
+            part.value(lp.values) for part in (opf.flows, own.overload, own.size)
         )
-        if not (new := [case for case in dict.fromkeys(found) if case not in cuts]):
+        new = [(t, cut) for cut in known for t in _breaking(opf, cut, flow, overload, size)]
+        for t in range(opf.snapshots * (not new)):
+            new += [(t, cut) for cut in _broken(opf, t, flow[t], overload[t], size[t], budget)]
+        if not (added := {case: _row(opf, *case) for case in new if case not in rows}):
             break
-    binding = [
-        case
-        for case, row in cuts.items()
-        if not cost < math.inf or row >= len(duals) or abs(duals[row]) > 1e-9
-    ]
-    known[:] = [*dict.fromkeys([cut for _, cut in binding] + known)][:_REMEMBERED]
+        known[:] = [*dict.fromkeys([cut for _, cut in added] + known)][:_REMEMBERED]
+        rows |= added
+        lp.add_rows([*added.values()])
     whole = EditableLP(program)
-    for case in cuts if program.quadratic.any() or program.integer.any() else binding:
-        _add(whole, opf, *case)
-    return whole.program()
+    whole.add_rows([*rows.values()])
+    is_solved = cost < math.inf and not program.quadratic.any()
+    return whole.program, Solution(
+        "optimal", lp.values, cost, cost, lp.row_duals
+    ) if is_solved else None
 
 
-def _limits(opf: Opf, snapshot: int) -> Array:
+def _limits(opf: Opf) -> Array:
     """Redispatch changes what crosses a cut, but not until the short-term limits have held."""
     security = opf.grid.security
-    return np.asarray(security.limits[snapshot, SHORT if security.redispatch else LONG])
+    return np.asarray(security.limits[:, SHORT if security.redispatch else LONG])
 
 
-def _left(opf: Opf, snapshot: int, outage: int) -> Array:
-    left = (opf.flow[snapshot] >= 0) * 1.0
-    for branch, share in opf.grid.security.outages[outage].branches:
-        left[branch] *= 1 - share
-    return left
+def _left(opf: Opf, outage: int, branches: Array) -> Array:
+    lost = dict(opf.grid.security.outages[outage].branches)
+    return np.array([1 - lost.get(branch, 0.0) for branch in branches.tolist()])
 
 
-def _add(lp: EditableLP, opf: Opf, snapshot: int, cut: Cut) -> int:
-    branches, left = np.array(cut.branches), _left(opf, snapshot, cut.outage)
-    rest = branches[left[branches] > 0]
-    limit, cells, own = (
-        _limits(opf, snapshot)[rest] * left[rest],
-        snapshot * len(left) + rest,
-        opf.recourse,
-    )
+def _breaking(opf: Opf, cut: Cut, flow: Array, overload: Array, size: Array) -> list[int]:
+    """The snapshots in which some values break a cut."""
+    branches = np.array(cut.branches)
+    left = _left(opf, cut.outage, branches) * (opf.flow[:, branches] >= 0)
+    limit = np.minimum(_limits(opf)[:, branches], 1e30) * size[:, branches]
+    room = ((limit * left + overload[:, branches]) * (left > 0)).sum(axis=1)
+    applies = opf.grid.security.applies[opf.grid.layout_of, cut.outage]
+    return list(np.flatnonzero(applies & (flow[:, branches] @ cut.signs > room + 1e-4)).tolist())
+
+
+def _row(opf: Opf, snapshot: int, cut: Cut) -> Row:
+    branches, own = np.array(cut.branches), opf.recourse
     flow = opf.flow[snapshot, branches]
-    entries = summed(flow[flow >= 0], np.array(cut.signs)[flow >= 0])
-    if np.isinf(limit).any():
-        return lp.add_rows([entries])[0]
-    for part, factor in ((own.size, limit), (own.overload, np.ones(len(rest)))):
-        whose, columns, weights = part.terms(cells)
-        entries |= summed(columns, -weights * factor[whose])
-    row = lp.add_rows([entries])[0]
-    lp.bound_row(
-        row,
-        upper=float(
-            limit @ own.size.constant[snapshot, rest] + own.overload.constant[snapshot, rest].sum()
-        ),
+    left = _left(opf, cut.outage, branches) * (flow >= 0)
+    rest = branches[left > 0]
+    limit, cells = (
+        _limits(opf)[snapshot, rest] * left[left > 0],
+        snapshot * opf.grid.branch_count + rest,
     )
-    return row
+    if np.isinf(limit).any():
+        return Row(flow[:0], np.zeros(0), -math.inf, math.inf)
+    columns, weights = [flow[flow >= 0]], [np.array(cut.signs)[flow >= 0]]
+    for part, factor in ((own.size, limit), (own.overload, np.ones(len(rest)))):
+        whose, column, weight = part.terms(cells)
+        columns, weights = [*columns, column], [*weights, -weight * factor[whose]]
+    upper = limit @ own.size.constant[snapshot, rest] + own.overload.constant[snapshot, rest].sum()
+    return Row(np.concatenate(columns), np.concatenate(weights), -math.inf, float(upper))
 
 
-def _broken(opf: Opf, snapshot: int, values: Array, budget: Budget) -> Iterator[Cut]:
+def _broken(
+    opf: Opf, snapshot: int, flow: Array, overload: Array, size: Array, budget: Budget
+) -> Iterator[Cut]:
     """Send the flow of each outage's heaviest branch over the room that the others have left."""
-    grid, own = opf.grid, opf.recourse
-    flow, overload = opf.flow_values(values)[snapshot], own.overload.value(values)[snapshot]
-    limit = np.minimum(_limits(opf, snapshot) * own.size.value(values)[snapshot], 1e30)
+    if budget.spent:
+        return
+    grid, limit = opf.grid, np.minimum(_limits(opf)[snapshot], 1e30) * size
     every = grid.security.outages
     cases = [
         (k, max(every[k].branches, key=lambda lost: abs(flow[lost[0]]) * lost[1]))
@@ -135,9 +134,12 @@ def _broken(opf: Opf, snapshot: int, values: Array, budget: Budget) -> Iterator[
         (np.zeros(len(pairs), dtype=np.int32), pairs % len(grid.buses), starts), shape=shape
     )
     for outage, (lost, _) in cases[: max(2_000_000 // grid.branch_count, 50)]:
-        left = _left(opf, snapshot, outage)
+        left = (opf.flow[snapshot] >= 0) * 1.0
+        for branch, share in every[outage].branches:
+            left[branch] *= 1 - share
         most = (limit * left + overload) * (left > 0)
-        if budget.seconds <= 0:
+        budget.spend(_TRIALS_PER_OUTAGE)
+        if budget.spent:
             return
         if (needed := abs(flow[lost]) - most[lost]) <= 1e-4:
             continue

@@ -14,8 +14,8 @@ from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.combined import effect_of
 from pypsa_gets._model.technologies.vid import VID
-from pypsa_gets._solve.dispatch.switched import dispatch
-from pypsa_gets._solve.dispatch.tuning import tune
+from pypsa_gets._solve.devices.tuning import tune
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.gate.outage_check import Checker, states_of
 from pypsa_gets._solve.point import Decisions, Point, binding_cases
 from pypsa_gets._solve.problem import Problem

@@ -1,1 +1,1 @@
-"""The cheapest dispatch under given decisions, and the best one known."""
+"""The cheapest dispatch under given decisions: on the kernel, or else as one linear program."""

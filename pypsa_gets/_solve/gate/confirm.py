@@ -12,17 +12,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError
-from pypsa_gets._grid.flows.power_flow import PowerFlow
 from pypsa_gets._grid.topology.actions import UNTOUCHED
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._solve import notes
 from pypsa_gets._solve.gate.interface_check import interface_table
+from pypsa_gets._solve.gate.outage_check import checkers_of, states_of
 from pypsa_gets._solve.gate.outage_tables import security_tables
 from pypsa_gets._solve.point import Point
 from pypsa_gets._solve.problem import Problem, bound_tolerance
+from pypsa_gets._solve.stitching import blank_point, stitched
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +44,22 @@ class Outcome:
     failure: str = ""
     details: dict[str, Any] = field(default_factory=dict)
     baseline_flows: Array | None = None  # snapshots × branches
+
+
+def joined_point(opf: Opf, outcomes: list[Outcome]) -> Point:
+    """From the outcomes of spans that follow each other; NaN in those that have no point."""
+    if len(outcomes) == 1 and outcomes[0].point:
+        return outcomes[0].point
+    parts = [
+        (span, o.point) for span, o in zip(spans_of(outcomes), outcomes, strict=True) if o.point
+    ]
+    whole = stitched(opf, blank_point(opf, np.full(len(opf.program.cost), np.nan)), parts)
+    return replace(whole, cost=sum(point.cost for _, point in parts))
+
+
+def spans_of(outcomes: list[Outcome]) -> list[slice]:
+    edges = np.cumsum([0, *(outcome.angles.shape[1] for outcome in outcomes)]).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
 
 
 class Verdict(NamedTuple):
@@ -68,8 +85,16 @@ def judge(cost: float, bound: float | None, gap: float) -> Verdict:
     return Verdict("optimal" if is_optimal else "feasible", cost if bound > cost else bound)
 
 
+def seconds_to_confirm(opf: Opf) -> float:
+    """Roughly, with the last dispatch, if every snapshot has a topology of its own."""
+    outages = len(opf.grid.security.outages) if opf.is_secure else 0
+    return opf.snapshots * (3e-3 + opf.grid.branch_count * (1e-5 + 4e-8 * outages))
+
+
 def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
     opf, point = problem.opf, problem.best
+    if point and point.fallbacks:
+        problem.remark(notes.BY_HIGHS, point.fallbacks)
     if point and opf.is_secure:
         values, tables = security_tables(opf, point)
         point = replace(point, values=values)
@@ -137,25 +162,17 @@ def cost_parts(opf: Opf, point: Point | None) -> Array:
 def verified_angles(opf: Opf, point: Point) -> Array:
     """The angles of a power flow on the chosen topology, which must give the optimiser's flows."""
     _check_limits(opf, point)
-    grid, elements, effect = opf.grid, opf.grid.elements, point.effect
-    flows, shifts = opf.flow_values(point.values), opf.shifts.value(point.values) + effect.shift
-    injections, buses = opf.injection.value(point.values), len(grid.buses)
+    grid, buses = opf.grid, len(opf.grid.buses)
+    states = states_of(opf, point.schedule, point.effect, point.values)
     angles = np.empty((2, *opf.balance.shape))
-    for snapshot, topology in enumerate(point.schedule):
-        where = f"in snapshot '{grid.snapshots[snapshot]}'"
-        try:
-            power_flow = PowerFlow(grid, snapshot, topology, effect.susceptance[snapshot])
-        except RuntimeError as error:
-            raise SolverError(
-                f"Reactances cancel each other {where}, so flows are not defined."
-            ) from error
-        wiring = power_flow.wiring
-        own = injections[snapshot] - lookup(flows[snapshot], elements.branch) * elements.sign
-        power = np.bincount(wiring.node, own, wiring.nodes).astype(float)
+    for snapshot, checker in checkers_of(grid, states):
+        where, state = f"in snapshot '{grid.snapshots[snapshot]}'", states[snapshot]
+        wiring = checker.intact.wiring
+        power = np.bincount(wiring.node, checker.own, wiring.nodes).astype(float)
         # What the user's own terms add to a balance belongs to no element.
-        power[:buses] -= np.bincount(elements.bus, injections[snapshot], buses) * ~grid.may_split
-        by_node, expected = power_flow.solve(power, shifts[snapshot])
-        error_by_branch = np.abs(expected - flows[snapshot])
+        power[:buses] -= np.bincount(grid.elements.bus, state.injection, buses) * ~grid.may_split
+        by_node, expected = checker.intact.solve(power, state.shift)
+        error_by_branch = np.abs(expected - state.flow)
         if error_by_branch.max(initial=0) > 1e-3 + 1e-5 * np.abs(expected).max(initial=0):
             branch = int(error_by_branch.argmax())
             raise SolverError(

@@ -1,12 +1,14 @@
 """What outages do to a snapshot, by nodal power flows and without the search's factors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.flows.bridges import bridges
 from pypsa_gets._grid.flows.power_flow import PowerFlow
 from pypsa_gets._grid.grid import Grid, Wiring
@@ -16,7 +18,7 @@ from pypsa_gets._grid.topology.actions import Action, Schedule, Topology
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Effect
 
-_ENTRIES_AT_ONCE = 500_000
+_ENTRIES_AT_ONCE = 12_000_000
 SAME_LOADING = 0.01
 
 
@@ -63,14 +65,62 @@ class Findings:
         return Exposure(len(np.unique(self.outage)), len(self.islands), self.worst_loading)
 
 
+class _Network:
+    """What the snapshots with one topology and one setting of the VIDs share."""
+
+    def __init__(self, grid: Grid, snapshot: int, state: State) -> None:
+        self.power_flow = PowerFlow(grid, snapshot, state.topology, state.susceptance)
+        self.lone = grid.lone_branches(state.topology)
+        self._references = grid.layout(snapshot).references
+        self._lost = self._share = self._factors = np.zeros(0)
+
+    @cached_property
+    def parting(self) -> dict[int, Array]:
+        return bridges(self.power_flow.wiring, self._references)
+
+    def factors(self, lost: Array, share: Array) -> Array:
+        """Cases × branches. An outage is the offset that leaves what remains of its branch."""
+        if not (np.array_equal(lost, self._lost) and np.array_equal(share, self._share)):
+            power_flow, case = self.power_flow, np.arange(len(lost))
+            response = power_flow.response_to(lost)
+            stiffness = power_flow.admittance[lost] * (1 - share) / share - response[case, lost]
+            acts = power_flow.wiring.closed[lost] & ~np.isin(lost, list(self.lone))
+            response *= np.divide(1.0, stiffness, out=np.zeros(len(lost)), where=acts)[:, None]
+            self._lost, self._share, self._factors = lost, share, response
+        return self._factors
+
+    def known_factors(self, lost: int, share: float) -> Array | None:
+        places = np.flatnonzero((self._lost == lost) & (self._share == share))
+        return self._factors[places[0]] if len(places) else None
+
+
+def checkers_of(grid: Grid, states: Sequence[State]) -> Iterator[tuple[int, "Checker"]]:
+    """Each snapshot with its checker. Those that can share a power flow come together."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for t, state in enumerate(states):
+        key = grid.layout_of[t], state.topology, state.susceptance.tobytes()
+        groups.setdefault(key, []).append(t)
+    for snapshots in groups.values():
+        try:
+            network = _Network(grid, snapshots[0], states[snapshots[0]])
+        except RuntimeError as error:
+            raise SolverError(
+                f"Reactances cancel each other in snapshot '{grid.snapshots[snapshots[0]]}', so "
+                "flows are not defined."
+            ) from error
+        yield from ((t, Checker(grid, t, states[t], network)) for t in snapshots)
+
+
 class Checker:
     """Raises RuntimeError where reactances cancel, so that flows are not defined."""
 
-    def __init__(self, grid: Grid, snapshot: int, state: State) -> None:
+    def __init__(
+        self, grid: Grid, snapshot: int, state: State, network: _Network | None = None
+    ) -> None:
         self._grid, self._snapshot, self._state = grid, snapshot, state
-        self._intact = PowerFlow(grid, snapshot, state.topology, state.susceptance)
-        elements = grid.elements
-        self._own = state.injection - lookup(state.flow, elements.branch) * elements.sign
+        self._network = network or _Network(grid, snapshot, state)
+        self.intact, elements = self._network.power_flow, grid.elements
+        self.own = state.injection - lookup(state.flow, elements.branch) * elements.sign
 
     def findings(
         self,
@@ -82,55 +132,68 @@ class Checker:
         screened: Array | None = None,
     ) -> Findings:
         """For the `chosen` outages. `screened` narrows those whose overloads are looked for."""
-        grid, wiring = self._grid, self._intact.wiring
-        parting = bridges(wiring, grid.layout(self._snapshot).references)
-        lone, islands, worst = grid.lone_branches(self._state.topology), {}, 0.0
+        grid, network, islands, worst = self._grid, self._network, {}, 0.0
         found: list[tuple[Array, ...]] = [(*np.zeros((3, 0), dtype=int), *np.zeros((2, 0)))]
 
-        def note(numbers: Array, stages: Array, flows: Array, limit: Array) -> None:
-            """`flows` and `limit` are cases × branches."""
+        def note(numbers: Array, stage: int, flows: Array, limit: Array) -> None:
+            """`flows` are cases × branches."""
             nonlocal worst
-            size = np.abs(flows)
-            worst = max(worst, float((size / np.where(limit > 0, limit, np.inf)).max(initial=0)))
-            case, branch = np.nonzero(size > limit + tolerance)
+            peak = np.maximum(flows.max(axis=0), -flows.min(axis=0))
+            worst = max(worst, float((peak / np.where(limit > 0, limit, np.inf)).max(initial=0)))
+            over = np.flatnonzero(peak > limit + tolerance)
+            case, place = np.nonzero(np.abs(flows[:, over]) > limit[over] + tolerance)
+            branch = over[place]
             found.append(
-                (numbers[case], stages[case], branch, flows[case, branch], limit[case, branch])
+                (numbers[case], 0 * case + stage, branch, flows[case, branch], limit[branch])
             )
 
-        singles, wanted = [], set((chosen if screened is None else screened).tolist())
+        singles, units, wanted = [], [], None if screened is None else set(screened.tolist())
         for number in chosen.tolist():
             outage, remedy = outages[number], playbook.get(number, NO_REMEDY)
-            cases = [(LONG, remedy)] * (remedy != NO_REMEDY)
-            first = SHORT if cases else LONG
-            if not outage.is_single:
-                cases.append((first, NO_REMEDY))
-            elif (
-                (lost := outage.branches[0])[1] == 1 and lost[0] in parting and lost[0] not in lone
-            ):
-                islands[number] = parting[lost[0]]
+            cases = (
+                [(LONG, NO_REMEDY)] if remedy == NO_REMEDY else [(LONG, remedy), (SHORT, NO_REMEDY)]
+            )
+            if outage.is_single:
+                lost, share = outage.branches[0]
+                if share == 1 and lost in network.parting and lost not in network.lone:
+                    islands[number] = network.parting[lost]
+                    continue
+                if wanted is not None and number not in wanted:
+                    cases.pop()
+                elif len(cases) == 1:
+                    singles.append((number, lost, share))
+                    continue
+            elif not outage.branches and len(cases) == 1:
+                units.append(number)
                 continue
-            elif number in wanted:
-                is_idle = lost[0] in lone or not wiring.closed[lost[0]]
-                singles.append((number, first, *lost, is_idle))
             for stage, own in cases:
                 if len(cut_off := self.cut_off(outage, own)):
                     islands[number] = cut_off
                 else:
                     limit = limits[stage] * remaining(grid, outage)
-                    note(
-                        np.array([number]),
-                        np.array([stage]),
-                        self.flows(outage, own)[None],
-                        limit[None],
-                    )
-        step = max(_ENTRIES_AT_ONCE // max(grid.branch_count, 1), 1)
+                    note(np.array([number]), stage, self.flows(outage, own)[None], limit)
+        step, flow = max(_ENTRIES_AT_ONCE // max(grid.branch_count, 1), 1), self._state.flow
         for some in (singles[k : k + step] for k in range(0, len(singles), step)):
-            numbers, stages, branch, share, idle = map(np.array, zip(*some, strict=True))
-            limit = limits[stages]
-            limit[np.arange(len(some)), branch] *= np.where(share < 1, 1 - share, 1.0)
-            note(numbers, stages, self._after_singles(branch, share, idle), limit)
+            numbers, lost, share = map(np.array, zip(*some, strict=True))
+            after = network.factors(lost, share) * flow[lost, None]
+            after += flow
+            partly = np.flatnonzero(share < 1)  # what is left of such a branch has its own limit
+            own, left = (
+                after[partly, lost[partly]],
+                limits[LONG, lost[partly]] * (1 - share[partly]),
+            )
+            worst = max(
+                worst, float((np.abs(own) / np.where(left > 0, left, np.inf)).max(initial=0))
+            )
+            parts = numbers[partly], 0 * partly + LONG, lost[partly], own, left
+            found.append(tuple(part[np.abs(own) > left + tolerance] for part in parts))
+            after[partly, lost[partly]] = 0.0
+            note(numbers, LONG, after, limits[LONG])
+        for numbers in (np.array(units[k : k + step]) for k in range(0, len(units), step)):
+            power = np.stack([self._power(self.intact, outages[k], NO_REMEDY) for k in numbers])
+            note(numbers, LONG, self.intact.solve(power, self._state.shift)[1], limits[LONG])
         numbers, stages, branch, flow, limit = map(np.concatenate, zip(*found, strict=True))
-        return Findings(numbers, stages, branch, flow, limit, worst, islands, wiring)
+        return Findings(numbers, stages, branch, flow, limit, worst, islands, self.intact.wiring)
 
     def cut_off(self, outage: Outage, remedy: Remedy) -> Array:
         """The nodes outside the largest part of each island."""
@@ -146,35 +209,41 @@ class Checker:
 
     def flows(self, outage: Outage, remedy: Remedy = NO_REMEDY) -> Array:
         """By one power flow on the grid after an outage."""
-        grid, state, intact = self._grid, self._state, self._intact
-        susceptance = state.susceptance.copy()
-        for branch, setting in remedy.susceptances:
-            susceptance[branch] = setting
-        after = intact
+        grid, state, after = self._grid, self._state, self.intact
         if outage.branches or remedy.moves or remedy.susceptances:
+            susceptance = state.susceptance.copy()
+            for branch, setting in remedy.susceptances:
+                susceptance[branch] = setting
             susceptance *= remaining(grid, outage)
             after = PowerFlow(grid, self._snapshot, self._topology(outage, remedy), susceptance)
-        change = injection_change(grid, self._snapshot, outage, remedy, self._own)
-        own = self._own if change is None else self._own + change
-        power = np.bincount(after.wiring.node, own, after.wiring.nodes).astype(float)
-        # What the user's own terms add to a balance belongs to no element.
-        power[: len(grid.buses)] -= np.bincount(grid.elements.bus, state.injection, len(grid.buses))
+        power = self._power(after, outage, remedy)
         return after.solve(power, state.shift + shift_change(grid, remedy))[1]
+
+    def flow(self, outage: Outage, remedy: Remedy, branch: int) -> float:
+        """One of `flows`, by the factors that `findings` has left where it can."""
+        if outage.is_single and remedy == NO_REMEDY:
+            lost, flow = outage.branches[0][0], self._state.flow
+            if (factors := self._network.known_factors(*outage.branches[0])) is not None:
+                return float(flow[branch] + factors[branch] * flow[lost])
+        return float(self.flows(outage, remedy)[branch])
+
+    def _power(self, after: PowerFlow, outage: Outage, remedy: Remedy) -> Array:
+        """By node."""
+        change = injection_change(self._grid, self._snapshot, outage, remedy, self.own)
+        own = self.own if change is None else self.own + change
+        power = np.bincount(after.wiring.node, own, after.wiring.nodes).astype(float)
+        power[: len(self._grid.buses)] -= self._unowned
+        return power
+
+    @cached_property
+    def _unowned(self) -> Array:
+        """By bus: what the user's own terms add to its balance, which belongs to no element."""
+        return np.bincount(self._grid.elements.bus, self._state.injection, len(self._grid.buses))
 
     def _topology(self, outage: Outage, remedy: Remedy) -> Topology:
         topology = remedy.topology(self._state.topology)
         lost = {branch for branch, share in outage.branches if share == 1}
         return topology.union(map(Action, lost - self._grid.lone_branches(topology)))
-
-    def _after_singles(self, lost: Array, share: Array, is_idle: Array) -> Array:
-        """Cases × branches. An outage is the offset that leaves what remains of its branch."""
-        flow, case = self._state.flow, np.arange(len(lost))
-        offsets = np.zeros((len(flow), len(lost)), order="F")
-        offsets[lost, case] = 1.0
-        response = self._intact.response(offsets).T
-        stiffness = self._intact.admittance[lost] * (1 - share) / share - response[case, lost]
-        angle = np.divide(flow[lost], stiffness, out=np.zeros(len(lost)), where=~is_idle)
-        return np.asarray(flow + response * angle[:, None])
 
 
 def states_of(opf: Opf, schedule: Schedule, effect: Effect, values: Array) -> list[State]:

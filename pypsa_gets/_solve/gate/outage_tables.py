@@ -1,6 +1,5 @@
 """The gate's check of an answer against every outage, and the tables that say what it found."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Offset
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._model.technologies.words import remedy_rows
-from pypsa_gets._solve.gate.outage_check import Checker, states_of
+from pypsa_gets._solve.gate.outage_check import Checker, checkers_of, states_of
 from pypsa_gets._solve.point import Point
 
 Rows = list[dict[str, Any]]
@@ -30,8 +29,8 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
     values, limits = point.values.copy(), opf.limits(point.values)
     paid, columns = opf.recourse.overload.value(values), opf.recourse.overload.positions
     tables: dict[str, Rows] = {"binding": [], "overloads": [], "curative": []}
-    for t, state in enumerate(states_of(opf, point.schedule, point.effect, point.values)):
-        checker, playbook = Checker(grid, t, state), point.playbooks[t] if point.playbooks else {}
+    for t, checker in checkers_of(grid, states_of(opf, point.schedule, point.effect, values)):
+        playbook = point.playbooks[t] if point.playbooks else {}
         found = checker.findings(security.outages, grid.outages_in(t), limits[t], playbook, 1e-7)
         where = f"The answer for snapshot '{grid.snapshots[t]}'"
         for outage in found.islands:
@@ -68,7 +67,7 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
             if not _is_allowed(opf, point, t, remedy):
                 raise SolverError(f"{where} has a forbidden curative action. Please report this.")
             tables["curative"] += _curative(opf, point, t, checker, outage, limits[t, LONG])
-    return values, tables
+    return values, {k: sorted(rows, key=lambda row: row["snapshot"]) for k, rows in tables.items()}
 
 
 def limit_row(
@@ -92,17 +91,13 @@ def _binding(grid: Grid, snapshot: int, checker: Checker, point: Point, limits: 
     own = own[np.argsort(-own[:, 4], kind="stable")]
     outages, rows = grid.security.outages, []
 
-    @cache
-    def flows(outage: int, stage: int) -> Array:
-        return checker.flows(
-            outages[outage], point.remedy(snapshot, outage) if stage == LONG else NO_REMEDY
-        )
-
     for (outage, stage, branch), price in zip(
         own[:, 1:4].astype(int).tolist(), own[:, 4].tolist(), strict=True
     ):
         limit = limits[stage, branch] * remaining(grid, outages[outage])[branch]
-        row = limit_row(grid, snapshot, outage, stage, branch, flows(outage, stage)[branch], limit)
+        remedy = point.remedy(snapshot, outage) if stage == LONG else NO_REMEDY
+        flow = checker.flow(outages[outage], remedy, branch)
+        row = limit_row(grid, snapshot, outage, stage, branch, flow, limit)
         rows.append({**row, "price": price / weight if weight else 0.0})
     return rows
 

@@ -64,7 +64,7 @@ class Answers:
                 self._values[flow[action.site]], self._column_duals[flow[action.site]] = 0.0, -worth
         self._schedule[t], self.costs[t] = solver.topology, k.basis.objective
         self._playbooks[t] = (
-            solver.remedies(solver.playbook, values) if solver.controls else solver.playbook
+            solver.remedies(t, solver.playbook, values) if solver.controls else solver.playbook
         )
         return True
 

@@ -158,7 +158,7 @@ class Hours:
         return t, place, column, weight
 
     def _row_terms(self) -> _Terms:
-        """Also sets which rows each hour has: those that are no balance, and hold no other hour."""
+        """Also sets which rows each hour has: all but balances and rows across hours."""
         program, snapshots = self.program, self.opf.snapshots
         is_wanted = (program.row_lower > -np.inf) | (program.row_upper < np.inf)
         is_wanted[self.opf.balance[self.opf.balance >= 0]] = False
@@ -168,7 +168,7 @@ class Hours:
         last = np.zeros(len(wanted), dtype=int)  # a free column's hour goes before a fixed one's
         np.maximum.at(last, entries.row, when + is_free * (snapshots + 1))
         hour = np.where(last >= snapshots, np.maximum(last - snapshots - 1, 0), last)
-        ties = np.unique(entries.row[is_free & (when != hour[entries.row])])
+        ties = np.unique(entries.row[is_free & (when >= 0) & (when != hour[entries.row])])
         self.is_complete &= not len(ties)
         hour[ties] = snapshots
         order = np.argsort(hour, kind="stable")[: len(hour) - len(ties)]

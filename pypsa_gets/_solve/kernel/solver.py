@@ -49,7 +49,7 @@ class HourSolver:
         self.topology: Topology = UNTOUCHED
         self.playbook: Playbook = {}
         self.controls = controls_of(opf, self.hours.model.offsets) if opf.is_secure else []
-        self._control_price = control_price
+        self._control_price, self._pieces = control_price, float(_PIECES[0])
         self._loaded: dict[int, tuple[state.Hour, list[ControlColumn], set[int]]] = {}
         self._tried: tuple[Topology, Playbook, float] = UNTOUCHED, {}, math.inf
         self._members: dict[Action, Array] = {}
@@ -68,16 +68,23 @@ class HourSolver:
         return self.status == state.ISLAND
 
     @property
-    def control_columns(self) -> list[ControlColumn]:
-        """The last of the hour's columns."""
-        return self._loaded[self.snapshot][1]
+    def is_congested(self) -> bool:
+        """Whether anything but a balance costs the incumbent something."""
+        kept, cases = self.kernel.kept, self.kernel.pool.case
+        is_limit = cases[kept.row[: kept.size]] != state.BALANCE
+        return bool(np.abs(kept.dual[: kept.size][is_limit]).max(initial=0.0) > 1e-9)
+
+    def controls_in(self, snapshot: int) -> list[ControlColumn]:
+        """The last of an hour's columns."""
+        return self._loaded[snapshot][1] if snapshot in self._loaded else []
 
     def load(self, snapshot: int, susceptance: Array | None = None) -> None:
         """The basis, the rows and the topology of the hour before are the start for this one."""
         grid, memory = self.grid, self.opf.memory
         if snapshot not in self._loaded:
             self._loaded[snapshot] = self.hours.hour(snapshot), [], set()
-        had_controls = self.snapshot >= 0 and bool(self.control_columns)
+        if self.controls or (self._written and self._written[0]):
+            self._written = None
         self.snapshot, self.cost, self._is_at_kept = snapshot, math.inf, False
         susceptance = self.hours.susceptance[snapshot] if susceptance is None else susceptance
         key = int(grid.layout_of[snapshot]), self.opf.is_secure
@@ -90,8 +97,6 @@ class HourSolver:
             make_factors = partial(factorise, grid, snapshot, self._shape, susceptance)
             self._use(memory.kept(("factors", *key, susceptance.tobytes()), make_factors))
         self._layout, self._susceptance = key[0], susceptance
-        if had_controls or self.control_columns or self.playbook:
-            self._written = None
         k = self.kernel
         workspace.fit_columns(k, len(self.hour.cost))
         k.hour, k.kept.depth, self.playbook = self.hour, -1, {}
@@ -148,7 +153,7 @@ class HourSolver:
         for pieces in _PIECES[1:] if is_quadratic else ():
             k.pieces, self._is_at_kept = pieces, False
             self.status = self._solve(math.inf)
-            k.pieces = _PIECES[0]
+            k.pieces = self._pieces
             if self.status != state.OPTIMAL:
                 return False
         return True
@@ -157,8 +162,13 @@ class HourSolver:
     def error(self) -> float:
         """The most by which chords overstate a cost."""
         hour = self.hour
-        steps = np.minimum(hour.upper - hour.lower, 1e4) / _PIECES[0]
+        steps = np.minimum(hour.upper - hour.lower, 1e4) / self._pieces
         return float(hour.quadratic @ steps**2 / 4)
+
+    def refine(self, error: float) -> None:
+        """Take enough chords that they overstate no cost by more than this."""
+        pieces = self._pieces * max(self.error / max(error, 1e-12), 1) ** 0.5
+        self.kernel.pieces = self._pieces = min(pieces, _PIECES[1])
 
     @property
     def values(self) -> Array:
@@ -166,9 +176,9 @@ class HourSolver:
         first = self.kernel.updates.width
         return self.kernel.basis.state[first : first + len(self.hour.cost)]
 
-    def remedies(self, playbook: Playbook, values: Array) -> Playbook:
+    def remedies(self, snapshot: int, playbook: Playbook, values: Array) -> Playbook:
         """A playbook with the amounts that the hour's columns give."""
-        labels = self.control_columns
+        labels = self.controls_in(snapshot)
         amounts, own = (
             defaultdict[tuple[int, str, int], float](float),
             values[len(values) - len(labels) :],
@@ -217,7 +227,15 @@ class HourSolver:
 
     def remember(self) -> None:
         """Let the next solver of this grid start from the incumbent's basis."""
-        self.opf.memory.start = (self._layout, self.opf.is_secure), self._basis()
+        if self.snapshot >= 0:
+            self.opf.memory.start = (self._layout, self.opf.is_secure), self._basis()
+
+    def stand_at(self, snapshot: int, topology: Topology, playbook: Playbook) -> bool:
+        """Load an hour and its decisions with no basis, to give another solver its rows."""
+        self.load(snapshot)
+        self.kernel.kept.size = self.kernel.pool.count = 0
+        self._use(self.kernel.factors)
+        return self.switch(topology, playbook)
 
     def _solve(self, cutoff: float) -> int:
         """An outage gets its controls once one of its limits is in the pool."""
@@ -230,10 +248,7 @@ class HourSolver:
         return status
 
     def _run(self, cutoff: float) -> int:
-        while (status := solve(self.kernel, cutoff)) == state.FULL:
-            if not workspace.enlarge(self.kernel):
-                return state.FAILED
-        return status
+        return workspace.with_room(solve, self.kernel, cutoff)
 
     def _open(self, actions: Topology) -> bool:
         k, active = self.kernel, self.grid.layouts[self._layout].active
@@ -287,7 +302,7 @@ class HourSolver:
         k = self.kernel = workspace.new_kernel(
             self.grid, self.snapshot, depth + self._table.longest
         )
-        k.pieces, self._written = _PIECES[0], None
-        key, basis = self.opf.memory.start or (None, ())
+        k.pieces, self._written = self._pieces, None
+        key, basis = self.opf.memory.start or (None, None)
         if key == (self.grid.layout_of[self.snapshot], self.opf.is_secure) and len(basis[0]):
             workspace.start_from(k, *basis)

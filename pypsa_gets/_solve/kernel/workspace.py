@@ -1,11 +1,14 @@
 """The kernel's arrays: made for a grid, and enlarged when a solve runs out of room."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._solve.kernel.compiled.jit import Record
-from pypsa_gets._solve.kernel.compiled.state import Basis, Kernel, Pool, Updates
+from pypsa_gets._solve.kernel.compiled.state import FAILED, FULL, Basis, Kernel, Pool, Updates
 
 _ROWS_A_SCREEN = 40
 _FIRST_BASIS, _LARGEST_BASIS = 48, 3072  # beyond, a dense inverse is slower than HiGHS
@@ -45,7 +48,15 @@ def fit_columns(k: Kernel, count: int) -> None:
         _size_columns(k, count)
 
 
-def enlarge(k: Kernel) -> bool:
+def with_room(step: Callable[..., int], k: Kernel, *arguments: Any) -> int:
+    """Take a compiled step, again with larger arrays for as long as it asks for those."""
+    while (status := step(k, *arguments)) == FULL:
+        if not _enlarge(k):
+            return FAILED
+    return status
+
+
+def _enlarge(k: Kernel) -> bool:
     """Double what is full. False if the basis would grow too large."""
     pool = k.pool
     if k.basis.size + 2 > len(k.basis.row):
@@ -89,12 +100,19 @@ def _resize(record: Record, shape: tuple[int, ...], names: str) -> None:
         setattr(record, name, new)
 
 
+def set_rows(k: Kernel, case: Array, index: Array, sign: Array) -> None:
+    """In place of those in the pool. They are not written yet."""
+    size, pool = len(case), k.pool
+    if 2 * size > len(pool.case):
+        _size_pool(k, len(pool.case) + 2 * size, len(pool.term_place))
+    pool.case[:size], pool.index[:size], pool.sign[:size] = case, index, sign
+    pool.count, pool.version[:size], pool.base[:size] = size, -1, np.nan
+
+
 def start_from(k: Kernel, case: Array, index: Array, sign: Array, columns: Array) -> None:
     """Give a new kernel some binding rows and marginal columns."""
-    size, pool = len(case), k.pool
-    _size_basis(k, max(2 * size, _FIRST_BASIS))
-    _size_pool(k, len(pool.case) + 2 * size, 0)
+    size = len(case)
+    _size_basis(k, max(size + size // 2, _FIRST_BASIS))
     fit_columns(k, int(columns.max()) + 1)
-    pool.case[:size], pool.index[:size], pool.sign[:size], pool.version[:] = case, index, sign, -1
-    k.kept.row[:size], k.kept.column[:size] = np.arange(size), columns
-    pool.count = k.kept.size = size
+    set_rows(k, case, index, sign)
+    k.kept.size, k.kept.row[:size], k.kept.column[:size] = size, np.arange(size), columns

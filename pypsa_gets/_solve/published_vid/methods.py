@@ -17,15 +17,16 @@ from pypsa_gets._model.published_vid.product import product_vids
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._solve.bounds.milp import count_binaries
 from pypsa_gets._solve.bounds.relaxation import relax
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.published_vid.models import Claim, Scope, solve_model
-from pypsa_gets._solve.published_vid.repair import chosen_susceptance, drop_idle_actions
+from pypsa_gets._solve.published_vid.repair import chosen_susceptance
 from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.search.pruning import prune
 
 _SEARCH_SHARE = 0.6  # of the time
-_TRIALS_PER_SWITCH = 50  # what a run must be allowed before "auto" frees a model's topology
+_SWITCHES_A_SECOND = 5  # of the budget, up to which "auto" frees a model's topology
 
 NO_CLAIM = (
     "The VID method's model was not solved within the limits, so `model_objective` counts the "
@@ -36,39 +37,31 @@ CUT_SHORT = "Iterative McCormick was stopped before its last step."
 
 
 def approximate(
-    problems: list[Problem],
-    budget: Budget,
-    trials: float,
-    optimise: Callable[[list[Problem], Budget], None],
+    problem: Problem, budget: Budget, optimise: Callable[[Problem, Budget], None]
 ) -> None:
-    """Apply the chosen method to each problem that has an operating point.
+    """Apply the chosen method to a problem that has an operating point.
 
     `optimise` is the exact method. It lends its topologies, but never its VID settings.
     """
-    options, opf = problems[0].options, problems[0].opf
+    options, opf, trials = problem.options, problem.opf, budget.trials
     is_searched = opf.grid.can_switch and options.topology_method != "milp"
-    exact = replace(options, vid_method="exact", vid_options={})
-    scouts = [Problem(problem.opf, exact, problem.best) for problem in problems]
+    scout = Problem(opf, replace(options, vid_method="exact", vid_options={}), problem.best)
+    is_small = count_binaries(opf.without_devices()) <= min(_SWITCHES_A_SECOND * budget.size, 80)
     if is_searched:
-        optimise(scouts, budget.part(_SEARCH_SHARE))
-    is_small = count_binaries(opf.without_devices()) * _TRIALS_PER_SWITCH <= trials
+        optimise(scout, budget.part(_SEARCH_SHARE))
     is_free = not is_searched or (options.topology_method == "auto" and is_small)
-
-    feasible = [pair for pair in zip(problems, scouts, strict=True) if pair[0].best]
-    for number, (problem, scout) in enumerate(feasible):
-        share = budget.part(1 / (len(feasible) - number)).with_trials(trials)
-        scope = Scope(scout.point.schedule, is_free and opf.grid.can_switch)
-        if scope.schedule != problem.point.schedule:
-            held = problem.opf.with_integers_at(scout.point.values)
-            problem.offer(dispatch(held, Decisions(scope.schedule), options))
-        problem.prove(scout.bound)
-        problem.hear(scout.details)
-        problem.was_searched = scout.was_searched or (scope.is_free and share.seconds > 0)
-        _apply(problem, scope, share.part(0.9).with_trials(trials))
-        if scope.is_free:
-            drop_idle_actions(problem, share)
-        if problem.bound == -math.inf and share.seconds > 0:
-            relax(problem, share)
+    scope = Scope(scout.point.schedule, is_free and opf.grid.can_switch)
+    if scope.schedule != problem.point.schedule:
+        held = opf.with_integers_at(scout.point.values)
+        problem.offer(dispatch(held, Decisions(scope.schedule), options))
+    problem.prove(scout.bound)
+    problem.hear(scout.details)
+    problem.was_searched = scout.was_searched or (scope.is_free and budget.seconds > 0)
+    _apply(problem, scope, budget.part(0.9).with_trials(trials))
+    if scope.is_free:
+        prune(problem, budget, hold_devices=True)
+    if problem.bound == -math.inf and budget.seconds > 0:
+        relax(problem, budget)
 
 
 def _apply(problem: Problem, scope: Scope, budget: Budget) -> None:

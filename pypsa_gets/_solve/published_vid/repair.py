@@ -7,15 +7,13 @@ again. Letting them move would hand every method the exact model's answer, and h
 import numpy as np
 
 from pypsa_gets._arrays import Array, lookup
-from pypsa_gets._grid.topology.actions import Move, Schedule, applied, changed_sites, state_at
 from pypsa_gets._model.formulations import Milp
 from pypsa_gets._model.published_vid.envelope import CHANGE
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._solve.bounds.milp import point_of, rejoined
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Point, cheapest, noise
 from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.runtime.budget import Budget
 
 _FLOW_TOLERANCE = 1e-4  # MW
 
@@ -50,29 +48,3 @@ def repaired(problem: Problem, milp: Milp, values: Array, own: Array) -> Point |
     if point is None or point.cost > claim + 10 * noise(claim):
         return cheapest([point, point_of(problem, milp, values, own)])
     return point
-
-
-def drop_idle_actions(problem: Problem, budget: Budget) -> None:
-    """Undo each action that saves nothing while the devices stay as they are set."""
-    rules = problem.opf.grid.rules
-    before: Schedule = ()
-    while problem.best and problem.best.schedule != before:
-        before = problem.best.schedule
-        spans = [range(len(before))] + [range(t, t + 1) for t in range(len(before))] * (
-            len(before) > 1
-        )
-        for span in spans:
-            sites = {s for t in span for s in changed_sites(rules.start, problem.point.schedule[t])}
-            for site in sorted(sites):
-                if budget.seconds <= 0:
-                    return
-                _try_undoing(problem, site, span)
-
-
-def _try_undoing(problem: Problem, site: int, span: range) -> None:
-    best, grid = problem.point, problem.opf.grid
-    trial = applied(best.schedule, span, Move(site, state_at(grid.rules.start, site)))
-    if grid.allows(trial, best.schedule):
-        held = problem.opf.with_integers_at(best.values)
-        decisions = Decisions(trial, held={VID.key: best.effect.susceptance})
-        problem.offer(dispatch(held, decisions, problem.options))

@@ -1,11 +1,13 @@
-"""How much more work a strategy may do."""
+"""How much more work a method may do."""
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
 _POLL_SECONDS = 0.1
+_TRIALS_A_SECOND = 3500
 
 
 @dataclass
@@ -31,12 +33,13 @@ class Stop:
 
 @dataclass
 class Budget:
-    """A deadline, or else a number of trial LPs, so that an untimed run repeats exactly."""
+    """A deadline, or else a number of trials, so that a run without a time limit repeats."""
 
     deadline: float = math.inf  # on `time.monotonic`
     trials: float = math.inf
     stop: Stop = field(default_factory=Stop)
     _whole: "Budget | None" = None
+    until: Callable[[], bool] = bool  # asked whether to end early
 
     @classmethod
     def lasting(cls, seconds: float | None, stop: Stop) -> "Budget":
@@ -52,7 +55,16 @@ class Budget:
 
     @property
     def spent(self) -> bool:
-        return self.trials <= 0 or self.seconds <= 0
+        return self.trials <= 0 or self.seconds <= 0 or self.until()
+
+    @property
+    def size(self) -> float:
+        """In seconds. Trials count at a fixed rate, so that choices made by this repeat."""
+        return min(self.seconds, max(self.trials, 0) / _TRIALS_A_SECOND)
+
+    def nodes(self, count: int) -> int | None:
+        """A limit on a MILP's nodes, where no deadline would end it."""
+        return None if self.timed else count
 
     def spend(self, trials: float = 1) -> None:
         self.trials -= trials
@@ -61,8 +73,15 @@ class Budget:
 
     def part(self, share: float) -> "Budget":
         """A share of what is left. What it spends counts here too."""
-        return Budget(time.monotonic() + share * self.seconds, share * self.trials, self.stop, self)
+        deadline = time.monotonic() + share * self.seconds
+        return Budget(deadline, share * self.trials, self.stop, self, self.until)
+
+    def reserve(self, seconds: float) -> None:
+        """Keep time for what must follow, though no more than half."""
+        self.deadline -= min(seconds, self.seconds / 2)
 
     def with_trials(self, trials: float) -> "Budget":
         """A fresh allowance of trials, unless a deadline rules."""
-        return Budget(self.deadline, math.inf if self.timed else trials, self.stop)
+        return Budget(
+            self.deadline, math.inf if self.timed else trials, self.stop, None, self.until
+        )

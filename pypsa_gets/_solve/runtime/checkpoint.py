@@ -24,15 +24,15 @@ from pypsa_gets._solve import notes
 from pypsa_gets._solve.gate.confirm import Outcome
 from pypsa_gets._solve.point import Options, Point
 
-_FORMAT = 2  # of the files, and of the layout of an OPF's columns
+_FORMAT = 3  # of the files, and of the layout of an OPF's columns
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Outcome, Point, Action, Move, Remedy)}
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (dict, list, tuple, frozenset)}
 
 
 def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
     """A digest of every number that the answer depends on. Time limits may differ between runs."""
-    method = (options.vid_method, dict(options.vid_options), options.topology_method, options.gap)
-    whole = hashlib.sha256(repr((_FORMAT, *method)).encode())
+    method = (options.vid_method, dict(options.vid_options), options.topology_method)
+    whole = hashlib.sha256(repr((_FORMAT, *method, options.gap, options.seed)).encode())
     for opf in opfs:
         grid = opf.grid
         names = (list(map(str, grid.snapshots)), list(grid.buses), list(grid.branches))
@@ -133,7 +133,7 @@ def digest(words: Any, arrays: Iterable[Array]) -> bytes:
 
 
 def _any_note(outcomes: list[Outcome], text: str) -> bool:
-    return any({"text": text} in outcome.details.get("notes", []) for outcome in outcomes)
+    return any(row["text"] == text for o in outcomes for row in o.details.get("notes", []))
 
 
 def _encoded(value: Any, arrays: dict[str, Any]) -> Any:

@@ -12,7 +12,7 @@ from pypsa_gets._grid.outages.contingencies import Playbook
 from pypsa_gets._grid.topology.actions import Action, Topology, with_state
 from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._model.opf import Opf
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.kernel.compiled.state import FAILED
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Decisions, Options, noise

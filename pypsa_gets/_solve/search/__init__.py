@@ -1,1 +1,1 @@
-"""Heuristics that lower the cost."""
+"""The search for topologies and curative actions, on the kernel."""

@@ -7,10 +7,12 @@ import numpy as np
 from pypsa_gets._arrays import Array, ranges
 from pypsa_gets._grid.topology.actions import Action
 from pypsa_gets._grid.topology.catalogue import Listing, list_actions
-from pypsa_gets._solve.kernel.compiled.ranking import Candidates, rank
-from pypsa_gets._solve.kernel.compiled.state import BALANCE
+from pypsa_gets._solve.kernel.compiled.ranking import Candidates, bound, rank
+from pypsa_gets._solve.kernel.compiled.state import BALANCE, PROGRAM
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.settings import SETTINGS
+
+_LARGEST_TABLE = 30_000_000  # entries
 
 
 class Ranking:
@@ -22,7 +24,12 @@ class Ranking:
         self._solver, self._rng, grid = solver, rng, solver.grid
         live = solver.opf.carries_power
         self.listing = listing or solver.opf.memory.kept(
-            ("actions", live.tobytes(), grid.ever_controllable.tobytes()),
+            (
+                "actions",
+                live.tobytes(),
+                grid.controllable.tobytes(),
+                grid.ever_controllable.tobytes(),
+            ),
             lambda: list_actions(grid, live, SETTINGS.listed_per_site, SETTINGS.listed_in_all),
         )
         self._counts = np.diff(self.listing.first)
@@ -55,19 +62,43 @@ class Ranking:
             if taken[site] <= settings.tried_per_site:
                 yield self.listing.action(number)
 
+    def bounds(self, chosen: Array) -> Array:
+        """For each of some listed actions, a cost that the incumbent cannot go below with it."""
+        solver, found = self._solver, np.full(len(chosen), -np.inf)
+        k, hour, grid = solver.kernel, solver.hour, solver.grid
+        rows, duals = k.basis.row[: k.basis.size], k.basis.dual[: k.basis.size]
+        is_wanted = (np.abs(duals) > 0) & (k.pool.case[rows] != BALANCE)
+        rows, duals, cases = rows[is_wanted], duals[is_wanted], k.pool.case[rows[is_wanted]]
+        shape = grid.branch_count + len(grid.elements), len(hour.cost)
+        is_plain = not solver.controls and (k.cases.lost[cases[cases >= 0] // 2] >= 0).all()
+        if not is_plain or shape[0] * shape[1] > _LARGEST_TABLE or len(chosen) < shape[1] / 10:
+            return found
+        record = self._prepared(rows, duals)
+        if record.by_column.shape != shape:
+            record.by_column = np.zeros(shape)
+        bound(k, record, chosen, rows, found)
+        # Opening a branch lifts its angle limit, which the bound takes to stay.
+        lifted = hour.row_branch[k.pool.index[rows[cases == PROGRAM]]]
+        found[np.isin(record.site[chosen], lifted) | np.isnan(found)] = -np.inf
+        return found
+
     def scores(
         self, chosen: Array, rows: Array, prices: Array, relief: float, caution: float
     ) -> Array:
         """As `rank` gives them. −∞ for an action that makes an island, or too wide an angle."""
-        k, record, scores = self._solver.kernel, self._record, np.empty(len(chosen))
+        scores, record = np.empty(len(chosen)), self._prepared(rows, prices)
+        rank(self._solver.kernel, record, chosen, rows, relief, caution, scores)
+        return scores
+
+    def _prepared(self, rows: Array, prices: Array) -> Candidates:
+        k, record = self._solver.kernel, self._record
         if self._factors is not k.factors:
             self._factors, record.stiffness = k.factors, np.full(len(record.site), np.nan)
         if len(record.sums) < (width := 4 * len(rows) + 1 + k.updates.depth):
             record.sums, record.terms = np.zeros(2 * width), np.zeros((5, width))
             record.table = np.zeros((k.factors.branches, 2 * width))
         record.terms[0, : len(rows)] = prices
-        rank(k, record, chosen, rows, relief, caution, scores)
-        return scores
+        return record
 
     def _rows(self, case: int | None) -> tuple[Array, Array]:
         """The dearest binding rows and some that bound lately, with their duals."""

@@ -49,7 +49,7 @@ class TopologySearch:
         self._descend(budget)
         best = here = self._state()
         valley, stale, stuck = best[0], 0, 0
-        while stale < patience and best[0] > target and not budget.spent:
+        while stale < patience and best[0] > self._target and not budget.spent:
             is_restart = stuck >= SETTINGS.rounds_to_restart
             self._descend(budget, self._ruin(budget, is_restart))
             stale, stuck = stale + 1, stuck + 1
@@ -65,13 +65,14 @@ class TopologySearch:
         self._go_to(best)
         self.prune()
 
-    def offer(self, topologies: Iterable[Topology], budget: Budget) -> None:
-        """Move to the cheapest of some topologies from elsewhere, if it is valid and pays."""
-        solver = self.solver
-        for topology in topologies:
-            if topology != solver.topology and solver.cost > self._target and not budget.spent:
+    def offer(self, topologies: Iterable[Topology], budget: Budget) -> bool:
+        """Move to the cheapest of some topologies, the first among equals. False if none pays."""
+        solver, first = self.solver, self.solver.cost
+        for topology in dict.fromkeys(topologies):
+            if topology != solver.topology and solver.is_congested and budget.seconds > 0:
                 budget.spend(1 + len(topology) / 2)
                 self.take(topology, solver.cost - noise(solver.cost))
+        return solver.cost < first
 
     def take(self, topology: Topology, cutoff: float) -> bool:
         """Make a topology the incumbent, if it keeps the rules and costs less than the cut-off."""
@@ -107,6 +108,9 @@ class TopologySearch:
         """`tabu` actions wait until no other pays."""
         origin = self.solver.topology
         while self.solver.cost > self._target and not budget.spent:
+            if not self.solver.is_congested:  # so no topology costs less
+                self._target = self.solver.cost
+                return
             if self._can_switch and (self._add(budget, tabu) or self._adjust(budget, origin)):
                 continue
             origin = self.solver.topology
@@ -116,7 +120,7 @@ class TopologySearch:
 
     def _add(self, budget: Budget, tabu: Collection[Action]) -> bool:
         """Where actions are scarce take the best of those tried, and else each that pays."""
-        solver, best, failures, first = self.solver, None, 0, self.solver.cost
+        solver, best, failures, first = self.solver, None, 0.0, self.solver.cost
         cutoff, is_scarce = first - self._least_gain(), self._most < 10
         sites: set[int] = set()
         for number, action in enumerate(self.ranked()):

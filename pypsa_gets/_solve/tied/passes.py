@@ -4,7 +4,6 @@ A pass from a valid point gives a valid point that costs no more.
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,26 +17,27 @@ from scipy import sparse
 from pypsa_gets._arrays import Array
 from pypsa_gets._model import formulations
 from pypsa_gets._model.lp.program import Program
-from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.bounds.cuts import with_cuts
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Options, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint, digest
 from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.settings import SETTINGS
 from pypsa_gets._solve.solvers.backends import Limits
 from pypsa_gets._solve.solvers.solver import Solver
 from pypsa_gets._solve.stitching import stitched
-from pypsa_gets._solve.sweep import default_trials, prune_all, sweep
+from pypsa_gets._solve.strategy import default_trials, improve
+from pypsa_gets._solve.tied.ties import held_apart
 
 T = TypeVar("T")
 
-LARGEST_WHOLE = 20_000  # coefficients, up to which a search on the whole LP pays too
 INTERIOR_FROM = 50_000  # coefficients, from which the interior point method beats simplex
 _WINDOW_SIZE, _SHORTEST_WINDOW = 40_000, 24  # coefficients and snapshots
 _PRICE_ROUNDS = 4
+_CUT_TRIALS = 5000  # for the cuts of a window's bound
 
 
 def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
@@ -45,7 +45,7 @@ def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
     length = min(round(1.2 * run_length**0.5), 96, max(300_000 * snapshots // size, 1))
     length = (
         snapshots
-        if run_length <= 8 and size <= LARGEST_WHOLE
+        if run_length <= 8 and size <= SETTINGS.largest_whole
         else max(min(length, -(-run_length // 2)), 1)
     )
     return [slice(start, min(start + length, snapshots)) for start in range(0, snapshots, length)]
@@ -59,9 +59,14 @@ def window_spans(opf: Opf, shifted: bool = False) -> list[slice]:
     return [slice(*pair) for pair in pairwise(edges.tolist())]
 
 
-def is_light(opf: Opf) -> bool:
+def is_light(opf: Opf, budget: Budget | None = None) -> bool:
     """Whether starting processes would take longer than the work."""
-    return opf.size <= (3_000 if opf.grid.can_switch or opf.is_secure else 200_000)
+    if budget and budget.seconds < SETTINGS.seconds_for_helpers / 2:
+        return True
+    is_searched = opf.grid.can_ever_switch or opf.has_directed_devices
+    return opf.size <= (
+        3_000 if is_searched or (opf.is_secure and not opf.is_separable) else 300_000
+    )
 
 
 def by_size(opf: Opf, options: Options) -> Options:
@@ -147,7 +152,7 @@ class Passes:
         )
         sizes = [span.stop - span.start for span in spans]
         found = self.run(
-            [partial(call, span) for span in spans], sizes, is_light(opf), budget, name
+            [partial(call, span) for span in spans], sizes, is_light(opf, budget), budget, name
         )
         return zip(spans, found, strict=True)
 
@@ -168,15 +173,11 @@ class Passes:
         """Each snapshot searched by itself."""
         best = problem.point
         opf = problem.opf.with_integers_at(best.values)
-        chunks, parts = chunks_of(opf.snapshots, opf.snapshots, opf.size), []
-        for chunk, found in self._over(
-            opf, chunks, best, _search, opf.snapshots, seed, budget=budget
-        ):
-            for t, (point, was_searched, details) in enumerate(found, chunk.start):
-                problem.was_searched |= was_searched
-                problem.hear(details)
-                parts += [(slice(t, t + 1), point)] if point else []
-        return stitched(opf, best, parts)
+        chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
+        found = list(self._over(opf, chunks, best, _search, opf.snapshots, seed, budget=budget))
+        problem.was_searched |= any(was_searched for _, (_, was_searched, _) in found)
+        problem.hear(*(details for _, (*_, details) in found))
+        return stitched(opf, best, [(chunk, point) for chunk, (point, *_) in found if point])
 
     def searched_at_prices(self, problem: Problem, budget: Budget, seed: int) -> Point:
         """The same with caps priced, which finds what pays only with more or less of one.
@@ -270,7 +271,7 @@ def _relax(
 ) -> tuple[float, Array]:
     program = formulations.relaxed(opf).model.program().relaxed()
     if has_cuts:
-        program = with_cuts(opf, program, Budget(stop=stop), math.inf)
+        program = with_cuts(opf, program, Budget(trials=_CUT_TRIALS, stop=stop), math.inf)[0]
     found = options.solver.solve(program, Limits(options.gap))
     return found.bound, found.row_duals[: len(opf.program.row_lower)]
 
@@ -284,20 +285,15 @@ def _search(
     run_length: int,
     seed: int,
     seconds: float | None,
-) -> list[tuple[Point | None, bool, dict[str, Any]]]:
-    budget, memory, began = Budget.lasting(seconds, stop), Memory(), time.monotonic()
-    options, problems = replace(options, topology_method="search", seed=seed), []
-    for hour in (slice(t, t + 1) for t in range(opf.snapshots)):
-        problems.append(Problem(replace(opf.select(hour, held), memory=memory), options))
-        if budget.seconds > 0:
-            problems[-1].dispatch(decisions.during(hour))
-    feasible = [problem for problem in problems if problem.best]
-    trials = default_trials(problems[0].opf, run_length)
-    # Pruning takes about as long as those first solves.
-    budget.deadline -= min(1.5 * (time.monotonic() - began), 0.3 * budget.seconds)
-    sweep(feasible, budget.part(0.95), trials, each_alone=False)
-    prune_all(problems)
-    return [(p.best, p.was_searched or p.proven, p.details) for p in problems]
+) -> tuple[Point | None, bool, dict[str, Any]]:
+    budget = Budget.lasting(seconds, stop).with_trials(default_trials(opf, run_length))
+    options = replace(options, topology_method="search", seed=options.seed + seed)
+    problem = Problem(held_apart(opf, held), options, is_relaxed=True)
+    if budget.seconds <= 0 or not problem.dispatch(decisions):
+        return None, False, {}
+    improve(problem, budget.part(0.95))
+    own = problem.point.row_duals[: len(opf.program.row_lower)]
+    return replace(problem.point, row_duals=own), problem.was_searched, problem.details
 
 
 def _mixed(

@@ -14,7 +14,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import BY_KEY, RATINGS, SERIES_DEVICES
 from pypsa_gets._model.technologies.base import SeriesDevice, Technology
 from pypsa_gets._model.technologies.topology import SPLITTING, SWITCHING, TOPOLOGY
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Options, Point, cheapest
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget

@@ -12,13 +12,13 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.outages.contingencies import NO_OUTAGE, Outage
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._network.results.summary import Tally
+from pypsa_gets._solve.dispatch.cheapest import with_least_amounts
 from pypsa_gets._solve.gate.confirm import DEVICES_ALONE, UNTOUCHED_SHEDDING, Outcome, conclude
 from pypsa_gets._solve.point import Decisions, Options, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.run import Run, solve_opf
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.schedules.horizon import PART_HOURS
-from pypsa_gets._solve.search.pruning import least_amounts
 from pypsa_gets._solve.stitching import blank_point, stitched
 from pypsa_gets._solve.tied.passes import is_light
 
@@ -194,5 +194,5 @@ def _operate(
     problem = Problem(opf, options)
     if problem.dispatch(decisions) and opf.has_directions:
         problem.dispatch(problem.point.decisions(opf))
-    least_amounts(problem)
+    problem.best = problem.best and with_least_amounts(opf, problem.best)
     return conclude(problem, np.full((2, opf.snapshots + 1), np.nan))

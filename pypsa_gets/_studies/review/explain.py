@@ -22,15 +22,15 @@ from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.playbook import stored_playbook
 from pypsa_gets._network.results.staleness import changed_inputs, refuse_changes
 from pypsa_gets._network.results.stored import stored_result
-from pypsa_gets._solve.dispatch.sign_flips import flip_signs
-from pypsa_gets._solve.dispatch.switched import SwitchedLP, dispatch
-from pypsa_gets._solve.dispatch.tuning import tune
+from pypsa_gets._solve.devices.sign_flips import flip_signs
+from pypsa_gets._solve.devices.tuning import tune
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.gate.confirm import verified_cost
 from pypsa_gets._solve.point import Decisions, Options, Point, cheapest
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget, Stop
-from pypsa_gets._solve.search.outage_ranking import OutageRanking
-from pypsa_gets._solve.search.playbook import improve_playbooks
+from pypsa_gets._solve.search.hours import HourlySearch
+from pypsa_gets._solve.tied.ties import held_apart
 from pypsa_gets._studies.options import independent_opfs, solver_options
 
 MEANING = (
@@ -194,7 +194,6 @@ class _Costs:
                 f"'{self.opf.grid.snapshots[0]}' on. The network has changed since it was "
                 "solved, or `explain` lacks the options that `optimize` was given."
             )
-        lp = SwitchedLP.around(self.opf, self.options, point)
         changes = [
             (t, change)
             for t, topology in enumerate(schedule)
@@ -212,7 +211,7 @@ class _Costs:
                 )
                 for origin, source in ((schedule, idle), (idle, schedule))
             )
-            costs = [self._cost(lp, each) for each in (schedule, undone, idle, alone)]
+            costs = [self._cost(point, each) for each in (schedule, undone, idle, alone)]
             return costs[1] - costs[0], costs[2] - costs[3]
 
         joint = {change: savings(change[0].site, snapshots) for change, snapshots in when.items()}
@@ -221,41 +220,40 @@ class _Costs:
             for t, change in changes
         ]
 
-    def _cost(self, lp: SwitchedLP, schedule: Schedule) -> float:
+    def _cost(self, near: Point, schedule: Schedule) -> float:
         if schedule not in self.known:
             if self.budget.spent:
                 return math.nan
             is_intact = self.opf.grid.allows(schedule, self.stored.schedule)
-            self.known[schedule] = self._cheapest(lp, schedule) if is_intact else math.inf
+            self.known[schedule] = self._cheapest(near, schedule) if is_intact else math.inf
         return self.known[schedule]
 
-    def _cheapest(self, lp: SwitchedLP, schedule: Schedule) -> float:
-        """Devices start from the answer's directions of flow, and again from idle."""
-        points, stored = [], replace(self.stored, schedule=schedule)
-        idle = replace(stored, direction=np.zeros(self.opf.flow.shape, dtype=int))
-        for decisions in (stored, idle)[: 1 + self.opf.has_directions]:
-            if lp.move_to(decisions):
-                flip_signs(lp)
-                points.append(lp.point())
-        best = cheapest(points)
-        if self.opf.program.integer.any():  # the warm LP holds the commitment
-            decisions = best.decisions(self.opf) if best else stored
-            best = cheapest([best, dispatch(self.opf, decisions, self.options)])
-        if (
-            best
-            and self.opf.is_secure
-            and (self.opf.has_directed_devices or self.opf.grid.security.can_switch)
-        ):
-            best = self._adapted(best)
-        return verified_cost(self.opf, best)
+    def _cheapest(self, near: Point, schedule: Schedule) -> float:
+        """VIDs start from the answer's directions of flow, and again from idle."""
+        opf, options, stored = self.opf, self.options, replace(self.stored, schedule=schedule)
+        if opf.has_directions:
+            best = cheapest(
+                flip_signs(opf, options, near, own) for own in (stored, Decisions(schedule))
+            )
+            if opf.program.integer.any():  # the flips hold the commitment
+                best = cheapest(
+                    [best, dispatch(opf, best.decisions(opf) if best else stored, options)]
+                )
+        elif (best := dispatch(opf, stored, options)) is None and any(stored.playbooks):
+            # The stored remedies may cut something off under another topology.
+            best = dispatch(opf, replace(stored, playbooks=()), options)
+        return verified_cost(opf, self._adapted(best) if best and opf.is_secure else best)
 
     def _adapted(self, point: Point) -> Point:
         """With the VIDs and the curative actions chosen again for its topology."""
-        problem = Problem(self.opf, self.options, point)
-        if self.opf.grid.security.can_switch and (lp := problem.warm()):
-            ranking = OutageRanking(self.opf, np.random.default_rng(0))
-            improve_playbooks(lp, ranking, range(self.opf.snapshots), self.budget)
-            problem.adopt(lp)
-        if self.opf.has_directed_devices:
+        problem, opf = (
+            Problem(self.opf, self.options, point),
+            self.opf.with_integers_at(point.values),
+        )
+        if opf.grid.security.can_switch:
+            search = HourlySearch(held_apart(opf, point.values), point.held_decisions(opf))
+            search.cure(self.budget)
+            problem.offer(dispatch(opf, search.decisions, self.options))
+        if opf.has_directed_devices:
             tune(problem, self.budget)
         return problem.point

@@ -5,6 +5,7 @@ fixed loads, and the rating that its reactive power leaves.
 """
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -17,15 +18,14 @@ from pypsa_gets._model.lp.program import Model, Program
 from pypsa_gets._model.opf import Opf, Recourse
 from pypsa_gets._model.technologies.combined import without_devices
 from pypsa_gets._solve.gate.outage_check import State
-from pypsa_gets._solve.point import Decisions, Options
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._solve.search.local import LocalSearch
+from pypsa_gets._solve.search.topology import TopologySearch
 from pypsa_gets.ac._circuit.circuit import AcPoint
 
-_MOVES = 40  # that are priced from each topology
+_MOVES = 80  # that are priced from each topology
 _UNDONE = 4  # actions, from the absence of each of which moves are priced too
-_SEARCH_TRIALS = 300
+_SEARCH_TRIALS = 3000
 _OVERLOAD_PRICE = 5  # in multiples of the dearest unit's price, where none is declared
 
 
@@ -54,26 +54,24 @@ def runners_up(
 ) -> dict[Topology, float]:
     """Topologies near an AC point's, each with the change in hourly cost that DC expects."""
     opf = _linearised(grid, snapshot, topology, point)
-    problem = Problem(opf, Options(topology_method="search", gap=1e-5))
+    solver, rules = HourSolver(opf), opf.grid.rules
+    solver.load(0)
     moves = {k: Remedy(remedy.moves) for k, remedy in playbook.items() if remedy.moves}
-    problem.dispatch(Decisions((topology,), playbooks=(moves,)))
-    if problem.best is None or not (lp := problem.warm()):
+    if not solver.move_to(topology, playbook=moves):
         return {}
-    search, origin, rules = LocalSearch(problem, lp, seed), lp.cost, opf.grid.rules
+    search, origin = TopologySearch(solver, np.random.default_rng(seed)), solver.cost
     costs: dict[Topology, float] = {}
     sites = search.rng.permutation(sorted(changed_sites(rules.start, topology)))[:_UNDONE]
     for here in (topology, *(with_state(topology, site, rules.start) for site in sites.tolist())):
-        if not (opf.grid.is_intact(0, here) and lp.switch_to((here,))):
+        if not search.take(here, np.inf):
             continue
-        costs[here] = lp.cost
-        has_room = rules.actions(here) != rules.max_actions or bool(rules.start)
-        for move in search.moves.ranked(lp, range(1), 0, new_actions=has_room)[:_MOVES]:
-            there = with_state(here, move.site, move.state)
-            if there not in costs and opf.grid.allows((there,)):
-                costs[there] = lp.cost_of((there,))
-    if lp.switch_to((topology,)):
-        search.run(Budget(trials=_SEARCH_TRIALS), patience=3)
-        costs[search.best.schedule[0]] = search.best_cost
+        costs[here] = solver.cost
+        for there in [here | {action} for action in islice(search.ranked(), _MOVES)]:
+            if there not in costs and (cost := solver.attempt(there)) < np.inf:
+                costs[there] = cost if opf.grid.allows((there,)) else np.inf
+    if solver.move_to(topology):
+        search.run(Budget(trials=_SEARCH_TRIALS), patience=10)
+        costs[solver.topology] = solver.cost
     return {there: cost - origin for there, cost in costs.items() if cost < np.inf}
 
 

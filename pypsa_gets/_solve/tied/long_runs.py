@@ -1,4 +1,4 @@
-"""Snapshots that storage, ramps, caps, commitment or investments tie together.
+"""Many snapshots that storage, ramps, caps, commitment or investments tie together.
 
 The untouched grid is solved once: whole where there is time for that, and else in windows. Each
 round then holds the ties where the best point has them, searches every snapshot by itself, and
@@ -7,7 +7,7 @@ solves the dispatch again under the new decisions, whole or in windows.
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -17,7 +17,6 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError
-from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model import formulations
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve import notes
@@ -25,22 +24,24 @@ from pypsa_gets._solve.baselines import (
     is_proven,
     offer_baseline,
     record_shedding,
-    start_from_baseline,
     untouched_grids,
 )
 from pypsa_gets._solve.bounds.relaxation import relax
-from pypsa_gets._solve.dispatch.switched import dispatch
-from pypsa_gets._solve.gate.confirm import cost_parts
+from pypsa_gets._solve.dispatch.cheapest import dispatch
+from pypsa_gets._solve.feasibility import make_feasible
+from pypsa_gets._solve.gate.confirm import Outcome, conclude, cost_parts, seconds_to_confirm
+from pypsa_gets._solve.method import finish, is_approximated
 from pypsa_gets._solve.point import Decisions, Options, Point, noise
 from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.published_vid.methods import approximate
 from pypsa_gets._solve.runtime.budget import Budget, Stop
+from pypsa_gets._solve.settings import SETTINGS
 from pypsa_gets._solve.solvers.backends import Limits
 from pypsa_gets._solve.solvers.solver import Solver
 from pypsa_gets._solve.stitching import blank_point
 from pypsa_gets._solve.strategy import improve
 from pypsa_gets._solve.tied.passes import (
     INTERIOR_FROM,
-    LARGEST_WHOLE,
     Passes,
     by_size,
     long_rows,
@@ -67,7 +68,22 @@ class EarlierSolution:
     prices: Array
 
 
-class Coupled:
+def solve_long(
+    problem: Problem, budget: Budget, passes: Passes, start: EarlierSolution | None
+) -> Outcome:
+    """As `method.solve`, for a tied problem that is too large to solve whole after each change."""
+    rounds = _Rounds(passes, start)
+    baselines = rounds.start_from_baseline(problem, budget)
+    if problem.best is None and (failure := make_feasible(problem, budget)):
+        return conclude(problem, baselines, failure)
+    if is_approximated(problem.opf, problem.options):
+        approximate(problem, budget, rounds.improve)
+    else:
+        rounds.improve(problem, budget)
+    return finish(problem, budget, rounds.revised(problem, baselines, budget))
+
+
+class _Rounds:
     """One problem's way through the passes."""
 
     def __init__(self, passes: Passes, start: EarlierSolution | None = None) -> None:
@@ -79,9 +95,7 @@ class Coupled:
     def start_from_baseline(self, problem: Problem, budget: Budget) -> Array:
         """Offer the baseline, and for a large problem find its bound too."""
         opf, total = problem.opf, budget.seconds
-        if opf.size <= LARGEST_WHOLE or opf.snapshots == 1:
-            return start_from_baseline(problem, budget)
-        budget.deadline -= min(_SECONDS_TO_WRITE * opf.size, 0.1 * total)
+        budget.reserve(min(_SECONDS_TO_WRITE * opf.size + seconds_to_confirm(opf), 0.2 * total))
         grids, began = untouched_grids(opf), time.monotonic()
         points, relaxed = self._whole(problem, grids, budget)
         self._resolve_seconds = time.monotonic() - began
@@ -168,24 +182,20 @@ class Coupled:
         problem.remark(notes.UNPROVEN_BASELINE)
         return point
 
-    def improve(self, problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) -> None:
+    def improve(self, problem: Problem, budget: Budget) -> None:
         opf, grid = problem.opf, problem.opf.grid
-        is_small = opf.size <= LARGEST_WHOLE
         by_snapshot = grid.can_ever_switch or (opf.has_decisions and not self._is_whole)
         if (
             not by_snapshot
-            or opf.snapshots == 1
             or grid.rules.couple_snapshots
             or problem.options.topology_method == "milp"
         ):
-            improve(problem, budget, hints)
+            improve(problem, budget)
             return
 
         relax(problem, budget)
-        rounds = budget.part(0.4 if is_small else 1 - _WINDOWS_SHARE * bool(self._unproven))
-        for hint in hints:
-            self._resolve(problem, Decisions(hint), rounds)
-        has_caps = not is_small and bool(problem.point.row_duals[long_rows(opf)].any())
+        rounds = budget.part(1 - _WINDOWS_SHARE * bool(self._unproven))
+        has_caps = bool(problem.point.row_duals[long_rows(opf)].any())
         idle = 0
         for number in count() if budget.timed else range(_UNTIMED_ROUNDS + has_caps):
             # A round is worth its fixed costs only with several times as long to search.
@@ -201,11 +211,9 @@ class Coupled:
             )
             is_quick = self._round(problem, number, is_priced, lasting, rounds) < 0.2 * seconds
             idle = idle + 1 if problem.cost >= cost - noise(cost) else 0
-            if idle > has_caps and (is_small or is_quick):
+            if idle > has_caps and is_quick:
                 break
-        if is_small:
-            improve(problem, budget)
-        elif not self._is_whole:
+        if not self._is_whole:
             if self._unproven or not budget.timed:
                 last = budget.part(0.8)
                 problem.offer(self._passes.refined(opf, problem.point, last, self._resolve_seconds))
@@ -305,6 +313,8 @@ def _ties_alone(opf: Opf) -> Array | None:
 
 def bound_of(passes: Passes, opf: Opf, point: Point, budget: Budget) -> float:
     """The relaxation's: whole if there is time for that."""
-    if opf.size <= LARGEST_WHOLE or whole_seconds(opf) / 2 <= min(budget.seconds, _UNTIMED_SECONDS):
+    if opf.size <= SETTINGS.largest_whole or whole_seconds(opf) / 2 <= min(
+        budget.seconds, _UNTIMED_SECONDS
+    ):
         return _relaxation(opf, passes.options)[0]
     return passes.bound(opf, point)

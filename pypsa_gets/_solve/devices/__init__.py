@@ -1,0 +1,1 @@
+"""The settings of VIDs, whose choice is no linear program."""

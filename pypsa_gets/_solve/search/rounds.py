@@ -1,0 +1,75 @@
+"""One round of the search on any problem: take its hours apart, search them, and dispatch again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_gets._grid.topology.actions import Schedule, with_topology
+from pypsa_gets._model.opf import Opf
+from pypsa_gets._solve import notes
+from pypsa_gets._solve.dispatch.cheapest import dispatch
+from pypsa_gets._solve.point import Point
+from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.schedules.search import search_schedule
+from pypsa_gets._solve.search.hours import HourlySearch
+from pypsa_gets._solve.tied.ties import held_apart, priced_apart, rent_investments
+
+_PATIENCE = 20  # rounds without gain for each site, after which a small grid's search ends
+
+
+def search(
+    problem: Problem, budget: Budget, hints: Sequence[Schedule] = (), is_priced: bool = False
+) -> None:
+    """From the best point, whose integers and VID settings stay. Ties are held, or else priced."""
+    best, options = problem.point, problem.options
+    opf = problem.opf.with_integers_at(best.values)
+    start, apart = best.held_decisions(opf), priced_apart(opf, best) if is_priced else opf
+    if not (opf.has_independent_hours or is_priced) or (
+        is_priced and opf.grid.rules.couple_snapshots
+    ):
+        apart = held_apart(apart, best.values)
+    if opf.grid.rules.couple_snapshots:
+        found = search_schedule(apart, start, options, budget, hints, problem.workers)
+        problem.was_searched = True
+    else:
+        hours = HourlySearch(apart, start, options.seed)
+        if is_priced and opf.snapshots > 1:
+            _let_investments_shrink(hours, opf, best)
+        elif not hours.solver.hours.is_complete:
+            problem.remark(notes.NOT_FOR_THE_KERNEL)
+            return
+        targets = problem.good_enough() if opf.has_independent_hours else None
+        hours.run(budget, hints, targets, _PATIENCE * (1 + opf.grid.ever_controllable.sum()))
+        found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
+        for text, count in hours.notes.items():
+            problem.remark(text, count)
+    if (found.schedule, [*filter(None, found.playbooks)]) != (
+        start.schedule,
+        [*filter(None, start.playbooks)],
+    ):
+        is_taken = problem.offer(dispatch(opf, found, options))
+        for t in range(opf.snapshots * (is_priced and not is_taken)):  # some hours may pay
+            schedule = with_topology(problem.point.schedule, range(t, t + 1), found.schedule[t])
+            if (
+                budget.seconds > 0
+                and schedule != problem.point.schedule
+                and opf.grid.allows(schedule)
+            ):
+                problem.offer(dispatch(opf, replace(start, schedule=schedule), options))
+    problem.log("Searched")
+
+
+def _let_investments_shrink(hours: HourlySearch, opf: Opf, point: Point) -> None:
+    """Each hour may use less of an investment than is built, and saves the rent that it pays."""
+    solver = hours.solver
+    for t in range(opf.snapshots):
+        solver.load(t)
+        hour, columns = solver.hour, solver.hours.columns(t)
+        own = np.flatnonzero(
+            np.append(opf.snapshot_of, 0)[np.minimum(columns, len(opf.snapshot_of))] < 0
+        )
+        hour.cost, hour.upper = hour.cost.copy(), hour.upper.copy()
+        hour.cost[own] = rent_investments(opf, point, t, solver.hours.rows(t), columns[own])
+        hour.upper[own] = np.maximum(point.values[columns[own]] + 1e-6, hour.lower[own])
