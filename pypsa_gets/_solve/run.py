@@ -19,6 +19,7 @@ from pypsa_gets._solve.problem import Problem, Watcher
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint
 from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.schedules.long_runs import solve_scheduled
 from pypsa_gets._solve.settings import SETTINGS
 from pypsa_gets._solve.strategy import default_trials
 from pypsa_gets._solve.tied.long_runs import EarlierSolution, bound_of, solve_long, whole_seconds
@@ -94,6 +95,8 @@ def solve_opf(
 def _solve_together(
     opf: Opf, run: Run, budget: Budget, start: EarlierSolution | None
 ) -> list[Outcome]:
+    if outcomes := solve_scheduled(opf, run.options, run.workers, budget):
+        return outcomes
     problem = Problem(
         opf, run.options, watcher=run.watcher, workers=run.workers, log_level=logging.INFO
     )

@@ -99,7 +99,7 @@ def _search(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) ->
         if alone.dispatch(Decisions(problem.start)):
             _search(alone, budget.part(0.45).with_trials(budget.trials), hints)
             alone.opf = opf
-            each_hour(alone, _set_devices, budget.part(0.2))
+            each_hour(alone, set_devices, budget.part(0.2))
             problem.offer(alone.point)
             hints = [*hints, alone.point.schedule]
     is_tied = not opf.has_independent_hours
@@ -110,7 +110,7 @@ def _search(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) ->
         share = budget.part(1 / (rounds - number))
         search(problem, share.part(0.7 if rounds > 1 else 1), hints, is_tied and number % 2 == 1)
         if opf.has_directed_devices:
-            each_hour(problem, _set_devices, share, is_needed=opf.has_directions)
+            each_hour(problem, set_devices, share, is_needed=opf.has_directions)
     if rounds > 1 and opf.size <= SETTINGS.largest_whole and not opf.grid.rules.couple_snapshots:
         prune(problem, budget)
 
@@ -125,7 +125,7 @@ def _start_devices(problem: Problem, budget: Budget) -> None:
         if point and not (opf.has_directed_devices or opf.grid.can_ever_switch):
             problem.prove(point.bound)  # it is a linear program
     if opf.has_directed_devices:
-        each_hour(problem, partial(_set_devices, from_relaxation=not opf.grid.can_switch), budget)
+        each_hour(problem, partial(set_devices, from_relaxation=not opf.grid.can_switch), budget)
     if schedule == problem.start and not any(
         r.moves for p in problem.point.playbooks for r in p.values()
     ):
@@ -133,7 +133,7 @@ def _start_devices(problem: Problem, budget: Budget) -> None:
     problem.log("Set the devices")
 
 
-def _set_devices(problem: Problem, budget: Budget, from_relaxation: bool = False) -> None:
+def set_devices(problem: Problem, budget: Budget, from_relaxation: bool = False) -> None:
     opf, best = problem.opf, problem.point
     if opf.is_secure:
         tune(problem, budget)
@@ -162,7 +162,7 @@ def _recommit(problem: Problem, budget: Budget) -> None:
         if budget.seconds > 0:
             problem.dispatch(point.decisions(opf), budget.part(0.3))
     if opf.has_directed_devices:
-        each_hour(problem, _set_devices, budget)
+        each_hour(problem, set_devices, budget)
 
 
 def _prover(problem: Problem, budget: Budget) -> Method | None:

@@ -6,7 +6,7 @@ from itertools import groupby, product
 
 import numpy as np
 import pytest
-from oracles.checks import declare
+from oracles.checks import assert_answer, declare
 from oracles.features import moving_congestion
 from oracles.intact import Freedoms, Oracle
 from oracles.internals import untouched_problem
@@ -17,7 +17,7 @@ from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._solve.point import Decisions, Options
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.workers import Workers
-from pypsa_gets._solve.schedules import horizon, search
+from pypsa_gets._solve.schedules import horizon, long_runs, search
 from pypsa_gets._solve.schedules.sequence import cheapest_schedule
 
 LINES = [("Line", "al0"), ("Line", "al4")]
@@ -118,3 +118,14 @@ def test_parts_fit_together_and_repeat_on_any_workers(two_days, limits, monkeypa
 
 def test_with_no_time_the_start_stands(two_days):
     assert not any(searched(two_days, {"min_duration": 3}, Budget(deadline=0.0))[0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limits", [{"switching_cost": 300.0}, {"single_topology": True}], ids=str)
+def test_a_long_run_in_spans_meets_brute_force(limits, monkeypatch):
+    monkeypatch.setattr(long_runs, "PART_HOURS", 2)
+    monkeypatch.setattr(long_runs, "chunks_of", lambda *_: [slice(0, 1), slice(1, 3)])
+    n, freedoms = moving_congestion(), Freedoms(LINES, ["a1"], limits=limits)
+    oracle = Oracle(n, freedoms)
+    declare(n, freedoms)
+    assert_answer(n, gets.optimize(n, workers=1), oracle, oracle.optimum())

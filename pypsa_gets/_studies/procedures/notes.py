@@ -5,12 +5,11 @@ import numpy as np
 from pypsa_gets._network.results.display import counted, number
 from pypsa_gets._solve.point import noise
 from pypsa_gets._studies.procedures.account import Account
-from pypsa_gets._studies.procedures.operation import hours_are_tied
 
 _FROM_TABLE = "the hourly optimum, the added and triggered savings and the costs if left on"
 
 
-def of(account: Account, held_out_unit: str) -> list[str]:
+def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
     choice, before, after, years = (
         account.choice,
         account.before,
@@ -38,7 +37,7 @@ def of(account: Account, held_out_unit: str) -> list[str]:
         )
     if len(account.listed) == 1:
         return notes
-    if hours_are_tied(after.opf):
+    if is_tied:
         gains = (before.parts - after.parts).sum(axis=0)[account.rows == 0].sum()
         gains += before.tally.costs[0, -1] - after.tally.costs[0, -1]
         gains += choice.rules.cost(after.point.schedule)
