@@ -33,3 +33,9 @@ def scaled(limits: Array, factors: Array) -> Array:
     """Their product. No limit stays none, even times 0."""
     is_finite = np.isfinite(limits) & np.isfinite(factors)
     return np.multiply(limits, factors, out=np.full(is_finite.shape, np.inf), where=is_finite)
+
+
+def distinct(values: Array) -> Array:
+    """As `np.unique` of integers, which is far slower where they are nearly sorted."""
+    ordered = np.sort(values, axis=None, kind="stable")
+    return np.asarray(ordered[np.diff(ordered, prepend=ordered[:1] - 1) > 0])

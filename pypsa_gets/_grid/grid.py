@@ -285,8 +285,11 @@ class Grid:
         """A site's component and name."""
         if self.sites.is_bus(site):
             return "Bus", self.buses[self.sites.bus(site)]
-        component, name = self.branches[site]
-        return component, name
+        return self._branch_labels[site]
+
+    @cached_property
+    def _branch_labels(self) -> list[tuple[str, str]]:
+        return list(self.branches)
 
     def describe(self, site: int) -> str:
         """A branch or bus in words."""

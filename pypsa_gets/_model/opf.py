@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array, lookup, positions_in, scaled
+from pypsa_gets._arrays import Array, distinct, lookup, positions_in, scaled
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.lp.program import Program
@@ -293,7 +293,7 @@ class Opf:
 
     def extent(self, snapshots: slice | Array) -> tuple[Array, Array]:
         """The columns of some snapshots, and the rows that hold any of them."""
-        columns, rows = (np.unique(own[snapshots].indices) for own in self._by_snapshot)
+        columns, rows = (distinct(own[snapshots].indices) for own in self._by_snapshot)
         return columns, rows
 
     def select(self, snapshots: slice | Array, held: Array | None = None) -> "Opf":

@@ -122,7 +122,8 @@ def rows_table(
     snapshots: pd.Index, rows: list[dict[str, Any]], columns: list[str] | None = None
 ) -> pd.DataFrame:
     """From rows whose snapshot is a position."""
-    named = [{**row, "snapshot": snapshots[row["snapshot"]]} for row in rows]
+    labels = list(snapshots)
+    named = [{**row, "snapshot": labels[row["snapshot"]]} for row in rows]
     return pd.DataFrame(named, columns=columns)
 
 

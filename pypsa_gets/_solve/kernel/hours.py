@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pypsa_gets._arrays import Array, lookup
+from pypsa_gets._arrays import Array, distinct, lookup
 from pypsa_gets._model import formulations
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
@@ -49,7 +49,7 @@ class Hours:
         pairs += [
             (part.cells // max(part.shape[1], 1), part.columns) for part in opf.after_outage or ()
         ]
-        self._keys = np.unique(np.concatenate([t * count + column for t, column in pairs]))
+        self._keys = distinct(np.concatenate([t * count + column for t, column in pairs]))
         when, self._columns = np.divmod(self._keys, max(count, 1))
         self._first = np.searchsorted(when, np.arange(opf.snapshots + 1))
         is_own = self._when[self._columns] == when
