@@ -20,7 +20,7 @@ class Settings:
     ranked_per_site: int = 192
     listed_per_site: int = 8192  # a substation with more splits offers a sample of them
     listed_in_all: int = 150_000
-    ranking_rows: int = 24  # binding limits whose relief is priced
+    ranking_rows: int = 256  # binding limits whose relief is priced
     guard_rows: int = 16  # limits that bound lately, whose excess is priced
     ranking_trials: float = 25  # what a ranking counts as
     # It tries the best until so many in a row fail, at most so many of them at one site.

@@ -248,7 +248,7 @@ def _result_tables(n: pypsa.Network) -> list[tuple[Any, str]]:
 @contextmanager
 def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
     """PyPSA merges into a full table column by column, which takes seconds on a large grid."""
-    replaced = _result_tables(n) if len(snapshots) == len(n.snapshots) else []
+    replaced, is_other = _result_tables(n), ~n.snapshots.isin(snapshots)[:, None]
     before = [tables[name] for tables, name in replaced]
     for tables, name in replaced:
         tables[name] = tables[name].iloc[:, :0]
@@ -258,6 +258,11 @@ def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
         for (tables, name), frame in zip(replaced, before, strict=True):
             if tables[name].empty:
                 tables[name] = frame
+            elif is_other.any():
+                new = tables[name]
+                old = frame.reindex(index=new.index, columns=new.columns, fill_value=0.0)
+                merged = np.where(is_other, old.to_numpy(float), new.to_numpy(float))
+                tables[name] = pd.DataFrame(merged, new.index, new.columns)
 
 
 def write_table(

@@ -1,5 +1,6 @@
 """Build, solve and write back PyPSA's model, in windows where a long run has no ties."""
 
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -30,7 +31,8 @@ from pypsa_gets._solve.runtime.checkpoint import Checkpoint, fingerprint
 
 Hook = Callable[[pypsa.Network, pd.Index], Any]
 
-WINDOW_VARIABLES = 400_000  # keeps linopy's model to a few hundred MB
+WINDOW_VARIABLES = 800_000  # keeps linopy's model to a few hundred MB
+_WRITING = 0.7  # of the time that a model takes to build
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ def _solve_windows(
                 raise _Tied
             yield extracted
 
+    began, solving = time.monotonic(), 0.0
     only = list(built()) if len(windows) == 1 else None
     held = held_at_results(n, only[0]) if only and builder.from_solution else None
     if held and only and only[0].opf.is_separable and not only[0].opf.program.integer.any():
@@ -120,11 +123,20 @@ def _solve_windows(
     schedule: Schedule = ()
     for window, extracted in zip(windows, only or built(), strict=True):
         opf = extracted.opf
-        share = opf.snapshots / (len(grid.snapshots) - window.start)
+        left, own = len(grid.snapshots) - window.start, budget.part(1.0)
+        # Building and writing will take as long for each snapshot as they have so far.
+        pace = (
+            (time.monotonic() - began - solving) / window.stop * (1 + _WRITING * (not window.start))
+        )
+        own.reserve(
+            pace * (left - opf.snapshots / (1 + _WRITING)), most=0.9 if len(windows) > 1 else 0.1
+        )
+        solving -= time.monotonic()
         if held:
-            outcomes = solve_held(opf, *held, run, budget)
+            outcomes = solve_held(opf, *held, run, own)
         else:
-            outcomes = solve_opf(opf, run, budget.part(share), window.start)
+            outcomes = solve_opf(opf, run, own.part(opf.snapshots / left), window.start)
+        solving += time.monotonic()
         tallies += map(Tally.of, outcomes)
         if len(outcomes) > 1 or outcomes[0].point:
             point = joined_point(opf, outcomes)

@@ -76,9 +76,9 @@ class Budget:
         deadline = time.monotonic() + share * self.seconds
         return Budget(deadline, share * self.trials, self.stop, self, self.until)
 
-    def reserve(self, seconds: float) -> None:
-        """Keep time for what must follow, though no more than half."""
-        self.deadline -= min(seconds, self.seconds / 2)
+    def reserve(self, seconds: float, most: float = 0.5) -> None:
+        """Keep time for what must follow, though at `most` a share of what is left."""
+        self.deadline -= min(seconds, most * self.seconds)
 
     def with_trials(self, trials: float) -> "Budget":
         """A fresh allowance of trials, unless a deadline rules."""
