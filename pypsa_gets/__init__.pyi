@@ -23,6 +23,7 @@ from ._network.calls.hook import extra_functionality
 from ._network.calls.optimize import optimize
 from ._network.calls.rolling import optimize_with_rolling_horizon
 from ._network.calls.search_hook import hook
+from ._network.declarations.building import keep_built
 from ._network.declarations.contingencies import (
     add_contingencies,
     allow_curative,
@@ -42,9 +43,10 @@ from ._network.rating.dlr import add_dlr, add_dlr_factors, remove_dlr
 from ._network.results.result import Result
 from ._show.report import write_report
 from ._studies.comparison.compare import Comparison, compare
+from ._studies.investment.cost import Cost
 from ._studies.investment.place import place
 from ._studies.investment.placement import Placement
-from ._studies.investment.siting import rank
+from ._studies.investment.ranking import rank
 from ._studies.planning.congestion import congest
 from ._studies.planning.hosting import Hosting, hosting_capacity
 from ._studies.planning.redispatch import Redispatch, redispatch
@@ -58,6 +60,7 @@ __all__ = [
     "CONDUCTORS",
     "Comparison",
     "Conductor",
+    "Cost",
     "Explanation",
     "GetsError",
     "Hosting",
@@ -96,6 +99,7 @@ __all__ = [
     "from_pandapower",
     "hook",
     "hosting_capacity",
+    "keep_built",
     "load_result",
     "n_minus_1",
     "optimize",

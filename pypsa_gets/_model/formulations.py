@@ -16,6 +16,7 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.topology.actions import Schedule
+from pypsa_gets._model.constraints.built import only_if_built
 from pypsa_gets._model.constraints.connectivity import branches_on_busbars, no_islands
 from pypsa_gets._model.constraints.outages import Copies, add_copies
 from pypsa_gets._model.constraints.scheduling import switching_limits
@@ -116,6 +117,7 @@ def exact(
         device.key: (instead or {}).get(device.key, device.exact)(model, opf.flows_for(device))
         for device in opf.devices
     }
+    only_if_built(model, opf, offsets)
     switches = Switches.add(model, grid)
     breakers = line_switching(model, opf, switches.is_open, bypassed(offsets))
     breakers += busbar_splitting(model, opf, switches)
@@ -135,6 +137,7 @@ def relaxed(opf: Opf) -> GridModel:
     """
     model, grid = Model(opf.program, opf.snapshots), opf.grid
     offsets = {device.key: device.hull(model, opf.flows_for(device)) for device in opf.devices}
+    only_if_built(model, opf, offsets)
     reach = grid.reach(grid.controllable)
     may_open = Linear.fixed(np.broadcast_to(grid.may_open, opf.flow.shape))
     low, high = _angle(opf, offsets).range(*model.bounds(np.arange(model.column_count)))
@@ -206,4 +209,5 @@ def _linear_offsets(
             offsets[device.key] = device.exact(model, opf.flows_for(device))
         elif direction is not None and opf.has_directions:
             offsets[device.key] = device.directed(model, opf.flows_for(device), direction)
+    only_if_built(model, opf, offsets, held)
     return offsets

@@ -54,6 +54,8 @@ class Opf:
     after_outage: Recourse | None = None
     shedding: Linear | None = None  # snapshots × 1: the cost of shed load
     interfaces: InterfaceTerms | None = None
+    # By series device that is to be decided, snapshots × branches: 1 where it is there.
+    built: Mapping[str, Linear] = field(default_factory=dict)
     memory: Memory = field(default_factory=Memory)
 
     @property
@@ -340,6 +342,7 @@ class Opf:
             constant=self.constant[snapshots],
             after_outage=self.after_outage and Recourse(*map(within, self.after_outage)),
             shedding=self.shedding and within(self.shedding),
+            built={key: within(own) for key, own in self.built.items()},
             interfaces=terms,
         )
 

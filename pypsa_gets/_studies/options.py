@@ -10,6 +10,7 @@ import pypsa
 from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._network.bridge.building import capital_costs
 from pypsa_gets._network.calls.optimize import optimize, options_of
 from pypsa_gets._network.calls.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._solve.point import Options
@@ -25,6 +26,11 @@ def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -
     for option in ("skip_infeasible", "from_solution"):
         if options.get(option):
             raise InputError(f"`{study}` takes no `{option}`.")
+    if capital_costs(n):
+        raise UnsupportedError(
+            f"A device's `capital_cost` leaves the system open, and `{study}` needs it as built. "
+            "Solve it, and call `keep_built`."
+        )
     for c in n.components:
         for column, is_free in c.static.filter(regex="_nom_extendable$").items():
             if len(names := c.static.index[is_free & c.static.active]):
@@ -60,17 +66,23 @@ def solver_options(options: Mapping[str, Any]) -> Options:
 
 def independent_opfs(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:
     """An OPF for each snapshot if nothing ties them, else one for all. Builds models on `n`."""
+    for opf in independent_spans(n, grid, options):
+        if opf.snapshots > 1 and opf.is_separable:
+            yield from (opf.select(slice(t, t + 1)) for t in range(opf.snapshots))
+        else:
+            yield opf
+
+
+def independent_spans(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:
+    """OPFs that bear on no others, each as long as one model should be. Builds models on `n`."""
     own = signature(optimize).parameters
     arguments = {name: value for name, value in options.items() if name not in own}
     builder = Builder.of(arguments, options.get("extra_functionality"))
     count = len(grid.snapshots)
     length = max(WINDOW_VARIABLES // (grid.branch_count + len(n.generators) + 1), 2)
     may_tie = builder.extra_functionality or len(n.global_constraints) or n.has_investment_periods
+    may_tie = may_tie or capital_costs(n)
     if may_tie or (count > length and not builder.build(n, grid.during(slice(3))).opf.is_separable):
         length = count
     for first in range(0, count, length):
-        opf = builder.build(n, grid.during(slice(first, first + length))).opf
-        if opf.snapshots > 1 and opf.is_separable:
-            yield from (opf.select(slice(t, t + 1)) for t in range(opf.snapshots))
-        else:
-            yield opf
+        yield builder.build(n, grid.during(slice(first, first + length))).opf

@@ -11,8 +11,8 @@ from oracles.intact import Freedoms, Oracle
 from studies.setups import QUICK, in_periods, rating_factors, unchanged, with_storage
 
 import pypsa_gets as gets
-from pypsa_gets._studies.investment import place as place_module
-from pypsa_gets._studies.investment import selection
+from pypsa_gets._studies import options
+from pypsa_gets._studies.investment import benders, selection
 
 RANGE = 0.3
 
@@ -87,7 +87,9 @@ def test_the_curve_is_that_of_enumeration(monkeypatch, kind, seed):
         monkeypatch.setattr(selection, "ENUMERATED_UP_TO", limit)
         with unchanged(n):
             placed = gets.place(n, 2, **QUICK)
-        assert placed.exhaustive == bool(limit)
+        assert placed.exhaustive or not limit
+        most = (costs[frozenset()] - min(costs.values())) / placed.years
+        assert placed.upper_bound >= most * (1 - 1e-5) - 1e-3
         for size, cost in placed.curve.cost.cummin().items():
             best = min(value for chosen, value in costs.items() if len(chosen) <= size)
             assert cost == pytest.approx(best, rel=2e-4)
@@ -211,20 +213,22 @@ def test_a_substation_is_ranked_by_what_its_split_can_save():
     gets.add_busbar_splitting(n)
     gets.add_line_switching(n)
     ranking = gets.rank(n).set_index("name").estimate
-    # Taking 40 MW off the limited line is worth its shadow price: 1.5 MW more at 40 per MWh each.
-    assert ranking["a"] == pytest.approx(40 * 1.5 * 40)
+    # The shadow price promises 40 × 1.5 MW more at 40 per MWh, but the load takes only 40 MW more.
+    assert ranking["a"] == pytest.approx(40 * 40)
     assert ranking["source"] >= ranking["a"] - 1e-6
     assert ranking[["b", "c", "d", "spur"]].max() == 0
 
 
 @pytest.mark.slow
-def test_a_long_run_is_searched_on_a_sample_and_valued_in_full(monkeypatch):
+def test_a_long_run_is_solved_in_windows_and_cut_in_groups(monkeypatch):
     n = random_grid(1, snapshots=8)
     gets.add_dlr_factors(n, rating_factors(n, 0))
-    monkeypatch.setattr(place_module, "MOST_SNAPSHOTS", 3)
+    whole = gets.place(n, 2)
+    monkeypatch.setattr(options, "WINDOW_VARIABLES", 60)
+    monkeypatch.setattr(benders, "GROUPS", 3)
     placed = gets.place(n, 2)
-    assert "sample of 3 snapshots" in repr(placed)
-    assert not placed.exhaustive
+    assert placed.exhaustive
+    assert placed.saving == pytest.approx(whole.saving)
     for size, devices in placed.curve.devices.items():
         plain = n.copy()
         gets.remove_dlr(plain, [k for k in n.lines.index if f"DLR on line '{k}'" not in devices])

@@ -48,6 +48,7 @@ _RULES: dict[str, Rule] = {
     "q_min": _filled("sum", -np.inf),
     "q_max": _filled("sum", np.inf),
     "pickup_share": _shares,
+    **{f"{key}_capital_cost": _shares for key in ("dlr", "reconductoring", "vid", "sssc")},
     "reconductoring_factor": "capacity_weighted_average",
     "reconductored_s_max_pu": _if_alone,
     # Per snapshot. The factor of merged lines is found again from their ratings.

@@ -28,9 +28,11 @@ class Control(NamedTuple):
 def controls_of(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
     curative, found = opf.grid.security.curative, []
 
-    def add(kind: str, fitted: Array, now: Linear, low: Array, high: Array) -> None:
+    def add(
+        kind: str, fitted: Array, now: Linear, low: Array, high: Array, built: Linear | float = 1.0
+    ) -> None:
         reach = (high - low).max(axis=0) if low.ndim > 1 else high - low
-        for sign, room in ((1.0, high - now), (-1.0, now - low)):
+        for sign, room in ((1.0, now * -1.0 + built * high), (-1.0, now - built * low)):
             found.extend([Control(kind, sign, fitted, reach, (room,))] * bool(fitted.any()))
 
     if curative and curative.devices:
@@ -38,7 +40,8 @@ def controls_of(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
         add(PHASE_SHIFT, opf.shift >= 0, opf.shifts, low, high)
         for device in (device for device in opf.devices if not device.needs_direction):
             low, high = (device.effect(end).shift for end in device.extremes(opf.grid))
-            add(device.key, opf.flows_for(device).fitted, offsets[device.key].angle, low, high)
+            fitted, angle = opf.flows_for(device).fitted, offsets[device.key].angle
+            add(device.key, fitted, angle, low, high, opf.built.get(device.key, 1.0))
     if units := opf.grid.security.redispatch:
         own = opf.recourse
         for sign, reach, room in ((1.0, units.up, own.room_up), (-1.0, units.down, own.room_down)):

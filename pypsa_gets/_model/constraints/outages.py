@@ -30,6 +30,7 @@ from pypsa_gets._grid.outages.contingencies import (
     with_remedy,
 )
 from pypsa_gets._grid.topology.actions import Move, Schedule, changed_sites, state_at
+from pypsa_gets._model.constraints.built import only_if_built
 from pypsa_gets._model.constraints.connectivity import branches_on_busbars, no_islands
 from pypsa_gets._model.constraints.curative_controls import controls_of, lost_units
 from pypsa_gets._model.constraints.scheduling import differing, switch_states
@@ -108,6 +109,7 @@ def add_copies(
             model, after.flows_for(device)
         )
         angle += own[device.key].angle
+    only_if_built(model, after, own)
     angle = (
         angle * (1 / left) + shift + model.variables("lost_angle", grid.branch_count, where=is_lost)
     )
@@ -177,6 +179,7 @@ def _copy(
         loss=nowhere,
         shift=opf.shift[when],
         injection=own + change + arriving,
+        built={key: built.at(when) for key, built in opf.built.items()},
     )
     # No breaker sees more than the angles along a path, which visits each busbar once.
     low, high = after.ranges.flow

@@ -21,6 +21,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import schema
+from pypsa_gets._grid.tables.arguments import PerBranch, per_branch, require
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.lp.program import Model
 
@@ -43,6 +44,8 @@ class Technology:
         Its static columns, each with the value that means "none here".
     in_ac
         Whether the AC model holds it.
+    size_argument
+        The argument of `call` that gives its size, if it has one.
     """
 
     key: str
@@ -51,6 +54,7 @@ class Technology:
     columns: ClassVar[Mapping[str, float]] = {}
     components: tuple[str, ...] = schema.BRANCH_COMPONENTS
     in_ac = False
+    size_argument = ""
 
     @property
     def group(self) -> str:
@@ -73,6 +77,53 @@ class Technology:
     def remove(self, n: pypsa.Network, component: str, names: pd.Index) -> None:
         for column, idle in self.columns.items():
             schema.set_column(n, component, column, pd.Series(idle, names), idle)
+
+    @property
+    def cost_column(self) -> str:
+        """It holds the `capital_cost`, or −1 where the device is there anyway."""
+        return f"gets_{self.key}_capital_cost"
+
+    @property
+    def built_column(self) -> str:
+        """The variable that builds it. PyPSA stores the value under this name with "_opt"."""
+        return f"gets_{self.key}_built"
+
+    def optional(self, n: pypsa.Network, component: str) -> pd.Index:
+        """The elements on which a solve decides whether to build it."""
+        static = n.components[component].static
+        if self.cost_column not in static:
+            return static.index[:0]
+        is_priced = schema.column(n, component, self.cost_column, -1.0) >= 0
+        return static.index[is_priced & static.index.isin(self.declared(n, component))]
+
+    def capital_costs(self, n: pypsa.Network) -> Array:
+        """By branch; −1 where it is not optional."""
+        is_optional = [
+            n.components[c].static.index.isin(self.optional(n, c)) for c in schema.BRANCH_COMPONENTS
+        ]
+        return np.where(np.hstack(is_optional), schema.branch_column(n, self.cost_column), -1.0)
+
+    def store_capital_costs(self, n: pypsa.Network, component: str, costs: pd.Series) -> None:
+        """As from `checked_capital_costs`."""
+        if (costs >= 0).any() or self.cost_column in n.components[component].static:
+            schema.set_column(n, component, self.cost_column, costs, -1.0)
+
+    def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
+        """In one size, on the branches named by component, or else on all that can take it."""
+        raise NotImplementedError
+
+    def sizes(self, n: pypsa.Network) -> Array:
+        """By branch: the size that is declared."""
+        raise NotImplementedError
+
+
+def checked_capital_costs(given: PerBranch | None, component: str, names: pd.Index) -> pd.Series:
+    if given is None:
+        return pd.Series(-1.0, names)
+    costs = per_branch("capital_cost", given, component, names)
+    is_valid = (costs >= 0) & np.isfinite(costs)
+    require("capital_cost", component, is_valid, "it must be finite and 0 or more", costs)
+    return costs
 
 
 class Rating(Technology, ABC):
@@ -171,6 +222,10 @@ class SeriesDevice(Technology, ABC):
         """The setting that adds an angle at a flow."""
 
     @abstractmethod
+    def columns_for(self, size: Any) -> Mapping[str, Any]:
+        """The values of its `columns` for a size."""
+
+    @abstractmethod
     def exact(self, model: Model, flows: Flows) -> Offset:
         """Every angle that it can add, and no other."""
 
@@ -194,6 +249,19 @@ class SeriesDevice(Technology, ABC):
     def fitted(self, grid: Grid) -> Array:
         """By branch."""
         return np.asarray(np.less(*self.extremes(grid)))
+
+    def widest_angle(self, grid: Grid, flow: Array) -> Array:
+        """By branch: the most degrees that it adds either way, at flows up to a given size."""
+        flow = np.where(self.fitted(grid), flow, 0.0)
+        angles = (self.effect(end).offset(grid.reactance, flow) for end in self.extremes(grid))
+        return np.asarray(np.maximum(*map(np.abs, angles)))
+
+    def sized(self, grid: Grid, size: Any, where: Array | bool = True) -> Grid:
+        """The grid with the device in a size on some branches. None leaves it as declared."""
+        wanted = {} if size is None else self.columns_for(size)
+        is_there = np.broadcast_to(where, grid.reactance.shape)
+        own = {c: np.where(is_there, value, grid.devices[c]) for c, value in wanted.items()}
+        return replace(grid, devices={**grid.devices, **own})
 
     def without(self, grid: Grid, where: Array | bool = True) -> Grid:
         """The grid with the device taken off some branches."""

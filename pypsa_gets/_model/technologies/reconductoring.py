@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from numbers import Real
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.arguments import Names, PerBranch, chosen_branches, per_branch, require
 from pypsa_gets._grid.tables.components_api import with_tables
-from pypsa_gets._model.technologies.base import Rating
+from pypsa_gets._model.technologies.base import Rating, checked_capital_costs
 
 if TYPE_CHECKING:
     import pypsa
@@ -23,19 +23,28 @@ WRITTEN = "gets_reconductored_s_max_pu"  # shows whether the user has overwritte
 
 
 @with_tables
-def add_reconductoring(n: pypsa.Network, lines: Names, factor: PerBranch = 2.0) -> None:
+def add_reconductoring(
+    n: pypsa.Network,
+    lines: Names,
+    factor: PerBranch = 2.0,
+    *,
+    capital_cost: PerBranch | None = None,
+) -> None:
     """Multiply the rating of lines, or of every line if `lines` is None.
 
     The factor goes into `s_max_pu`, so set any margin of your own first. It combines with a
     dynamic rating, and like that it counts in `baseline` and not in `static_baseline`. `factor`
     may be a Series or dict by line name.
 
+    With a `capital_cost`, by line and over the horizon, the solve decides what to build.
+
     Calling it again replaces the factor of the lines given. 1 removes it.
     """
     network.refuse_scenarios(n)
     if lines is None:
-        lines = n.lines.index if isinstance(factor, Real) else pd.Series(factor).index
-    names = chosen_branches(n, lines, None, factor=[factor])["Line"]
+        named = [v for v in (factor, capital_cost) if isinstance(v, Mapping | pd.Series)]
+        lines = pd.Series(named[0]).index if named else n.lines.index
+    names = chosen_branches(n, lines, None, factor=[factor], capital_cost=[capital_cost])["Line"]
     wanted = per_branch("factor", factor, "Line", names)
     require(
         "factor",
@@ -44,7 +53,9 @@ def add_reconductoring(n: pypsa.Network, lines: Names, factor: PerBranch = 2.0) 
         "it must be finite and at least 1",
         wanted,
     )
+    costs = checked_capital_costs(capital_cost, "Line", names)
     _rerate(n, wanted)
+    RECONDUCTORING.store_capital_costs(n, "Line", costs)
 
 
 def _rerate(n: pypsa.Network, wanted: pd.Series) -> None:
@@ -79,6 +90,13 @@ class Reconductoring(Rating):
     key, label, call = "reconductoring", "Reconductoring", "add_reconductoring"
     legend = "reconductored"
     columns: ClassVar = {FACTOR: 1.0, WRITTEN: 0.0}
+    size_argument = "factor"
+
+    def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
+        add_reconductoring(n, names and names["Line"], size)
+
+    def sizes(self, n: pypsa.Network) -> Array:
+        return schema.branch_column(n, FACTOR, 1.0).clip(min=1.0)
 
     def remove(self, n: pypsa.Network, component: str, names: pd.Index) -> None:
         self.factor(n, n.snapshots[:1])

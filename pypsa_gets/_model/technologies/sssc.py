@@ -8,8 +8,9 @@ angle, whatever the flow:
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from numbers import Real
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -19,7 +20,13 @@ from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.arguments import Names, PerBranch, chosen_branches, per_branch, require
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._model.lp.program import Model
-from pypsa_gets._model.technologies.base import Effect, Flows, Offset, SeriesDevice
+from pypsa_gets._model.technologies.base import (
+    Effect,
+    Flows,
+    Offset,
+    SeriesDevice,
+    checked_capital_costs,
+)
 
 if TYPE_CHECKING:
     import pypsa
@@ -29,7 +36,12 @@ MAX_VOLTAGE = "gets_sssc_max_voltage"
 
 @with_tables
 def add_sssc(
-    n: pypsa.Network, lines: Names = None, transformers: Names = None, max_voltage: PerBranch = 0.05
+    n: pypsa.Network,
+    lines: Names = None,
+    transformers: Names = None,
+    max_voltage: PerBranch = 0.05,
+    *,
+    capital_cost: PerBranch | None = None,
 ) -> None:
     """Equip branches with static synchronous series compensators.
 
@@ -37,9 +49,13 @@ def add_sssc(
     either way. It may be a Series or dict by branch name. With neither list given, the devices go
     on the branches that such a Series names, or else on every AC line and transformer.
 
+    With a `capital_cost`, by branch and over the horizon, the solve decides what to build.
+
     Calling it again replaces the voltage of the branches given. 0 removes the device.
     """
-    chosen = chosen_branches(n, lines, transformers, max_voltage=[max_voltage])
+    chosen = chosen_branches(
+        n, lines, transformers, max_voltage=[max_voltage], capital_cost=[capital_cost]
+    )
     is_everywhere = lines is None and transformers is None and isinstance(max_voltage, Real)
     voltages = {}
     for component, names in chosen.items():
@@ -59,8 +75,9 @@ def add_sssc(
             "it carries DC",
             voltage,
         )
-        voltages[component] = voltage[is_ac]
-    for component, voltage in voltages.items():
+        voltages[component] = voltage[is_ac], checked_capital_costs(capital_cost, component, names)
+    for component, (voltage, costs) in voltages.items():
+        SSSC.store_capital_costs(n, component, costs)
         schema.set_column(n, component, MAX_VOLTAGE, voltage)
 
 
@@ -68,6 +85,16 @@ class SeriesCompensator(SeriesDevice):
     key, label, call = "sssc", "SSSC", "add_sssc"
     columns: ClassVar = {MAX_VOLTAGE: 0.0}
     setting, unit = "gets_sssc_voltage", "per unit"
+    size_argument = "max_voltage"
+
+    def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
+        add_sssc(n, *map((names or {}).get, self.components), size)
+
+    def sizes(self, n: pypsa.Network) -> Array:
+        return schema.branch_column(n, MAX_VOLTAGE)
+
+    def columns_for(self, size: Any) -> Mapping[str, Any]:
+        return {MAX_VOLTAGE: size}
 
     def extremes(self, grid: Grid) -> tuple[Array, Array]:
         return -grid.devices[MAX_VOLTAGE], grid.devices[MAX_VOLTAGE]

@@ -6,6 +6,7 @@ and hi·f, where lo = 1/susceptance_max − 1 and hi = 1/susceptance_min − 1.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -17,7 +18,14 @@ from pypsa_gets._grid.tables import schema
 from pypsa_gets._grid.tables.arguments import Names, PerBranch, chosen_branches, per_branch, require
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._model.lp.program import Model
-from pypsa_gets._model.technologies.base import NO_FLOW, Effect, Flows, Offset, SeriesDevice
+from pypsa_gets._model.technologies.base import (
+    NO_FLOW,
+    Effect,
+    Flows,
+    Offset,
+    SeriesDevice,
+    checked_capital_costs,
+)
 
 if TYPE_CHECKING:
     import pypsa
@@ -29,6 +37,8 @@ def add_vid(
     lines: Names = None,
     transformers: Names = None,
     susceptance_range: PerBranch | tuple[PerBranch, PerBranch] = 0.1,
+    *,
+    capital_cost: PerBranch | None = None,
 ) -> None:
     """Equip branches with variable impedance devices.
 
@@ -36,6 +46,8 @@ def add_vid(
     `(low, high)` gives the multiples of nominal themselves, such as `(0.8, 3)`. Each number may
     instead be a Series or dict by branch name. With neither list given, the devices go on the
     branches that such a Series names, or else on every line and transformer.
+
+    With a `capital_cost`, by branch and over the horizon, the solve decides what to build.
 
     Calling it again replaces the range of the branches given. A range of 0 removes the device.
     """
@@ -48,7 +60,7 @@ def add_vid(
         )
     limits = {}
     for component, names in chosen_branches(
-        n, lines, transformers, susceptance_range=given
+        n, lines, transformers, susceptance_range=given, capital_cost=[capital_cost]
     ).items():
         values = [per_branch("susceptance_range", value, component, names) for value in given]
         if is_pair:
@@ -60,8 +72,9 @@ def add_vid(
             valid = (values[0] >= 0) & (values[0] < 1)
             rule = "it must lie in 0 ≤ r < 1"
         require("susceptance_range", component, valid, rule, *values)
-        limits[component] = low, high
-    for component, (low, high) in limits.items():
+        limits[component] = low, high, checked_capital_costs(capital_cost, component, names)
+    for component, (low, high, costs) in limits.items():
+        VID.store_capital_costs(n, component, costs)
         schema.set_column(n, component, schema.SUSCEPTANCE_MIN, low)
         schema.set_column(n, component, schema.SUSCEPTANCE_MAX, high)
 
@@ -71,6 +84,20 @@ class VariableImpedance(SeriesDevice):
     columns: ClassVar = {schema.SUSCEPTANCE_MIN: 1.0, schema.SUSCEPTANCE_MAX: 1.0}
     setting, idle, unit = schema.SUSCEPTANCE, 1.0, "times the nominal susceptance"
     needs_direction = in_ac = True
+    size_argument = "susceptance_range"
+
+    def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
+        add_vid(n, *map((names or {}).get, self.components), size)
+
+    def sizes(self, n: pypsa.Network) -> Array:
+        """How far from nominal the susceptance may go."""
+        return np.asarray(
+            np.abs([schema.branch_column(n, c) - 1 for c in self.columns]).max(axis=0)
+        )
+
+    def columns_for(self, size: Any) -> Mapping[str, Any]:
+        ends = size if isinstance(size, tuple) else (1 - size, 1 + size)
+        return dict(zip(self.columns, ends, strict=True))
 
     def extremes(self, grid: Grid) -> tuple[Array, Array]:
         return grid.devices[schema.SUSCEPTANCE_MIN], grid.devices[schema.SUSCEPTANCE_MAX]

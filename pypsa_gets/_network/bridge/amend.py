@@ -27,7 +27,7 @@ def lift_voltage_law(model: linopy.Model) -> None:
     for name in filter(VOLTAGE_LAW.fullmatch, list(model.constraints)):
         if name.endswith(("-lower", "-upper")):
             limit = _NO_LIMIT if name.endswith("-upper") else -_NO_LIMIT
-            _editable(model, name).update(rhs=xr.full_like(model.constraints[name].rhs, limit))
+            editable(model, name).update(rhs=xr.full_like(model.constraints[name].rhs, limit))
         else:
             model.remove_constraints(name)
 
@@ -43,7 +43,7 @@ def hold_variables(model: linopy.Model, labels: Array, values: Array) -> None:
             variable.update(lower=own.fillna(variable.lower), upper=own.fillna(variable.upper))
 
 
-def _editable(model: linopy.Model, name: str) -> Any:
+def editable(model: linopy.Model, name: str) -> Any:
     """The constraints of a sparse model are frozen."""
     constraint = model.constraints[name].mutable()
     if constraint is not model.constraints[name]:
@@ -58,7 +58,7 @@ def _count_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
         return
     by_bus = pd.DataFrame(demand.T).groupby(n.shunt_impedances.bus.to_numpy()).sum()
     for name in filter(BALANCE.fullmatch, list(n.model.constraints)):
-        balance = _editable(n.model, name)
+        balance = editable(n.model, name)
         added = by_bus.reindex(balance.rhs.indexes["name"], fill_value=0.0).to_numpy()
         balance.update(rhs=balance.rhs + xr.DataArray(added, dims=("name", "snapshot")))
 
@@ -80,7 +80,7 @@ def _cap_shedding(n: pypsa.Network, snapshots: pd.Index) -> None:
     most[:, load >= 0] = demand[:, load[load >= 0]]
     cap = xr.DataArray(np.where(names.isin(shedding), most, np.inf), dims=("snapshot", "name"))
     if (excess := limit > cap + 1e-9).any():
-        _editable(n.model, name).update(rhs=limit.where(~excess, cap))
+        editable(n.model, name).update(rhs=limit.where(~excess, cap))
 
 
 def _idle_unbuilt(n: pypsa.Network) -> None:

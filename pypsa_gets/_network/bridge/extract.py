@@ -13,6 +13,7 @@ from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
+from pypsa_gets._network.bridge.building import Building
 from pypsa_gets._network.bridge.interfaces import read_interfaces
 from pypsa_gets._network.bridge.matrices import (
     Folding,
@@ -74,7 +75,8 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         elif VOLTAGE_LAW.fullmatch(name) or name.startswith(OURS):
             wanted[matrices.row_at[constraint.labels.to_numpy()]] = False
 
-    derated = derated_programs(n, grid.snapshots, matrices, program)
+    building = Building(n, grid)
+    derated = derated_programs(n, grid.snapshots, matrices, program, building.lines)
     folding = Folding.of([program, *derated.values()], wanted[:-1], balance[balance >= 0])
     if grid.contingencies:
         weights = network.cost_weights(n, grid.snapshots, by_period(n))
@@ -98,6 +100,7 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
         shedding=_shedding(n, matrices),
         interfaces=read_interfaces(n, grid, matrices, folding.kept) if grid.interfaces else None,
     )
+    opf = building.read(opf, matrices)
     _check_balances(opf)
     return Extracted(opf, matrices, folding, matrices.row_at[_angle_labels(n)])
 

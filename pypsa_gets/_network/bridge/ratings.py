@@ -19,12 +19,17 @@ _RATED = re.compile(r"Line-(fix|ext)-s-(lower|upper)|Line-(loss_upper|loss_tange
 
 
 def derated_programs(
-    n: pypsa.Network, snapshots: pd.Index, matrices: Matrices, program: Program
+    n: pypsa.Network, snapshots: pd.Index, matrices: Matrices, program: Program, chosen: Array
 ) -> dict[frozenset[str], Program]:
-    """For each set of the rating technologies in use: the program without those."""
+    """For each set of the rating technologies in use: the program without those.
+
+    The `chosen` lines are left as they are, since columns of the program decide their ratings.
+    """
     used, programs = ratings_in_use(n, snapshots), {}
+    is_chosen = np.isin(np.arange(len(n.lines)), chosen)
     for off in (c for size in range(len(used)) for c in combinations(used, size + 1)):
         dynamic, static = (without_ratings(n, snapshots, each) for each in ((), off))
+        static = np.where(is_chosen, dynamic, static)
         programs[frozenset(r.key for r in off)] = _rerated(n, matrices, program, dynamic, static)
     return programs
 

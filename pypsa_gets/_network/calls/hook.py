@@ -25,6 +25,7 @@ from pypsa_gets._model.published_vid.interpolation import Interpolation
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.amend import amend_model, lift_voltage_law
+from pypsa_gets._network.bridge.building import Building
 from pypsa_gets._network.bridge.extend import add_families, add_sos2
 from pypsa_gets._network.bridge.extract import OURS, Extracted, extract
 from pypsa_gets._network.bridge.gather import gather_grid
@@ -175,6 +176,7 @@ def read_window(n: pypsa.Network) -> tuple[Extracted, Array, list[Window]]:
     grid = gather_grid(n, own, history)
     amend_model(n, own)
     add_recourse(n, grid)
+    Building(n, grid).add()
     add_interfaces(n, grid)
     return extract(n, grid), positions, list(earlier)
 

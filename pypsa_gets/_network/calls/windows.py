@@ -17,6 +17,7 @@ from pypsa_gets._grid.tables.components_api import as_the_user_chose
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._network.bridge import model
 from pypsa_gets._network.bridge.amend import amend_model
+from pypsa_gets._network.bridge.building import Building, capital_costs
 from pypsa_gets._network.bridge.extract import Extracted, extract
 from pypsa_gets._network.bridge.interfaces import add_interfaces
 from pypsa_gets._network.bridge.recourse import add_recourse
@@ -50,6 +51,7 @@ class Builder:
         has_other_costs |= getattr(self.extra_functionality, "adds_costs", False)
         model.create_model(n, grid.snapshots, self.arguments, has_other_costs)
         add_recourse(n, grid)
+        Building(n, grid).add()
         add_interfaces(n, grid)
         amend_model(n, grid.snapshots)
         if self.extra_functionality:
@@ -88,6 +90,7 @@ def _may_be_tied(n: pypsa.Network, grid: Grid, builder: Builder) -> bool:
         builder.extra_functionality
         or grid.rules.couple_snapshots
         or n.has_investment_periods
+        or capital_costs(n)
         or any(len(n.components[component].static) for component in tying)
         or network.ramped_components(n)
         or len(network.delayed(n))

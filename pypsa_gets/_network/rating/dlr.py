@@ -21,6 +21,7 @@ from pypsa_gets._grid.tables.schema import known_names
 from pypsa_gets._io.weather import read_weather
 from pypsa_gets._io.weather.quantities import QUANTITIES, TEMPERATURE
 from pypsa_gets._model.technologies import dlr as storage
+from pypsa_gets._model.technologies.base import checked_capital_costs
 from pypsa_gets._network.rating import heat, routes
 from pypsa_gets._network.rating.arguments import PerLine
 from pypsa_gets._network.rating.baseline import baseline_lines, store_baseline, store_on_baseline
@@ -62,6 +63,7 @@ def add_dlr(
     within_snapshot: Literal["start", "mean", "min"] = "start",
     emergency_temperature: ByLine | None = None,
     baseline: bool = False,
+    capital_cost: ByLine | None = None,
 ) -> None:
     """Rate lines by the weather: s_max_pu = the line's own s_max_pu × α.
 
@@ -111,6 +113,8 @@ def add_dlr(
     baseline
         The grid has these ratings already, as with ambient-adjusted ones. They count as untouched
         in every saving and study, and a dynamic rating replaces them on its lines.
+    capital_cost
+        Of rating each line, over the horizon. The solve then decides which lines to rate.
     """
     _refuse_scenarios(n)
     timing = Timing(n, snapshot_timezone, typical_year, max_gap, within_snapshot)
@@ -119,6 +123,7 @@ def add_dlr(
         names = _chosen(n, lines, by_line, timing)
         each = PerLine(names, n.components["Line"].static.index)
         limits = _limits(each, min_factor, max_factor)
+        costs = _capital_costs(capital_cost, names, baseline)
         if not len(names):
             return timing.warn()
 
@@ -175,6 +180,7 @@ def add_dlr(
         return store_baseline(n, names, factors, emergency)
     basis = basis_of(rater, label, given, conductor, limits)
     store_on_baseline(n, names, factors, emergency, basis)
+    storage.DLR.store_capital_costs(n, "Line", costs)
 
 
 @checked
@@ -190,6 +196,7 @@ def add_dlr_factors(
     max_gap: str | timedelta = "3h",
     within_snapshot: Literal["start", "mean", "min"] = "start",
     baseline: bool = False,
+    capital_cost: ByLine | None = None,
 ) -> None:
     """Rate lines by ready-made factors α, as from a sensor or another tool.
 
@@ -207,6 +214,7 @@ def add_dlr_factors(
     given = _factor_series(factors, all_lines, n.snapshots)
     names = _chosen(n, lines, given if isinstance(given, dict) else None, timing)
     limits = _limits(PerLine(names, all_lines), min_factor, max_factor)
+    costs = _capital_costs(capital_cost, names, baseline)
     aligned = np.empty((len(n.snapshots), len(names)), order="F")
     for i, name in enumerate(names):
         if isinstance(given, dict):
@@ -217,6 +225,8 @@ def add_dlr_factors(
     if len(names):
         store = store_baseline if baseline else store_on_baseline
         store(n, names, np.clip(aligned, *limits, out=aligned))
+    if not baseline:
+        storage.DLR.store_capital_costs(n, "Line", costs)
 
 
 @checked
@@ -286,6 +296,12 @@ def _chosen(
             "rating. Name it in `lines` to rate it anyway.",
         )
     return names[~buried]
+
+
+def _capital_costs(given: ByLine | None, lines: pd.Index, baseline: bool) -> pd.Series:
+    if baseline and given is not None:
+        raise InputError("A `baseline` rating is there already, so it has no `capital_cost`.")
+    return checked_capital_costs(given, "Line", lines)
 
 
 def _limits(each: PerLine, floor: Any, cap: Any) -> tuple[np.ndarray, np.ndarray]:

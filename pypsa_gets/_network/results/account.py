@@ -13,10 +13,11 @@ from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.combined import fitted_devices, ratings_in_use, stored_settings
 from pypsa_gets._model.technologies.topology import TOPOLOGY
+from pypsa_gets._network.bridge.building import building_notes, built_rows
 from pypsa_gets._network.results.assumptions import assumptions, rating_notes
 from pypsa_gets._network.results.display import counted, moment, number, percent
 from pypsa_gets._network.results.names import Namer
-from pypsa_gets._network.results.result import DEVICE_COLUMNS, Result
+from pypsa_gets._network.results.result import BUILT_COLUMNS, DEVICE_COLUMNS, Result
 from pypsa_gets._network.results.staleness import signed
 
 FEW_HOURS = "A few hours make most of the saving"
@@ -55,6 +56,7 @@ def accounted(
             *_other_shedding_notes(n, grid.snapshots),
             *rating_notes(n, grid.snapshots),
             *_zero_rating_notes(n, grid, result),
+            *building_notes(n, grid.snapshots),
             *marks.lost_notes(n, schema.settings(n)),
         ),
         saving_by_technology=_by_technology(n, grid, result, by_devices),
@@ -63,6 +65,7 @@ def accounted(
         else None,
         saving_from_penalties=untouched.penalties - result.penalty_cost if has_saving else None,
         devices=devices,
+        built=pd.DataFrame(built_rows(n, grid), columns=BUILT_COLUMNS),
         assumptions=assumptions(n, grid),
         _places={site: namer.place(*site) for site in sorted(sites)},
     )

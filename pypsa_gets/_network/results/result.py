@@ -16,6 +16,7 @@ from pypsa_gets._solve.gate.interface_check import INTERFACE_COLUMNS
 _OUTAGE = ["snapshot", "outage_component", "outage"]
 _LIMIT = [*_OUTAGE, "component", "name", "rating", "flow", "limit"]
 DEVICE_COLUMNS = ["technology", "component", "name", "snapshots", "lowest", "highest", "unit"]
+BUILT_COLUMNS = ["technology", "component", "name", "cost"]
 CHECK_COLUMNS = ["check", "passed", "text", "condition"]
 PRODUCTION, PENALTIES, SHEDDING = "production cost", "penalties", "shed load"
 FIXED = "investment and switching"
@@ -86,6 +87,8 @@ class Result:
     devices
         A row for each series device in use: in how many `snapshots`, and its `lowest` and `highest`
         setting.
+    built
+        A row for each device with a `capital_cost` that was built. Its `cost` is in `objective`.
     assumptions
         What the figures rest on, by topic.
     checks
@@ -122,6 +125,7 @@ class Result:
     saving_from_shedding: float | None = None
     saving_from_penalties: float | None = None
     devices: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=DEVICE_COLUMNS))
+    built: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=BUILT_COLUMNS))
     assumptions: Mapping[str, str] = field(default_factory=dict)
     checks: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=CHECK_COLUMNS))
     _places: Mapping[tuple[str, str], str] = field(default_factory=dict)  # of sites, in words

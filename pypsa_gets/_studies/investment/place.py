@@ -1,37 +1,40 @@
-"""Choose where to install devices: the best few, or the best for a budget."""
+"""Choose what to build, where and how large."""
 
 import math
 import sys
-from collections.abc import Mapping, Sequence
+import time
+from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
+from scipy.cluster.hierarchy import DisjointSet
 from tqdm import tqdm
 
-from pypsa_gets._arrays import Array
-from pypsa_gets._errors import InputError, listing
+from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.tables.kinds import checked
+from pypsa_gets._model.building import Menu, Plan, with_rows
+from pypsa_gets._model.lp.program import Program
+from pypsa_gets._network.bridge.building import capital_costs
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.calls.progress import INTERRUPTED, stop_on_interrupt
 from pypsa_gets._network.results.display import counted, number
-from pypsa_gets._solve.gate.confirm import relative_gap, verified_cost
-from pypsa_gets._solve.point import Point, cheapest
+from pypsa_gets._solve.gate.confirm import relative_gap
 from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._studies.investment.candidates import Candidates, Sizes, Technologies, checked_sizes
+from pypsa_gets._studies.investment.cost import Cost, Costs, appraisal, costs_of
+from pypsa_gets._studies.investment.operation import System
 from pypsa_gets._studies.investment.placement import Placement
+from pypsa_gets._studies.investment.ranking import ranking
 from pypsa_gets._studies.investment.selection import Selection
-from pypsa_gets._studies.investment.siting import Siting, Technologies, candidates_of, kinds_named
-from pypsa_gets._studies.investment.trials import Chosen, DeviceCandidates, Trials, solved_from
-from pypsa_gets._studies.technologies import copy_without
+from pypsa_gets._studies.technologies import Device
 
 HOURS_A_YEAR = 8760
-MOST_SNAPSHOTS = 48  # independent ones that the search looks at
-
-Costs = float | Mapping[str, float | Mapping[Any, float] | pd.Series]
 
 
 @checked
@@ -41,12 +44,17 @@ def place(
     *,
     budget: float | None = None,
     costs: Costs | None = None,
+    sizes: Sizes | None = None,
+    projects: Mapping[str, Any] | None = None,
     technologies: Technologies = None,
     snapshots: Any = None,
     time_limit: float | None = None,
     **options: Any,
 ) -> Placement:
-    """Choose the devices that save most, among those declared on `n`, which stays as it is.
+    """Choose the devices that net most, among those declared on `n`, which stays as it is.
+
+    The aim is the annual saving less the devices' annual costs, where the snapshots, with their
+    weights, stand for a year.
 
     Parameters
     ----------
@@ -55,92 +63,103 @@ def place(
     budget
         The most that they may cost a year.
     costs
-        A device's cost a year: one number, or by technology a number or a Series by name, as in
-        `{"dlr": 20_000, "vid": 90_000}`. The aim is then the annual saving less these costs,
-        where the snapshots, with their weights, stand for a year.
+        A device's cost a year, as a number or a `Cost`: one for all, or by technology one or a
+        Series by name, as in `{"dlr": 20_000, "vid": Cost(capital=1e6)}`. A technology that it
+        does not name costs its declared `capital_cost`, scaled to a year.
+    sizes
+        By technology `{size: cost}`, of which a branch takes one at most: a reconductoring factor,
+        a VID's range or an SSSC's voltage. They replace the declared size. If the technology is
+        declared nowhere, every branch that can take it is a candidate.
+    projects
+        By name, devices that are built together or not at all, as in `{"north": [("dlr", "1"),
+        ("sssc", "2")]}`. Bare names, as in `["1", "2"]`, tie each technology on those branches.
     technologies
         Keys such as "dlr", "vid", "splitting" and "switching". By default, all that are declared.
         The others count as installed.
     snapshots
         Some of the network's snapshots. By default, all.
     time_limit
-        Seconds, after which the best sets found so far are taken.
+        Seconds, after which the best plan found so far is taken, with its bound.
     **options
-        As for `optimize`.
+        As for `optimize`. `mip_gap` also ends the search for a plan.
     """
-    _check_limits(count, budget, costs)
+    sizes = checked_sizes(sizes)
     network.refuse_scenarios(n)
+    declared = capital_costs(n)
+    _check_limits(count, budget, costs is not None or bool(sizes or declared))
     snapshots = network.snapshot_index(n, snapshots)
     by_period = bool(options.get("multi_investment_periods"))
     hours = float(network.cost_weights(n, snapshots, by_period).sum())
     if not hours > 0:
         raise InputError("The snapshots have no weight in the objective, so nothing can be saved.")
     years = hours / HOURS_A_YEAR
-    copy = network.copy_without_model(n)
-    candidates = candidates_of(copy, snapshots, technologies)
-    annual_costs = _annual_costs(candidates, costs)
+    declared = {key: own / years for key, own in declared.items()}
 
     with stop_on_interrupt() as stop, _progress(options.get("progress")) as bar:
-        effort = Budget.lasting(checked_time_limit(time_limit), stop)
-        siting = Siting.of(copy, snapshots, candidates, options)
-        sample, weights = siting.sample(MOST_SNAPSHOTS)
-        selection = Selection(
-            Trials([siting.parts[k].linearised(siting.points[k]) for k in sample], weights),
-            annual_costs * years,
-            math.inf if budget is None else budget * years,
-            len(candidates) if count is None else count,
-            effort.part(0.7),
-            bar.update,
+        began, effort = time.monotonic(), Budget.lasting(checked_time_limit(time_limit), stop)
+        candidates = Candidates.of(network.copy_without_model(n), snapshots, technologies, sizes)
+        prices, together = (
+            costs_of(candidates, costs, sizes, declared),
+            candidates.projects(projects),
         )
-        sets = selection.run()
-        was_cut_short = selection.effort.spent
-        operating = _true_costs(siting, selection.trials, sample, sets)
-        gains = operating[0] - operating - [annual_costs[list(c)].sum() * years for c in sets]
-        size = int(np.argmax(gains >= gains.max() - selection.noise))
+        annual = np.array([each.annual if isinstance(each, Cost) else each for each in prices])
+        menu = replace(candidates.menu, cost=annual * years)
+        rules, units = _rules(candidates, menu, count, budget and budget * years, together)
+        system = System.of(candidates, menu, options, effort, bar.update)
+        # The chosen grid's own solve takes about as long as this first one.
+        left = Budget(effort.deadline - (time.monotonic() - began), stop=stop)
+        selection = Selection(system, rules, units, count, system.options.gap)
+        selection.run(left.part(0.7))
+        selection.complete(candidates.largest, left.part(0.6))
+        ranked = ranking(candidates, system, left.part(0.6))
+        plan, operation = selection.best, system.operation
 
-    left_out = [d for k, d in enumerate(candidates.devices) if k not in sets[size]]
-    placed = copy_without(n, left_out)
-    solved = {
-        label: optimize(each, snapshots, time_limit=_seconds(effort, share), **options)
-        for label, each, share in (("chosen", placed, 0.5), ("all", copy, 1.0))
-        if label == "chosen" or not effort.spent
-    }
-    result = solved["chosen"]
-    notes = _notes(selection, len(sample), len(siting.parts), was_cut_short)
-    if costs is not None and abs(years - 1) > 0.01:
+    placed = candidates.network(plan)
+    is_timed = (effort.timed or stop.requested) and not operation.is_convex
+    result = optimize(placed, snapshots, time_limit=effort.seconds if is_timed else None, **options)
+    found, curve = operation.costs[plan], selection.curve()
+    known = operation.costs | {plan: result.objective}
+    saving, price = system.cost - result.objective, float(annual[list(plan)].sum())
+    losses = [operation.costs.get(plan - {k}, math.nan) - found for k in sorted(plan)]
+    devices = candidates.table().assign(project=_project_names(candidates, together))
+    devices = devices.iloc[sorted(plan)].reset_index(drop=True)
+    bound, notes = selection.bound / years, _notes(selection)
+    if annual.any() and abs(years - 1) > 0.01:
         notes.append(
             f"Annual figures are scaled: the {hours:,.6g} hours solved stand for the "
             f"{HOURS_A_YEAR:,} of a year, so each counts {1 / years:,.4g} times."
         )
-    if count is not None and size < count and not was_cut_short:
-        notes.append(f"No set of more than {counted(size, 'device')} was found to do better.")
-    if relative_gap(result.objective, operating[size]) > options.get("mip_gap", 1e-4):
+    if relative_gap(result.objective, found) > system.options.gap:
         notes.append(
-            f"The solved network costs {number(result.objective - operating[size], 2)} more than "
-            "the best operation found for these devices."
+            f"The solved network costs {number(result.objective - found, 2)} more than the best "
+            "operation found for these devices. The saving is that of the solved network."
         )
-    operating[size] = min(operating[size], result.objective)
-    lowest = min(solved["all"].objective, *operating) if "all" in solved else None
-    chosen = sorted(sets[size])
+    if (excess := saving / years - price - bound) > 1e-6 * (abs(system.cost) + 100) / years:
+        notes.append("The bound lay below the plan's own net saving, so it is withdrawn.")
+        bound = math.inf
+    elif excess > 0:  # by the solvers' tolerances
+        bound += excess
+    lowest = min(known.values()) if candidates.largest in known else None
     return Placement(
-        devices=candidates.table()
-        .assign(annual_cost=annual_costs)
-        .iloc[chosen]
-        .reset_index(drop=True),
-        saving=float(operating[0] - operating[size]),
-        curve=_curve(candidates, sets, operating, annual_costs, years),
-        potential=None if lowest is None else float(operating[0] - lowest),
+        devices=devices.join(
+            appraisal([prices[k] for k in sorted(plan)], np.divide(losses, years))
+        ),
+        saving=saving,
+        net_saving=saving / years - price,
+        upper_bound=bound,
+        curve=_curve(candidates, {each: known[each] for each in curve}, annual, years),
+        potential=None if lowest is None else system.cost - lowest,
         years=years,
-        ranking=siting.ranking(),
+        ranking=ranked,
         network=network.copy_without_model(placed),
         result=result,
-        exhaustive=selection.is_exhaustive and len(sample) == len(siting.parts),
+        exhaustive=selection.is_exhaustive or selection.is_proven,
         notes=(*notes, *[INTERRUPTED] * stop.requested),
     )
 
 
-def _check_limits(count: Any, budget: Any, costs: Any) -> None:
-    if count is None and costs is None:
+def _check_limits(count: Any, budget: Any, has_costs: bool) -> None:
+    if count is None and not has_costs:
         raise InputError(
             "Say how many devices to place (`count`), or what they cost (`costs`), "
             "which a `budget` needs too."
@@ -151,92 +170,82 @@ def _check_limits(count: Any, budget: Any, costs: Any) -> None:
         raise InputError(f"`count` must be a whole number of at least 1, not {count!r}.")
     if budget is not None and not (isinstance(budget, Real) and float(budget) >= 0):
         raise InputError(f"`budget` must be a number of 0 or more, not {budget!r}.")
-    if budget is not None and costs is None:
+    if budget is not None and not has_costs:
         raise InputError("A `budget` needs the devices' annual `costs`.")
 
 
-def _annual_costs(candidates: DeviceCandidates, costs: Costs | None) -> Array:
-    if costs is None:
-        return np.zeros(len(candidates))
-    by_kind: dict[str, Any] = dict.fromkeys(candidates.kind, costs)
-    if isinstance(costs, Mapping | pd.Series):
-        given = dict(costs)
-        by_kind = dict(zip(kinds_named(given, "costs"), given.values(), strict=True))
-    if missing := sorted(set(candidates.kind) - set(by_kind)):
-        raise InputError(f"`costs` has no entry for {listing(missing)}.")
-    for kind, value in by_kind.items():
-        if isinstance(value, Mapping | pd.Series):
-            by_kind[kind] = {str(name): cost for name, cost in value.items()}
-    annual = []
-    for device in candidates.devices:
-        own = by_kind[device.technology]
-        cost = own.get(device.name) if isinstance(own, dict) else own
-        if not (isinstance(cost, Real) and 0 <= float(cost) < math.inf):
-            raise InputError(f"`costs` needs a number of 0 or more for {device}, not {cost!r}.")
-        annual.append(float(cost))
-    return np.array(annual)
+def _rules(
+    candidates: Candidates,
+    menu: Menu,
+    count: int | None,
+    budget: float | None,
+    projects: list[tuple[str, list[Device]]],
+) -> tuple[Program, list[int]]:
+    """The menu's program within the study's limits; and by item, the set that it is built with."""
+    program, sizes = menu.program(), dict[Device, list[int]]()
+    for k, item in enumerate(candidates.items):
+        sizes.setdefault(item.device, []).append(k)
+    if count is not None:
+        program = with_rows(program, [dict.fromkeys(range(len(menu)), 1.0)], -math.inf, count)
+    if budget is not None:
+        shares = menu.cost / budget if budget else menu.cost > 0
+        program = with_rows(program, [dict(enumerate(shares * 1.0))], -math.inf, float(budget > 0))
+    sets, ties = DisjointSet(sizes), []
+    for _, (first, *others) in projects:
+        ties += [
+            dict.fromkeys(sizes[first], 1.0) | dict.fromkeys(sizes[other], -1.0)
+            for other in others
+            if sets.merge(first, other)
+        ]
+    units = [sizes[sets[item.device]][0] for item in candidates.items]
+    return with_rows(program, ties, 0.0, 0.0), units
+
+
+def _project_names(candidates: Candidates, projects: list[tuple[str, list[Device]]]) -> list[str]:
+    return [
+        ", ".join(name for name, members in projects if item.device in members)
+        for item in candidates.items
+    ]
 
 
 def _progress(shown: bool | None) -> "tqdm[Any]":
     if shown is None:
         shown = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(disable=not shown, leave=False, bar_format="Placing {elapsed}, {n} sets tried")
+    return tqdm(disable=not shown, leave=False, bar_format="Placing {elapsed}, {n} plans solved")
 
 
-def _seconds(effort: Budget, share: float) -> float | None:
-    return effort.seconds * share if effort.timed or effort.spent else None
-
-
-def _true_costs(siting: Siting, trials: Trials, sample: Array, sets: Sequence[Chosen]) -> Array:
-    """By set: the cost over every snapshot, without the search's chords and weights."""
-    searched = {position: k for k, position in enumerate(sample.tolist())}
-    costs = np.zeros(len(sets))
-    for position, (part, bare) in enumerate(zip(siting.parts, siting.points, strict=True)):
-        points: dict[Chosen, Point | None] = {}
-        for chosen in sets:
-            if position not in searched:
-                near = cheapest([bare, *(p for c, p in points.items() if c < chosen)])
-                points[chosen] = solved_from(part, chosen, near) if chosen else bare
-                continue
-            point = trials.points[chosen][searched[position]]
-            if point and trials.parts[searched[position]] is not part:
-                point = part.operated(part.fitted(chosen), point)
-            points[chosen] = point
-        costs += [verified_cost(part.fitted(chosen), point) for chosen, point in points.items()]
-    return costs
-
-
-def _notes(selection: Selection, sampled: int, snapshots: int, was_cut_short: bool) -> list[str]:
-    tried = counted(len(selection.gains) - 1, "set")
-    notes = [
-        f"Every allowed set was tried: {tried}."
-        if selection.is_exhaustive
-        else f"The search tried {tried}{' before its time ran out' * was_cut_short}, and does "
-        "not prove that no other saves more."
-    ]
-    if sampled < snapshots:
+def _notes(selection: Selection) -> list[str]:
+    count, was_cut_short = selection.count, selection.was_cut_short
+    operation, plan, notes = selection.system.operation, selection.best, []
+    tried = counted(len(operation.costs) - 1, "plan")
+    if selection.is_exhaustive:
+        notes.append(f"Every allowed plan was tried: {tried}.")
+    elif not selection.is_proven:
+        ending = "its time ran out" if was_cut_short else "its effort was spent"
+        notes.append(f"The search solved {tried} before {ending}. Another may net up to the bound.")
+    if not (operation.is_convex or selection.is_proven):
         notes.append(
-            f"The sets were chosen on a weighted sample of {sampled} snapshots. The figures are "
-            f"for all {snapshots:,}."
+            "With VIDs, switching, commitment, losses or extendable candidates the bound is that "
+            "of a relaxation, and may lie far above the best plan."
         )
+    if count is not None and len(plan) < count and not was_cut_short:
+        notes.append(f"No set of more than {counted(len(plan), 'device')} was found to do better.")
+    if any(plan - {k} not in operation.costs for k in plan):
+        notes.append("The time ran out before each device's own saving was found.")
     return notes
 
 
 def _curve(
-    candidates: DeviceCandidates,
-    sets: Sequence[Chosen],
-    costs: Array,
-    annual_costs: Array,
-    years: float,
+    candidates: Candidates, costs: Mapping[Plan, float], annual: Any, years: float
 ) -> pd.DataFrame:
-    saving = costs[0] - costs
-    prices = np.array([annual_costs[list(chosen)].sum() for chosen in sets])
+    cost = np.array(list(costs.values()))
+    saving, prices = cost[0] - cost, np.array([annual[list(plan)].sum() for plan in costs])
     columns = {
-        "cost": costs,
+        "cost": cost,
         "saving": saving,
         "annual_saving": saving / years,
         "annual_cost": prices,
         "net_annual_saving": saving / years - prices,
-        "devices": [tuple(str(candidates.devices[k]) for k in sorted(c)) for c in sets],
+        "devices": [tuple(str(candidates.items[k]) for k in sorted(plan)) for plan in costs],
     }
-    return pd.DataFrame(columns).rename_axis("count")
+    return pd.DataFrame(columns, pd.Index(list(map(len, costs)), name="count"))

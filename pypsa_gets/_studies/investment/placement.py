@@ -1,5 +1,6 @@
 """What `place` returns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,22 @@ from typing import Any
 import pandas as pd
 import pypsa
 
+from pypsa_gets._errors import InputError, listing
 from pypsa_gets._network.results import display
 from pypsa_gets._network.results.display import counted, number, percent
 from pypsa_gets._network.results.result import Result
+
+_TABLES = ("curve", "devices", "ranking")
+_APPRAISAL = {  # column: heading and decimals
+    "mvar": ("MVAr", 1),
+    "capital": ("Capital", 0),
+    "annual_cost": ("Annual cost", 0),
+    "annual_saving": ("Annual saving", 0),
+    "benefit_cost_ratio": ("Benefit/cost", 2),
+    "payback_years": ("Payback, years", 1),
+    "npv": ("NPV", 0),
+}
+_CHANGES_SHOWN = 4
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -19,9 +33,16 @@ class Placement(display.Printable):
     Attributes
     ----------
     devices
-        A row for each chosen device: `technology`, `component`, `name` and `annual_cost`.
+        A row for each chosen device: `technology`, `component`, `name`, its size in `sizing`, a
+        series device's rating in `mvar`, its `project`, `annual_cost` and `capital`. Its
+        `annual_saving` is what is lost if it alone is left out, from which come its
+        `benefit_cost_ratio`, `payback_years` and `npv`.
     saving
         What they save over the snapshots, against the grid with no candidate installed.
+    net_saving
+        The annual saving less the devices' annual costs.
+    upper_bound
+        No allowed choice nets more.
     curve
         By number of devices, the best set found: its operating `cost`, `saving`, `annual_saving`,
         `annual_cost`, `net_annual_saving` and `devices` in words.
@@ -34,7 +55,7 @@ class Placement(display.Printable):
     network, result
         A solved copy of the network with only the chosen candidates, and its `Result`.
     exhaustive
-        Whether every allowed set was tried.
+        Whether every allowed set was tried, or ruled out by the bound.
     notes
         What a reader of the figures should know.
     """
@@ -49,19 +70,31 @@ class Placement(display.Printable):
     result: Result
     exhaustive: bool
     notes: tuple[str, ...] = ()
+    net_saving: float = math.nan
+    upper_bound: float = math.inf
+
+    @property
+    def gap(self) -> float:
+        """(upper_bound − net_saving) / upper_bound."""
+        room = self.upper_bound - self.net_saving
+        if room <= 1e-8 * abs(self.curve.cost[0]) / self.years:
+            return 0.0
+        return room / self.upper_bound if 0 < self.upper_bound < math.inf else math.inf
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON values."""
         figures = {k: v for k, v in vars(self).items() if k not in ("network", "result")}
-        return {**display.plain(figures), "result": self.result.to_dict()}
+        return {**display.plain(figures | {"gap": self.gap}), "result": self.result.to_dict()}
 
-    def to_csv(self, path: display.FilePath) -> None:
-        """Write `curve`."""
-        display.write_csv(self.curve, path)
+    def to_csv(self, path: display.FilePath, table: str = "curve") -> None:
+        """Write a table: "curve", "devices" or "ranking"."""
+        if table not in _TABLES:
+            raise InputError(f"`table` takes {listing(_TABLES)}, not {table!r}.")
+        display.write_csv(getattr(self, table), path)
 
     def _headline(self) -> str:
         if self.devices.empty:
-            return "No device pays."
+            return "No device pays." if self.exhaustive else "No device was found to pay."
         bare = self.curve.cost[0]
         share = f" ({percent(self.saving / abs(bare), 2)})" if bare else ""
         amount = number(self.saving, display.money_decimals(bare))
@@ -86,16 +119,42 @@ class Placement(display.Printable):
             cells["Annual cost"] = curve.annual_cost.apply(number)
             cells["Net"] = curve.net_annual_saving.apply(number)
         sets = list(curve.devices)
-        changes = [
-            ", ".join(
-                [f"+ {device}" for device in now if device not in before]
-                + [f"− {device}" for device in before if device not in now]
-            )
-            for before, now in zip([(), *sets], sets, strict=False)
-        ]
+        changes = []
+        for before, now in zip([(), *sets], sets, strict=False):
+            words = [f"+ {device}" for device in now if device not in before]
+            words += [f"− {device}" for device in before if device not in now]
+            more = [f"and {len(words) - _CHANGES_SHOWN} more"] * (len(words) > _CHANGES_SHOWN)
+            changes.append(", ".join(words[:_CHANGES_SHOWN] + more))
         return pd.DataFrame({**cells, "Change in the best set": changes})
 
+    def _figures(self) -> list[str]:
+        """In sentences: what the saving is made of, and how far from the best it can be."""
+        texts, result, bare = [], self.result, self.curve.cost[0]
+        if result.static_baseline is not None and math.isclose(result.static_baseline, bare):
+            decimals = display.money_decimals(bare)
+            words = [f"{cause} {number(amount, decimals)}" for cause, amount in result._causes()]
+            texts += [f"By cause: {'; '.join(words)}."] * bool(words)
+        if self.curve.annual_cost.any():
+            net = f"Net of its costs the plan saves {number(self.net_saving)} a year. "
+            bound = f"{net}No plan nets more than {number(self.upper_bound)}"
+        else:
+            most = number(self.upper_bound * self.years, display.money_decimals(bare))
+            bound = f"No allowed plan saves more than {most}"
+        return [*texts, f"{bound}, a gap of {percent(self.gap, 2)}."]
+
+    def _device_cells(self) -> pd.DataFrame:
+        """The figures of `devices`, but for those that are unknown or 0 throughout."""
+        devices, cells = self.devices, {}
+        if devices.project.any():
+            cells["Project"] = devices.project
+        for column, (heading, decimals) in _APPRAISAL.items():
+            if devices[column].abs().between(0, math.inf, "neither").any():
+                cells[heading] = devices[column].apply(number, decimals=decimals)
+        return pd.DataFrame(cells, devices.index)
+
     def _parts(self) -> Sequence[str | pd.DataFrame]:
-        chosen = [f"  {device}" for device in self.curve.devices[len(self.devices)]]
+        chosen = self._device_cells()
+        chosen.insert(0, "Device", list(self.curve.devices[len(self.devices)]))
         notes = (f"Note: {note}" for note in self.notes)
-        return [self._headline(), *chosen, self._cells(), *notes]
+        tables = [chosen, self._cells()] if len(chosen) else [self._cells()]
+        return [self._headline(), *self._figures(), *tables, *notes]

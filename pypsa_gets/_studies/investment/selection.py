@@ -1,147 +1,224 @@
-"""The search for the best set of devices of each size.
-
-A device can lower the cost only where the duals say that it is worth something. So sets grow by
-the devices that their own duals favour, and a few sets of each size go on: the best, and the most
-promising, since two devices in series or in parallel may save only together.
-"""
+"""The best plan, a bound on every other, and the best plan of each number of devices."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, islice
 
 import numpy as np
 
-from pypsa_gets._arrays import Array
+from pypsa_gets._model.building import Plan
+from pypsa_gets._model.lp.program import Program
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._studies.investment.trials import Chosen, Trials
+from pypsa_gets._studies.investment.benders import Benders, Row
+from pypsa_gets._studies.investment.convex import ConvexCost
+from pypsa_gets._studies.investment.operation import System
 
-ENUMERATED_UP_TO = 40_000  # sets × coefficients of their LPs
+# Without a time limit the effort is counted, so that a run repeats exactly. A round counts the
+# coefficients of its master problem, and so many for each snapshot that it solves.
+_WORK = 700_000
+_SNAPSHOT_WORK = 1.5
+_SEARCHED_WORK = 100  # where each takes a search
+_LEAST_WORK = 2000
+ENUMERATED_UP_TO = 40_000  # plans × coefficients of their LPs, where no cut is a proof
 _SMALLEST_LP = 200  # coefficients; anything smaller takes as long
-_SHORTLIST = 6
-_IDLE_SIZES = 2  # larger sets that gain nothing, before the search ends
+_FAILURES = 8  # plans in a row that gain nothing, after which estimates are looked at no further
+_SMALL_PLANS = 8  # up to this many devices, each number gets a search of its own
+_CURVE_WORK = 130_000  # a longer curve leaves out some numbers
 
 
 @dataclass
 class Selection:
-    """Maximises the saving less the devices' prices, which stay within the budget."""
+    """`units` gives each item the number of its project, or else one of its own."""
 
-    trials: Trials
-    prices: Array  # by candidate, in the units of the objective
-    budget: float
-    most: int
-    effort: Budget
-    tried: Callable[[], object]
-    gains: dict[Chosen, float] = field(default_factory=lambda: {frozenset(): 0.0})
+    system: System
+    rules: Program
+    units: Sequence[int]
+    count: int | None
+    gap: float
+    bound: float = math.inf  # on the net saving over the snapshots
     is_exhaustive: bool = False
+    was_cut_short: bool = False
+    main: Benders = field(init=False)
 
-    def run(self) -> list[Chosen]:
-        """The best set of each size, from none upwards."""
-        count = len(self.prices)
-        most = min(self.most, int((np.cumsum(np.sort(self.prices)) <= self._ceiling).sum()))
-        size = sum(max(part.opf.size, _SMALLEST_LP) for part in self.trials.parts)
-        if sum(math.comb(count, k) for k in range(1, min(most, 20) + 1)) * size <= ENUMERATED_UP_TO:
-            for k in range(1, most + 1):
-                self._try(map(frozenset, combinations(range(count), k)))
-                self._deepen(self._ranked(k))
-            self.is_exhaustive = not self.effort.spent
+    def __post_init__(self) -> None:
+        self.main = Benders(self.system, self.rules, self.system.cost)
+        self.bound = self.main.bound
+
+    @property
+    def best(self) -> Plan:
+        return self.main.best() or frozenset()
+
+    @property
+    def is_proven(self) -> bool:
+        return self._is_close(self.bound, self.main.net(self.best))
+
+    def run(self, effort: Budget) -> None:
+        main, seconds = self.main, effort.seconds
+        if main.operation.is_convex:
+            self._prove(main, effort.with_trials(_WORK))
+            self.bound = main.bound
+        elif (plans := self._few_plans()) is not None:
+            self._enumerate(plans, effort)
         else:
-            self._grow(most)
-        return [self._ranked(k)[0] for k in range(max(map(len, self.gains)) + 1)]
+            self._bound(effort.part(0.2))
+            self._start(effort.part(0.3))
+            self._search(None, effort.with_trials(_WORK))
+        self.was_cut_short = effort.seconds <= 0.05 * seconds < math.inf
+
+    def complete(self, everything: Plan, effort: Budget) -> None:
+        """Solve the plans that the tables need: without each device, with all, and the curve's."""
+        self._prune(effort)
+        self.main.operation.value([everything], everything, effort)
+        self._fill_curve(effort)
+        self._prune(effort)
+
+    def curve(self) -> list[Plan]:
+        """The best that is known of each number of devices, and the best of all among them."""
+        best = self.best
+        sizes = {len(plan) for plan in self.main.operation.costs if len(plan) <= self._longest}
+        plans = (best if size == len(best) else self.main.best(size) for size in sorted(sizes))
+        return [plan for plan in plans if plan is not None]
 
     @property
-    def noise(self) -> float:
-        return 1e-7 * abs(self.trials.cost(frozenset())) + 1e-7
+    def _longest(self) -> int:
+        """One more than the best shows what the next device would add."""
+        return min(len(self.best) + 1, self.count or len(self.units))
 
-    @property
-    def _ceiling(self) -> float:
-        return self.budget * (1 + 1e-9)
+    def _fill_curve(self, effort: Budget) -> None:
+        """Take the least missed devices off the best plan one by one. Search if they are few."""
+        most = self._longest
+        main, best, effort = self.main, self.best, effort.with_trials(_WORK / 4)
+        operation, chain, plan = main.operation, [], best
+        losses = {k: main.net(best - {k}) for k in best if best - {k} in operation.costs}
+        for k in sorted(best, key=lambda k: -losses.get(k, 0.0)):
+            plan = frozenset(other for other in plan if self.units[other] != self.units[k])
+            chain.append(plan)
+        work = operation.snapshots * (_SNAPSHOT_WORK if operation.is_convex else _SEARCHED_WORK)
+        operation.value(chain[:: math.ceil(len(chain) * work / _CURVE_WORK) or 1], best, effort)
+        if most > _SMALL_PLANS or self.is_exhaustive:
+            return
+        for size in (size for size in range(1, most + 1) if size != len(best)):
+            share = effort.part(1 / (most + 1 - size))
+            if operation.is_convex:
+                self._descend(main, [self._count(size)], size, share)
+            else:
+                self._search(size, share)
 
-    def _grow(self, most: int) -> None:
-        idle = 0
-        for size in range(1, most + 1):
-            record = max(self.gains.values())
-            for rank, parent in enumerate(self._beam(size - 1)):
-                width = (
-                    _SHORTLIST * 2 if size == 1 else _SHORTLIST if rank == 0 else _SHORTLIST // 2
+    def _prune(self, effort: Budget) -> None:
+        """Solve the best plan without each device. If that nets as much, it is the best plan.
+
+        The likely ones go first, since every change of the plan starts the others afresh.
+        """
+        main, plan = self.main, None
+        while plan != (plan := self.best):
+            units = [frozenset(k for k in plan if self.units[k] == self.units[own]) for own in plan]
+            doubtful, operation = units, main.operation
+            while doubtful and operation.is_convex:
+                best = self.best
+                enough = main.net(best) - self.system.noise
+                doubtful = [
+                    own for own in doubtful if own <= best and main.promise(best - own) > enough
+                ]
+                operation.value((best - own for own in doubtful), best, effort)
+                known = (own for own in doubtful if best - own in operation.costs)
+                doubtful = [
+                    own for own in known if self.best != best and main.net(best - own) > enough
+                ]
+            if plan == self.best:
+                operation.value(
+                    [*(plan - {k} for k in plan), *(plan - own for own in units)], plan, effort
                 )
-                self._try(self._children(parent, width))
-            if not self._ranked(size):
-                return
-            self._deepen(self._ranked(size)[:_SHORTLIST])
-            self._swap(size)
-            idle = idle + 1 if max(self.gains.values()) <= record + self.noise else 0
-            if idle > _IDLE_SIZES or self.effort.spent:
-                return
 
-    def _swap(self, size: int) -> None:
-        """Replace one device of the best set, for as long as that gains."""
-        best: Chosen = frozenset()
-        while size > 1 and best != (best := self._ranked(size)[0]):
-            fewer = [best - {device} for device in sorted(best)]
-            self._try(fewer)
-            # The devices that would be missed least.
-            known = sorted(filter(self.gains.__contains__, fewer), key=lambda c: -self.gains[c])
-            for parent in known[:3]:
-                self._try(self._children(parent, _SHORTLIST // 2 + 1))
+    def _prove(self, benders: Benders, effort: Budget) -> None:
+        """Most of the effort goes into the bound, and the rest into the best plan's cheap items."""
+        benders.relax(effort.part(0.5))
+        if not self._descend(benders, [], None, effort.part(0.7)):
+            self._descend(benders, benders.like(benders.best() or frozenset()), None, effort)
+            self._descend(benders, [], None, effort)
 
-    def _try(self, sets: Iterable[Chosen]) -> None:
-        for chosen in sets:
-            if self.effort.spent:
-                return
-            if chosen not in self.gains and self._price(chosen) <= self._ceiling:
-                self.gains[chosen] = self._gain(chosen)
-                self.tried()
+    def _descend(
+        self,
+        benders: Benders,
+        rows: list[Row],
+        size: int | None,
+        effort: Budget,
+        patience: float = math.inf,
+    ) -> bool:
+        """Visit the master's plans until too many in a row gain nothing. True if none is left."""
+        failures = 0
+        while not effort.spent and failures < patience:
+            best = benders.best(size)
+            reached = -math.inf if best is None else benders.net(best)
+            if not rows and self._is_close(benders.bound, reached):
+                return True
+            operation = benders.operation
+            each = _SNAPSHOT_WORK if operation.is_convex else _SEARCHED_WORK
+            effort.spend(max(benders.size + each * operation.snapshots, _LEAST_WORK))
+            if not benders.step(rows, best, self.gap, effort):
+                return True
+            failures = failures + 1 if benders.best(size) == best else 0
+        return False
 
-    def _deepen(self, sets: Iterable[Chosen]) -> None:
-        """A first try's short search can miss actions that pay only together."""
-        for chosen in sets:
-            if not self.effort.spent:
-                self.trials.deepen(chosen)
-                self.gains[chosen] = self._gain(chosen)
+    def _search(self, size: int | None, effort: Budget) -> None:
+        """Estimates hold only near their plan, so the master goes a few devices from the best."""
+        main, radius, units = self.main, 1, np.array(self.units)
+        weights = 1 / np.bincount(units, 1 / np.bincount(main.menu.device)[main.menu.device])[units]
+        while radius <= 3 and not effort.spent and not (size is None and self.is_proven):
+            centre = main.best(size) or main.best(size and size - 1) or frozenset()
+            main.visit(centre)
+            away = {k: -weight if k in centre else weight for k, weight in enumerate(weights)}
+            near = (away, -math.inf, radius - weights[list(centre)].sum() + 1e-6)
+            rows = [near] if size is None else [near, self._count(size)]
+            self._descend(main, rows, size, effort, _FAILURES)
+            radius = radius + 1 if main.best(size) in (centre, None) else 1
 
-    def _gain(self, chosen: Chosen) -> float:
-        return self.trials.cost(frozenset()) - self.trials.cost(chosen) - self._price(chosen)
+    def _start(self, effort: Budget) -> None:
+        """From the best ratings and SSSCs for the grid with no VID and no switching."""
+        if held := self.system.modelled(ConvexCost.held, effort):
+            benders = Benders(held, self.rules, held.cost)
+            self._prove(benders, effort.with_trials(_WORK / 2))
+            if not effort.stop.requested:
+                self.main.visit(benders.best() or frozenset())
 
-    def _price(self, chosen: Chosen) -> float:
-        return float(self.prices[list(chosen)].sum())
+    def _bound(self, effort: Budget) -> None:
+        relaxed = self.system.modelled(ConvexCost.relaxed, effort)
+        if relaxed and not any(window.has_guessed_ranges for window in relaxed.windows):
+            benders = Benders(relaxed, self.rules, self.system.cost)
+            self._prove(benders, effort.with_trials(_WORK / 8))
+            self.bound = min(self.bound, benders.bound)
 
-    def _ranked(self, size: int) -> list[Chosen]:
-        """The best first; among equals, the one tried first."""
-        alike = [chosen for chosen in self.gains if len(chosen) == size]
-        return sorted(alike, key=lambda chosen: -np.round(self.gains[chosen] / self.noise))
+    def _enumerate(self, plans: list[Plan], effort: Budget) -> None:
+        main, bounds = self.main, self.main.operation.bounds
+        for plan in plans:
+            if effort.seconds > 0:
+                main.visit(plan)
+        if set(plans) <= bounds.keys():
+            self.is_exhaustive, prices = True, main.menu.cost
+            least = min(bounds[plan] + prices[list(plan)].sum() for plan in plans)
+            self.bound = min(self.bound, self.system.cost - least)
+        if not self.is_proven:
+            self._bound(effort)
 
-    def _beam(self, size: int) -> list[Chosen]:
-        ranked = self._ranked(size)
-        beam = ranked[:2]
-        if size and self.budget < math.inf:
-            beam.append(max(ranked, key=lambda c: self.gains[c] / max(self._price(c), self.noise)))
-        rest = [c for c in ranked if c not in beam and self.gains[c] > -math.inf]
-        if rest and not self.effort.spent:
-            rest = rest[: 2 * _SHORTLIST]
-            beam += sorted(rest, key=lambda c: -self.gains[c] - self._promise(c).max())[:2]
-        return list(dict.fromkeys(beam))
+    def _few_plans(self) -> list[Plan] | None:
+        """All that are allowed, unless they are too many to solve."""
+        count, windows = len(self.main.menu), self.system.windows
+        size = sum(max(w.static.size, _SMALLEST_LP * w.static.snapshots) for w in windows)
+        most = ENUMERATED_UP_TO // size
 
-    def _promise(self, chosen: Chosen) -> Array:
-        """By candidate: its estimate less its price, or −∞ if it is of no use or unaffordable."""
-        estimates = self.trials.estimates(chosen)
-        usable = (estimates > self.noise) & (self.prices + self._price(chosen) <= self._ceiling)
-        return np.where(usable, estimates - self.prices, -np.inf)
+        def allowed() -> Iterator[Plan]:
+            for length in range(min(self.count or count, count) + 1):
+                if math.comb(count, length) > 50 * most:  # too many even to look through
+                    yield from [frozenset()] * (most + 1)
+                yield from filter(
+                    self.main.allows, map(frozenset, combinations(range(count), length))
+                )
 
-    def _children(self, parent: Chosen, width: int) -> list[Chosen]:
-        """Estimates do not compare well across technologies, so each gets its own shortlist."""
-        if self.effort.spent:
-            return []
-        promise, kinds = self._promise(parent), self.trials.parts[0].candidates.kind
-        order = np.argsort(-promise, kind="stable")
-        order = order[promise[order] > -np.inf]
-        present = list(dict.fromkeys(kinds[order]))
-        each = max(-(-width // max(len(present), 1)), 2)
-        shortlists = [order[kinds[order] == kind][:each].tolist() for kind in present]
-        picks = [own[rank] for rank in range(each) for own in shortlists if rank < len(own)]
-        if self.budget < math.inf:
-            value = promise[order] / np.maximum(self.prices[order], self.noise)
-            picks += order[np.argsort(-value, kind="stable")[:2]].tolist()
-        # What has proved itself alone, whatever its estimate is now.
-        proven = [k for single in self._ranked(1) for k in single if promise[k] > -np.inf]
-        return [parent | {k} for k in dict.fromkeys(picks + proven[:2])]
+        plans = list(islice(allowed(), most + 1))
+        return plans if len(plans) <= most else None
+
+    def _count(self, size: int) -> Row:
+        return dict.fromkeys(range(len(self.main.menu)), 1.0), size, size
+
+    def _is_close(self, bound: float, net: float) -> bool:
+        return bound - net <= max(self.gap * abs(bound), self.system.noise)

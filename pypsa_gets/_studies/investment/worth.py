@@ -5,43 +5,53 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._grid.grid import Grid
-from pypsa_gets._grid.topology.actions import UNTOUCHED, Action
-from pypsa_gets._grid.topology.catalogue import Candidates, Catalogue
+from pypsa_gets._grid.topology.catalogue import Listing, list_actions
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import SeriesDevice
 from pypsa_gets._solve.kernel.compiled.rows import case_flows, weigh_case
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Point
+from pypsa_gets._studies.investment.windows import Window
 
 _MOST_SITES = 150  # of each kind: those where an angle offset is worth most
+_SPLITS_PER_SITE = 256
 _NOTHING = 1e-7
 
 
-def rating_savings(opf: Opf, wider_opf: Opf, point: Point) -> Array:
-    """By branch: each limit's dual, times how far the limit lies further out in `rated`."""
+def rating_slopes(window: Window, point: Point) -> Array:
+    """Snapshots × columns of the menu: each limit's dual, times how far a grade moves it."""
+    opf, shares = window.static, window.menu.shares[1:]
+    duals = lookup(point.column_duals, opf.flow) * ~opf.grid.schedule_flags(point.schedule)[0]
+    t, branch = np.nonzero(np.abs(duals) > _NOTHING)
+    limit, price = (duals[t, branch] < 0).astype(int), np.abs(duals[t, branch])
+    if len(binding := _on_branches(opf, point)):
+        when, _, stage, after = binding[:, :4].astype(int).T
+        t, limit, branch = np.append(t, when), np.append(limit, 2 + stage), np.append(branch, after)
+        size = opf.recourse.size.value(point.values)[when, after]
+        price = np.append(price, binding[:, 4] * size)
+    slopes = np.zeros((opf.snapshots, window.menu.columns + 1))
+    for columns, gains, other in zip(shares, window.gains, window.graded[1:], strict=True):
+        np.add.at(slopes, (t, columns[branch]), -price * gains[t, limit, branch])
+        if not window.is_linear:
+            slopes[:, columns] -= _savings_in_rows(opf, other, point)
+    return slopes[:, :-1]
 
-    def relief(duals: Array, bounds: tuple[Array, Array], wider: tuple[Array, Array]) -> Array:
-        old, new = (np.where(duals > 0, *pair) for pair in (bounds, wider))
-        moved = (old != new) & (np.abs(duals) > _NOTHING) & np.isfinite(old) & np.isfinite(new)
-        return np.asarray(duals * np.subtract(old, new, out=np.zeros(len(old)), where=moved))
 
-    now, rated = opf.program, wider_opf.program
-    by_column = relief(point.column_duals, (now.lower, now.upper), (rated.lower, rated.upper))
-    by_row = relief(
-        point.row_duals, (now.row_lower, now.row_upper), (rated.row_lower, rated.row_upper)
-    )
-    by_row += point.row_duals * (rated.matrix @ point.values - now.matrix @ point.values)
-    savings = lookup(by_column, opf.flow).sum(axis=0)
-    if by_row.any():
-        savings += np.bincount(opf.branch_of_rows + 1, by_row, len(savings) + 1)[1:]
-    if opf.is_secure:
-        when, _, stage, branch = point.binding[:, :4].astype(int).T
-        old, new = (each.limits(point.values)[when, stage, branch] for each in (opf, wider_opf))
-        savings += np.bincount(branch, point.binding[:, 4] * (new - old), len(savings))
-    return np.asarray(savings)
+def _savings_in_rows(opf: Opf, rated: Opf, point: Point) -> Array:
+    """Snapshots × branches: what the rows of losses and of extendable lines save."""
+    now, other, duals = opf.program, rated.program, point.row_duals
+    old, new = (np.where(duals > 0, own.row_lower, own.row_upper) for own in (now, other))
+    moved = np.subtract(old, new, out=np.zeros(len(old)), where=np.isfinite(old) & np.isfinite(new))
+    by_row = duals * (moved + other.matrix @ point.values - now.matrix @ point.values)
+    entries, savings = now.matrix.tocoo(), np.zeros((opf.snapshots, opf.grid.branch_count + 1))
+    when = np.zeros(len(old), dtype=int)
+    np.maximum.at(when, entries.row, opf.snapshot_of[entries.col])
+    np.add.at(savings, (when, opf.branch_of_rows), by_row)
+    return savings[:, :-1]
 
 
 @dataclass(frozen=True)
@@ -74,15 +84,20 @@ class Worth:
         buses = grid.sites.of_bus(_largest(by_bus * grid.may_split))
         if not len(promising := np.append(_largest(by_branch * grid.may_open), buses)):
             return savings.T
-        actions = Catalogue(grid, opf.carries_power).at(promising, UNTOUCHED)
-        cut, signs = actions.offsets(grid.elements)
-        stiffness, limit = self._stiffness(actions), grid.max_breaker_angle[actions.sites]
+        only = replace(
+            grid, controllable=np.isin(np.arange(len(sites)), promising), contingencies=None
+        )
+        actions = list_actions(only, opf.carries_power, _SPLITS_PER_SITE, math.inf)
         elements, injections = grid.elements, opf.injection.value(self.point.values)
+        entries = np.ones(len(actions.members)), actions.members, actions.member_start
+        members = sparse.csr_array(entries, shape=(len(actions.sites), len(elements)))
+        stiffness, limit = self._stiffness(actions), grid.max_breaker_angle[actions.sites]
         for t in np.unique(when[(np.abs(worth) > _NOTHING).any(axis=1)]).tolist():
             own = when == t
             moved = (flow[own] - flow[t])[:, elements.branch] * elements.sign
-            angles = -(actions.shifts @ (injections[t] + moved).T).T / stiffness
-            gains = (signs @ worth[own][:, cut].T).T * np.clip(angles, -limit, limit)
+            angles = -(members @ (injections[t] + moved).T).T / stiffness
+            by_end = worth[own][:, elements.branch] * elements.sign
+            gains = (members @ by_end.T).T * np.clip(angles, -limit, limit)
             np.maximum.at(savings[:, t], actions.sites, gains.sum(axis=0))
         return savings.T
 
@@ -97,10 +112,11 @@ class Worth:
         By state: its snapshot, its flows, and what one more degree on each branch saves in it.
         """
         opf, point, count = self.opf, self.point, self.opf.grid.branch_count
-        when = np.append(np.arange(opf.snapshots), point.binding[:, 0]).astype(int)
+        binding = _on_branches(opf, point)
+        when = np.append(np.arange(opf.snapshots), binding[:, 0]).astype(int)
         flow, worth = opf.flow_values(point.values)[when], np.zeros((len(when), count))
         injections, worth[: opf.snapshots] = opf.injection.value(point.values), point.offset_values
-        for row, (*place, price) in enumerate(point.binding.tolist(), opf.snapshots):
+        for row, (*place, price) in enumerate(binding.tolist(), opf.snapshots):
             (t, outage, stage, branch), solver = map(int, place), self._solver
             solver.load(t)
             solver.switch(point.schedule[t], {})
@@ -113,17 +129,20 @@ class Worth:
                 worth[t] -= worth[row]
         return when, flow, worth
 
-    def _stiffness(self, actions: Candidates) -> Array:
+    def _stiffness(self, actions: Listing) -> Array:
         """Of each one's breaker, with all others closed. Infinite where it makes an island."""
-        solver, found = self._solver, np.full(len(actions), np.inf)
+        solver, found = self._solver, np.full(len(actions.sites), np.inf)
         solver.load(self.opf.snapshots - 1)
-        members = np.split(actions.shifts.indices, actions.shifts.indptr[1:-1])
-        for row, site in enumerate(actions.sites.tolist()):
-            moved = sorted(members[row].tolist()) if solver.grid.sites.is_bus(site) else []
-            is_whole = solver.switch(frozenset([Action(site, tuple(moved))]), {})
+        for row in range(len(found)):
+            is_whole = solver.switch(frozenset([actions.action(row)]), {})
             if is_whole and (updates := solver.kernel.updates).depth:
                 found[row] = updates.stiffness[updates.depth - 1]
         return found
+
+
+def _on_branches(opf: Opf, point: Point) -> Array:
+    """The limits of branches that bind after outages."""
+    return np.asarray(point.binding[point.binding[:, 3] < opf.grid.branch_count])
 
 
 def _largest(scores: Array) -> Array:
