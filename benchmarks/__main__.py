@@ -9,6 +9,7 @@ from pathlib import Path
 from benchmarks import (
     ac,
     cases,
+    investment,
     long_runs,
     operators,
     procedures,
@@ -37,6 +38,7 @@ PARTS = {
     "europe": tied.europe,
     "tied-year": tied.texas,
     "year": long_runs.year,
+    "investment": investment.texas,
     "rating": rating.all_cases,
 }
 
@@ -50,7 +52,12 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--texas", type=Path, metavar="FILE", help="TX-123BT as tx123bt.nc")
     parser.add_argument("--europe", type=Path, metavar="FILE", help="a PyPSA-Eur network")
     parser.add_argument("--operator", type=Path, metavar="FILE", help="such as rte_dijon.xiidm.gz")
-    parser.add_argument("--hours", type=int, metavar="N", help="of a tied run: its first N")
+    parser.add_argument(
+        "--hours",
+        type=int,
+        metavar="N",
+        help="of a tied run: its first N; of `investment`: N spread evenly",
+    )
     parser.add_argument("--every", type=int, default=1, metavar="N", help="every Nth week of it")
     parser.add_argument("--seconds", type=float, help="for each run of ours; by default by size")
     parser.add_argument("--rival-seconds", type=float, default=120, help="for the other solvers")

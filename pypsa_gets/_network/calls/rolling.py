@@ -19,6 +19,7 @@ from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.technologies import RATINGS
 from pypsa_gets._model.technologies.combined import remove_technologies, without_devices
+from pypsa_gets._network.bridge.building import capital_costs
 from pypsa_gets._network.bridge.gather import gather_grid
 from pypsa_gets._network.calls.arguments import checked_options
 from pypsa_gets._network.calls.call import solving
@@ -216,6 +217,8 @@ def _refuse_whole_horizon(n: pypsa.Network) -> None:
         raise UnsupportedError(f"Global constraint {listing(n.global_constraints.index)} {advice}")
     if names := network.delayed(n):
         raise UnsupportedError(f"The `delay` of {listing(names)} {advice}")
+    if keys := capital_costs(n):
+        raise UnsupportedError(f"The `capital_cost` of {listing(keys)} {advice}")
     attributes = _WHOLE_HORIZON + _PER_PERIOD * n.has_investment_periods
     for c in n.components:
         for attribute, values in c.static.filter(attributes).items():

@@ -43,6 +43,9 @@ def _cost(result: Result) -> Labelled:
     parts = result.cost_by_cause
     has_parts = (parts.iloc[1:].abs() >= 0.005).any()
     found = [("Cost", f"{result.objective:,.2f}" + f": {in_parts(parts)}" * bool(has_parts))]
+    if len(result.built):
+        devices = counted(len(result.built), "device")
+        found.append(("Built", f"{devices}, at a cost of {result.built.cost.sum():,.2f}"))
     if relative_gap(*sorted((result.objective, result.model_objective), reverse=True)) > 1e-7:
         found.append(("Model claimed", f"{result.model_objective:,.2f}"))
     if result.lower_bound is None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import pypsa_gets as gets
 from pypsa_gets._errors import InputError
-from pypsa_gets._show.cli import flags, output, study
+from pypsa_gets._show.cli import flags, output, place, study
 from pypsa_gets._show.cli.flags import Flag
 
 
@@ -39,13 +39,6 @@ class Study:
             output.deliver(arguments, answer, answer.network, options)
 
 
-def _what_to_place(own: dict[str, Any], *_: Any) -> None:
-    if "budget" in own and "costs" not in own:
-        raise InputError("--budget needs each technology's annual --cost, as in --cost dlr=20000.")
-    if not {"count", "costs"} & own.keys():
-        raise InputError("Say how many devices to place (--count), or what they cost (--cost).")
-
-
 def _what_to_host(own: dict[str, Any], n: Any, arguments: argparse.Namespace) -> None:
     import numpy as np
 
@@ -75,18 +68,10 @@ STUDIES = (
     ),
     Study(
         "place",
-        "Choose where to install devices: the best few, or the best for a budget.",
+        "Choose what to build, where and how large, with a bound on what any plan nets.",
         "savings by number of devices",
-        (
-            Flag("-k --count K", "place.count", "the most devices to install", int),
-            Flag("--budget AMOUNT", "place.budget", "the most to spend a year", float),
-            Flag("--cost TECHNOLOGY=AMOUNT", "place.costs",
-                 "a device's cost a year, such as dlr=20000", float, repeats=True),
-            Flag("--only TECHNOLOGY", "place.technologies",
-                 "place this technology, such as vid, and count the others as installed",
-                 repeats=True),
-        ),
-        _what_to_place,
+        place.FLAGS,
+        place.settle,
     ),
     Study(
         "procedures",

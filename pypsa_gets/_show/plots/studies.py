@@ -76,6 +76,9 @@ def placement(placed: Placement, *, ax: Axes | None = None) -> Axes:
         level = placed.potential / (placed.years if is_annual else 1.0)
         label = f"all {len(placed.ranking):,} candidates"
         ax.axhline(level, color=style.MUTED, ls="--", lw=1.2, label=label)
+    if np.isfinite(bound := placed.upper_bound * (1.0 if is_annual else placed.years)):
+        label = "no plan nets more" if is_annual else "no allowed plan saves more"
+        ax.axhline(bound, color=style.GREEN, ls=":", lw=1.4, label=label)
     ax.margins(0.04, 0.08)
     ax.set_xlabel("devices", fontsize=style.SMALL)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -14,7 +14,7 @@ from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.staleness import require_own
-from pypsa_gets._show.report import account, outages, page, procedures, sections, studies
+from pypsa_gets._show.report import account, outages, page, placement, procedures, sections, studies
 from pypsa_gets._studies.comparison.result import Comparison
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
@@ -103,7 +103,7 @@ def _about_solve(
     if isinstance(answer, Comparison):
         cards, *opening = studies.comparison(answer)
     elif isinstance(answer, Placement):
-        cards, *opening = studies.placement(answer)
+        cards, *opening = placement.opening(answer)
     elif isinstance(answer, Procedures):
         cards, *opening = procedures.opening(answer)
     elif isinstance(answer, Redispatch):

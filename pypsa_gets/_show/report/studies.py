@@ -3,17 +3,12 @@
 import pandas as pd
 
 from pypsa_gets import plot
-from pypsa_gets._model.technologies import TECHNOLOGIES
 from pypsa_gets._network.results.display import money_decimals, number, percent
-from pypsa_gets._network.results.names import Namer
 from pypsa_gets._show.report import page, sections
 from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
-from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
 
-_RANKS_SHOWN = 5
-_LABELS = {technology.key: technology.label for technology in TECHNOLOGIES}
 _COLUMN_NOTES = (
     "Rent is the congestion rent of lines and transformers. Price is weighted by the load served. "
     "Spread is the mean distance from the lowest price to the highest. Congested counts the "
@@ -58,54 +53,6 @@ def comparison(compared: Comparison) -> list[str]:
         page.cards(figures),
         page.notes([*compared._remarks(), *result.notes]),
         page.section("What pays", *blocks),
-    ]
-
-
-def placement(placed: Placement) -> list[str]:
-    bare, size = placed.curve.cost[0], len(placed.devices)
-    figures = sections.headline(placed.result, bare - placed.saving, bare)
-    about = f"of {len(placed.ranking):,} candidates"
-    if placed.devices.annual_cost.any():
-        about = f"netting {number(placed.curve.net_annual_saving[size])} a year"
-    if not placed.exhaustive:
-        figures[1] = ("Gap", "–", "no bound is known on the choice of devices")
-    figures.insert(1, ("Devices", f"{size}", about))
-    namer = Namer(placed.network)
-    chosen = {
-        "Technology": placed.devices.technology.map(_LABELS),
-        "Site": list(map(namer, placed.devices.component, placed.devices.name)),
-    }
-    if placed.devices.annual_cost.any():
-        chosen["Annual cost"] = placed.devices.annual_cost.apply(number)
-    best = placed.ranking[(placed.ranking["rank"] <= _RANKS_SHOWN) & (placed.ranking.estimate > 0)]
-    ranking = {
-        "Technology": best.technology.map(_LABELS),
-        "Site": list(map(namer, best.component, best.name)),
-        "Estimate": best.estimate.apply(number, decimals=money_decimals(bare)),
-    }
-    where = page.section(
-        "Where to install",
-        page.paragraph(placed._headline()),
-        page.table(pd.DataFrame(chosen)) if size else "",
-        page.picture("Saving against devices", lambda ax: plot.placement(placed, ax=ax)),
-        page.table(placed._cells()),
-        page.paragraph(
-            f"The gap for operating the chosen set is {percent(placed.result.gap, 2)}.", "aside"
-        ),
-    )
-    ranked = page.section(
-        "The best candidates alone",
-        page.paragraph(
-            "First-order estimates from the duals of the grid without devices. They order the "
-            "sites of one technology, and overstate a saving where another limit soon binds."
-        ),
-        page.table(pd.DataFrame(ranking), 2 * _RANKS_SHOWN),
-    )
-    return [
-        page.cards(figures),
-        page.notes([*placed.notes, *placed.result.notes]),
-        where,
-        ranked * bool(len(best)),
     ]
 
 

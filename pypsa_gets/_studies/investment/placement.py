@@ -132,8 +132,9 @@ class Placement(display.Printable):
         texts, result, bare = [], self.result, self.curve.cost[0]
         if result.static_baseline is not None and math.isclose(result.static_baseline, bare):
             decimals = display.money_decimals(bare)
-            words = [f"{cause} {number(amount, decimals)}" for cause, amount in result._causes()]
-            texts += [f"By cause: {'; '.join(words)}."] * bool(words)
+            parts = result.saving_by_cause.items()
+            words = [f"{cause} {number(amount, decimals)}" for cause, amount in parts]
+            texts += [f"By cause: {'; '.join(words)}."] * bool(words and len(self.devices))
         if self.curve.annual_cost.any():
             net = f"Net of its costs the plan saves {number(self.net_saving)} a year. "
             bound = f"{net}No plan nets more than {number(self.upper_bound)}"

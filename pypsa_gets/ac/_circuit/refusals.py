@@ -62,6 +62,10 @@ def _found(n: pypsa.Network, component: str, mask: object, what: str) -> Iterato
 
 
 def _unmodelled(n: pypsa.Network) -> Iterator[_Finding]:
+    for each in TECHNOLOGIES:
+        for component in (c for c in each.components if len(each.optional(n, c))):
+            what = f"has {each.label} with a `capital_cost` (`keep_built` settles it)"
+            yield component, each.optional(n, component), what
     if names := interface_names(n):
         yield "Interface", pd.Index(names), "limits a sum of flows (see `remove_interface`)"
     dc_buses = n.buses.index[n.buses.carrier == "DC"]
