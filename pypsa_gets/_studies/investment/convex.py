@@ -18,7 +18,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._model.technologies.combined import without_devices
 from pypsa_gets._model.technologies.sssc import SSSC
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.kernel.answers import Answers
 from pypsa_gets._solve.kernel.compiled.state import FAILED
 from pypsa_gets._solve.kernel.solver import HourSolver

@@ -10,7 +10,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
-from pypsa_gets._solve.dispatch.switched import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Options, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
