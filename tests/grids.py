@@ -108,3 +108,12 @@ def through_hook(n, extra=None, **kwargs):
         **kwargs,
     )
     return gets.finish(n)
+
+
+def through_search_hook(n):
+    n.optimize(
+        extra_functionality=gets.hook(workers=1),
+        log_to_console=False,
+        include_objective_constant=True,
+    )
+    return gets.finish(n)

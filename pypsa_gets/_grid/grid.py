@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.interfaces import Interfaces
+from pypsa_gets._grid.interfaces import INTERFACE, Interfaces
 from pypsa_gets._grid.outages.contingencies import Contingencies
 from pypsa_gets._grid.topology.actions import Action, Schedule, Sites, Topology
 from pypsa_gets._grid.topology.patterns import Splits
@@ -135,6 +135,12 @@ class Grid:
         """For code that only runs where there are contingencies."""
         assert self.contingencies is not None
         return self.contingencies
+
+    @property
+    def secure_interfaces(self) -> Interfaces | None:
+        """The interfaces, if any of them holds after outages."""
+        is_any = self.contingencies and self.interfaces and self.interfaces.after_outages.any()
+        return self.interfaces if is_any else None
 
     @property
     def can_ever_switch(self) -> bool:
@@ -290,6 +296,12 @@ class Grid:
     @cached_property
     def _branch_labels(self) -> list[tuple[str, str]]:
         return list(self.branches)
+
+    def limit_label(self, index: int) -> tuple[str, str]:
+        """Of a limit after an outage: its branch, or beyond the branches its interface."""
+        if self.interfaces and index >= self.branch_count:
+            return INTERFACE, self.interfaces.names[(index - self.branch_count) // 2]
+        return self.label(index)
 
     def describe(self, site: int) -> str:
         """A branch or bus in words."""

@@ -1,12 +1,19 @@
-"""Limits on weighted sums of flows."""
+"""Limits on weighted sums of flows.
+
+After outages each interface counts as two sides, each a sum that must stay below a limit: side 2·i
+is the reverse of interface i and holds its lower limit, and side 2·i + 1 holds its upper one. In a
+list of limits, the sides are numbered on from the last branch.
+"""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pypsa_gets._arrays import Array
 
+SIDE_SIGNS = np.array([-1.0, 1.0])
 INTERFACE = "Interface"  # its component, in tables of limits
 
 
@@ -31,3 +38,9 @@ class Interfaces:
     def excess(self, flows: Array) -> Array:
         """Snapshots × interfaces: the MW by which their `flows` lie outside the limits."""
         return np.asarray(np.maximum(np.maximum(flows - self.upper, self.lower - flows), 0.0))
+
+    @cached_property
+    def side_limits(self) -> Array:
+        """Snapshots × sides, after an outage."""
+        limits = np.stack([-self.lower, self.upper], axis=2).reshape(len(self.upper), -1)
+        return np.where(np.repeat(self.after_outages, 2), limits, np.inf)

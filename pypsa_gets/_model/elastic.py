@@ -31,11 +31,15 @@ def elastic(opf: Opf) -> Opf:
     lacking, own = np.where(old.row_lower[rows] > 0, 1.0, _UNNATURAL), np.zeros(len(old.cost))
     if opf.is_secure and opf.grid.security.overload_cost == math.inf:
         own[opf.recourse.overload.columns] = _ELASTIC_OVERLOAD
+    upper = old.upper.copy()
+    if opf.interfaces:  # a hard one may be passed too, at the weight of an overload
+        excess = opf.interfaces.excess.columns
+        own[excess], upper[excess] = _ELASTIC_OVERLOAD * (upper[excess] == 0), np.inf
     program = replace(
         old,
         matrix=sparse.hstack([old.matrix, slack], format="csr"),
         lower=np.pad(old.lower, (0, added)),
-        upper=np.pad(old.upper, (0, added), constant_values=np.inf),
+        upper=np.pad(upper, (0, added), constant_values=np.inf),
         cost=np.concatenate([own, lacking, np.full(len(rows), _UNNATURAL)]),
         quadratic=np.zeros(len(old.cost) + added),
         integer=np.pad(old.integer, (0, added)),

@@ -51,11 +51,14 @@ def _explanation(least: Problem) -> str:
             "constraints."
         )
     opf, grid, point = least.opf, least.opf.grid, least.point
+    passed = _passed_interfaces(least)
     if opf.is_secure and (overloads := _overloads(least)):
-        return overloads
+        return f"{overloads} {passed}".strip()
     has_row = opf.balance >= 0
     imbalance = np.zeros((2, *has_row.shape))
     imbalance[:, has_row] = point.values[-2 * has_row.sum() :].reshape(2, -1)
+    if passed and imbalance.sum() < 1e-6:
+        return passed
     worst = int(imbalance.sum(axis=(0, 2)).argmax())
     lacking, spilt = imbalance[:, worst]
     findings = [
@@ -74,6 +77,23 @@ def _explanation(least: Problem) -> str:
         remedy += " A surplus needs lower minimum outputs, or somewhere to go."
     finding = " and ".join(findings) or "the balance fails narrowly"
     return f"In snapshot '{grid.snapshots[worst]}', {finding}.{cause} {remedy}"
+
+
+def _passed_interfaces(least: Problem) -> str:
+    """The hard ones that even the least violation passes, in the snapshot where it is worst."""
+    opf, interfaces = least.opf, least.opf.grid.interfaces
+    if opf.interfaces is None or interfaces is None:
+        return ""
+    excess = opf.interfaces.excess.value(least.point.values) * np.isinf(interfaces.penalty)
+    worst = int(excess.sum(axis=1).argmax())
+    findings = "; ".join(
+        f"interface '{interfaces.names[k]}' is passed by {excess[worst, k]:,.6g} MW"
+        for k in _largest(excess[worst])[:5]
+    )
+    return findings and (
+        f"In snapshot '{opf.grid.snapshots[worst]}', at best, {findings}. `penalty` in "
+        "`add_interface` allows that at a price."
+    )
 
 
 def _overloads(least: Problem) -> str:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from grids import assert_valid, random_grid, through_hook, two_towns
+from grids import assert_valid, random_grid, through_hook, through_search_hook, two_towns
 
 import pypsa_gets as gets
 
@@ -20,15 +20,6 @@ def with_link(hours=2):
     n = two_towns(hours)
     n.add("Link", "dc", bus0="b", bus1="a", p_nom=50.0, p_min_pu=-1.0)
     return n
-
-
-def through_search_hook(n):
-    n.optimize(
-        extra_functionality=gets.hook(workers=1),
-        log_to_console=False,
-        include_objective_constant=True,
-    )
-    return gets.finish(n)
 
 
 def rolling(n):

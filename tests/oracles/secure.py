@@ -24,6 +24,7 @@ class Study:
     ssscs: dict = field(default_factory=dict)  # by branch: the largest voltage
     redispatch: dict = field(default_factory=dict)  # by generator: MW either way, and the price
     unmonitored: list = field(default_factory=list)
+    interfaces: dict = field(default_factory=dict)  # members, lower, upper and penalty
     susceptance: dict = field(default_factory=dict)  # by branch: a VID's setting
 
 
@@ -52,6 +53,8 @@ class BruteForce:
             for b in self.rows
         }
         columns |= {("reserve", g): (0, mw, price) for g, (mw, price) in study.redispatch.items()}
+        for name, (*_, penalty) in study.interfaces.items():
+            columns["excess", name] = 0, None if penalty else 0, penalty or 0
         for state in (None, *range(len(study.outages))):
             columns |= {("v", b, state): (-v, v, 0) for b, v in study.ssscs.items()}
             columns |= {("move", g, state): (None, None, 0) for g in study.redispatch}
@@ -155,7 +158,13 @@ class BruteForce:
             if is_cured or study.curative is None
             else study.short_term
         )
-        return [
+        sides = [
+            sign * (sum(w * flows[b][0] for b, w in own.items() if b in flows) - limit * self.one)
+            - self.x["excess", name]
+            for name, (own, lower, upper, _) in study.interfaces.items()
+            for sign, limit in ((-1, lower), (1, upper))
+        ]
+        return sides + [
             sign * flow
             - multiple * left * self.rows[b]["s_nom"] * self.one
             - self.x["overload", b] * (outage is not None)

@@ -20,6 +20,8 @@ def declare(n, study):
         groups={f"group {k}": own for k, own in enumerate(study.outages) if len(own) > 1},
     )
     gets.set_emergency_ratings(n, study.long_term, study.short_term, study.overload_cost)
+    for name, (members, lower, upper, penalty) in study.interfaces.items():
+        gets.add_interface(n, name, members, upper, lower, after_outages=True, penalty=penalty)
     if study.unmonitored:
         gets.set_monitored(n, [b for b in n.passive_branches().index if b not in study.unmonitored])
     if study.curative is not None:

@@ -6,6 +6,7 @@ A copy obeys the same model as the intact grid, with
     f′ = 0, and any angle across it                                 on a branch that is lost whole
     x′ = x / (1 − σ),  limit′ = (1 − σ)·limit                       on one that loses the share σ
     |f′| ≤ limit + overload
+    lower − excess ≤ Σ weight·f′ ≤ upper + excess                   on interfaces that hold there
 
 Its breakers are the intact grid's, but for the curative actions. A VID takes a setting of its own
 in each copy. That is exact where it may move after the outage, and a relaxation where it may not.
@@ -19,6 +20,7 @@ import numpy as np
 
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.interfaces import SIDE_SIGNS
 from pypsa_gets._grid.outages.changes import pickup, redispatch_balances
 from pypsa_gets._grid.outages.contingencies import (
     LONG,
@@ -151,6 +153,7 @@ def _copy(
 
     before = opf.injection.at(when)
     change, shift = _controls(model, opf, offsets, cases, before)
+    _hold_interfaces(model, opf, when, flow - opf.flows.at(when), change)
     ends = np.flatnonzero(elements.branch >= 0)
     rerouted = (flow - opf.flows.at(when)).combine(
         elements.branch[ends], ends, len(elements), elements.sign[ends]
@@ -192,6 +195,19 @@ def _copy(
     )
     rules = replace(grid.rules, max_angle=widest, max_dc_voltage_gap=math.radians(widest))
     return replace(after, grid=replace(grid, rules=rules)), shift
+
+
+def _hold_interfaces(model: Model, opf: Opf, when: Array, rerouted: Linear, moved: Linear) -> None:
+    """The outages change the flows by `rerouted`, and the injections by `moved`."""
+    if (interfaces := opf.grid.secure_interfaces) is None or opf.interfaces is None:
+        return
+    total, count = opf.interfaces.flow.at(when), len(interfaces)
+    for change, own in ((rerouted, interfaces.branches.tocoo()), (moved, interfaces.links.tocoo())):
+        total += change.combine(own.col, own.row, count, own.data)
+    owner, limits = np.repeat(np.arange(count), 2), interfaces.side_limits[when]
+    sides = total.take(owner) * np.tile(SIDE_SIGNS, count)
+    sides -= opf.interfaces.excess.at(when).take(owner)
+    model.constrain("interface", sides, upper=limits, where=np.isfinite(limits))
 
 
 def _controls(

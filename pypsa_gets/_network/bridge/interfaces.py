@@ -12,6 +12,7 @@ import pypsa
 from scipy import sparse
 
 from pypsa_gets._arrays import Array, positions_in
+from pypsa_gets._errors import UnsupportedError
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.interfaces import Interfaces
 from pypsa_gets._grid.tables import network
@@ -31,6 +32,13 @@ def gather_interfaces(n: pypsa.Network, grid: Grid) -> Interfaces | None:
     ports = grid.elements.ports.query("component == 'Link' and port == 'bus0'")
     element = {("Link", name): own for name, own in zip(ports.name, ports.element, strict=True)}
     branch = {label: k for k, label in enumerate(grid.branches)}
+    shared = grid.elements.ports.element[lambda own: own.duplicated()]
+    for link in (("Link", name) for name in ports.name[ports.element.isin(shared)]):
+        for name in (k for k, own in stored.items() if own.after_outages and link in own.members):
+            raise UnsupportedError(
+                f"Link '{link[1]}' has a second port at its `bus0`, so interface '{name}' cannot "
+                "hold it after outages."
+            )
 
     def weights(places: dict[tuple[str, str], int], count: int) -> sparse.csr_array:
         matrix = sparse.dok_array((len(stored), count))

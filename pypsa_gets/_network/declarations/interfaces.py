@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._errors import InputError, UnsupportedError, listing
+from pypsa_gets._errors import InputError, listing
 from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.tables.arguments import Names, checked_amount, known_label
 from pypsa_gets._grid.tables.components_api import with_tables
@@ -59,8 +59,6 @@ def add_interface(
     if not isinstance(name, str | int | np.integer) or not str(name).strip():
         raise InputError(f"An interface needs a name, not {name!r}.")
     try:
-        if after_outages:
-            raise UnsupportedError("`after_outages` is not supported.")
         interface = Interface(
             _members(n, branches),
             _by_snapshot(n, "lower", lower, -np.inf),

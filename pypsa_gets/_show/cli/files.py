@@ -1,5 +1,6 @@
 """The keys of a study that may name a file, and how each is read."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from inspect import signature
@@ -34,7 +35,9 @@ def _groups(path: Path, n: pypsa.Network, **options: Any) -> Any:
 
 
 def _monitored(path: Path, n: pypsa.Network, **options: Any) -> Any:
-    return gets.read_psse_monitored(path, n, **_with_subsystems(path, options))
+    with warnings.catch_warnings():  # the command declares the interfaces itself
+        warnings.filterwarnings("ignore", "Interface .* holds only once it is declared")
+        return gets.read_psse_monitored(path, n, **_with_subsystems(path, options))
 
 
 def _with_subsystems(path: Path, options: dict[str, Any]) -> dict[str, Any]:

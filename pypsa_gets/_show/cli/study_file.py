@@ -26,7 +26,7 @@ from pypsa_gets._io.table.times import TIME, row_times
 from pypsa_gets._io.text import read_text
 from pypsa_gets._network.calls.optimize import options_of
 from pypsa_gets._show.cli.files import READERS
-from pypsa_gets._show.cli.on_top import ON_TOP
+from pypsa_gets._show.cli.on_top import ON_TOP, monitor
 from pypsa_gets._show.cli.studies import STUDIES
 
 # In the order in which they are applied.
@@ -122,7 +122,8 @@ class StudyFile:
         for name in names:
             for table in () if weather and name == "add_dlr" else self.tables(name):
                 with self.naming(name, table):
-                    getattr(gets, name)(n, **self._values(n, table))
+                    call = monitor if name == "set_monitored" else getattr(gets, name)
+                    call(n, **self._values(n, table))
         if weather:
             tables, typed = self.tables("add_dlr"), self._values(n, {"weather": weather})
             if all("lines" in table or table.get("baseline") for table in tables):

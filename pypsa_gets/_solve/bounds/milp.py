@@ -96,7 +96,10 @@ def _failed_outages(
             opf.grid.security.outages, others, limits, {}, 1e-5
         )
         excess = np.abs(found.flow) - found.limit - overload[t, found.branch]
-        worst = found.outage[np.argsort(-excess, kind="stable")[: (excess > 1e-5).sum()]].tolist()
+        if opf.interfaces:
+            excess = np.append(excess, found.passed.beyond(opf.interfaces.excess.value(values)[t]))
+        order = np.argsort(-excess, kind="stable")[: (excess > 1e-5).sum()]
+        worst = np.append(found.outage, found.passed.outage)[order].tolist()
         failed += [(t, k) for k in [*dict.fromkeys([*found.islands, *worst])][:_OUTAGES_A_ROUND]]
     return failed
 

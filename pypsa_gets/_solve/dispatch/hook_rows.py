@@ -8,6 +8,7 @@ from pypsa_gets._arrays import rank_in_group
 from pypsa_gets._model.constraints.curative_controls import controls_of
 from pypsa_gets._model.formulations import GridModel
 from pypsa_gets._model.lp.linear import Linear
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.dispatch.outage_rows import OutageRows
 from pypsa_gets._solve.gate.outage_check import checkers_of, states_of
 from pypsa_gets._solve.kernel.limits import Limit
@@ -20,23 +21,8 @@ _PER_BRANCH = 4  # outages, beside those that bind
 
 def add_outage_limits(built: GridModel, decisions: Decisions, point: Point) -> None:
     """The curative controls move as they do in the answer, and keep the room for that."""
-    opf, model, grid = built.opf, built.model, built.opf.grid
-    limits, paid = opf.limits(point.values), opf.recourse.overload.value(point.values)
-    near, states = {}, states_of(opf, point.schedule, point.effect, point.values)
-    for t, checker in checkers_of(grid, states):
-        playbook = point.playbooks[t] if point.playbooks else {}
-        found = checker.findings(
-            grid.security.outages, grid.outages_in(t), _NEAR * limits[t], playbook
-        )
-        excess = np.abs(found.flow) - found.limit / _NEAR - paid[t, found.branch]
-        order = np.lexsort((-excess, found.stage, found.branch))
-        rank = rank_in_group(2 * found.branch[order] + found.stage[order])
-        kept = order[(rank < _PER_BRANCH) | (excess[order] > -1e-3)]
-        parts = 2 * found.outage + found.stage, found.branch, np.sign(found.flow)
-        # An outage has short-term rows only once a long-term one has given it its controls.
-        near[t] = [*map(Limit, *(part[kept].tolist() for part in parts))]
-        near[t] += [k._replace(case=k.case + 1) for k in near[t] if k.case % 2 == 0]
-
+    opf, model = built.opf, built.model
+    near = _near_limits(opf, point)
     lp, count = EditableLP(model.program()), len(model.program().cost)
     outages = OutageRows(lp, built, decisions)
     outages.add(near)
@@ -66,3 +52,33 @@ def add_outage_limits(built: GridModel, decisions: Decisions, point: Point) -> N
         for number, cap in enumerate(control.caps):
             name = f"outage_room_{control.kind}_{'up' if control.sign > 0 else 'down'}_{number}"
             model.constrain(name, cap, lower=most, where=most > 0)
+
+
+def _near_limits(opf: Opf, point: Point) -> dict[int, list[Limit]]:
+    """By snapshot. Each branch and each side of an interface has its few worst outages."""
+    grid, interfaces, near = opf.grid, opf.grid.secure_interfaces, {}
+    limits, paid = opf.limits(point.values), opf.recourse.overload.value(point.values)
+    passed = opf.interfaces.excess.value(point.values) if opf.interfaces else paid[:, :0]
+    for t, checker in checkers_of(grid, states_of(opf, point.schedule, point.effect, point.values)):
+        playbook = point.playbooks[t] if point.playbooks else {}
+        most = interfaces.side_limits[t] if interfaces else np.zeros(0)
+        found = checker.findings(
+            grid.security.outages,
+            grid.outages_in(t),
+            _NEAR * limits[t],
+            playbook,
+            side_limits=np.minimum(most * _NEAR, most / _NEAR) - 1.0,
+        )
+        sides = found.passed._replace(limit=most[found.passed.side])
+        excess = np.abs(found.flow) - found.limit / _NEAR - paid[t, found.branch]
+        excess = np.append(excess, sides.beyond(passed[t]))
+        index = np.append(found.branch, grid.branch_count + sides.side)
+        outage, stage = np.append(found.outage, sides.outage), np.append(found.stage, sides.stage)
+        order = np.lexsort((-excess, stage, index))
+        rank = rank_in_group(2 * index[order] + stage[order])
+        kept = order[(rank < _PER_BRANCH) | (excess[order] > -1e-3)]
+        parts = 2 * outage + stage, index, np.append(np.sign(found.flow), np.ones(len(sides.side)))
+        # An outage has short-term rows only once a long-term one has given it its controls.
+        near[t] = [*map(Limit, *(part[kept].tolist() for part in parts))]
+        near[t] += [k._replace(case=k.case + 1) for k in near[t] if k.case % 2 == 0]
+    return near

@@ -18,7 +18,7 @@ from pypsa_gets._grid.topology.actions import UNTOUCHED
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies import SERIES_DEVICES
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.gate.interface_check import interface_table
+from pypsa_gets._solve.gate.interface_check import interface_table, with_true_excess
 from pypsa_gets._solve.gate.outage_check import checkers_of, states_of
 from pypsa_gets._solve.gate.outage_tables import security_tables
 from pypsa_gets._solve.point import Point
@@ -100,8 +100,9 @@ def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:
         point = replace(point, values=values)
         problem.details.update(tables)
     if point and opf.interfaces:
-        values, problem.details["interfaces"] = interface_table(opf, point)
-        point = replace(point, values=values)
+        if not opf.is_secure:
+            point = replace(point, values=with_true_excess(opf, point.values))
+        problem.details["interfaces"] = interface_table(opf, point)
     costs = cost_parts(opf, point)
     angles, bound = np.full((2, *opf.balance.shape), np.nan), math.nan
     if point:

@@ -12,6 +12,7 @@ from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.flows.bridges import bridges
 from pypsa_gets._grid.flows.power_flow import PowerFlow
 from pypsa_gets._grid.grid import Grid, Wiring
+from pypsa_gets._grid.interfaces import SIDE_SIGNS
 from pypsa_gets._grid.outages.changes import injection_change, remaining, shift_change
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, SHORT, Outage, Playbook, Remedy
 from pypsa_gets._grid.topology.actions import Action, Schedule, Topology
@@ -25,7 +26,7 @@ SAME_LOADING = 0.01
 class Exposure(NamedTuple):
     """A snapshot's security in three figures."""
 
-    overloading: int  # outages that overload some branch
+    overloading: int  # outages that overload some branch or interface
     islanding: int  # outages that cut something off
     worst_loading: float
 
@@ -47,6 +48,20 @@ class State(NamedTuple):
     injection: Array
 
 
+class Passed(NamedTuple):
+    """An entry for each side of an interface that an outage takes beyond its limit."""
+
+    outage: Array
+    stage: Array
+    side: Array
+    flow: Array  # in the side's direction
+    limit: Array
+
+    def beyond(self, paid: Array) -> Array:
+        """The excess of each, less what is `paid` for by interface."""
+        return np.asarray(self.flow - self.limit - paid[self.side // 2])
+
+
 @dataclass(frozen=True)
 class Findings:
     """The first five arrays have an entry for each overload."""
@@ -59,10 +74,12 @@ class Findings:
     worst_loading: float
     islands: dict[int, Array]  # by outage: the nodes that it cuts off
     wiring: Wiring
+    passed: Passed
 
     @property
     def exposure(self) -> Exposure:
-        return Exposure(len(np.unique(self.outage)), len(self.islands), self.worst_loading)
+        overloading = np.union1d(self.outage, self.passed.outage)
+        return Exposure(len(overloading), len(self.islands), self.worst_loading)
 
 
 class _Network:
@@ -130,10 +147,23 @@ class Checker:
         playbook: Playbook,
         tolerance: float = 1e-3,
         screened: Array | None = None,
+        side_limits: Array | None = None,
     ) -> Findings:
-        """For the `chosen` outages. `screened` narrows those whose overloads are looked for."""
+        """For the `chosen` outages. `screened` narrows those whose overloads are looked for.
+
+        `side_limits` stand in for those of the grid's interfaces.
+        """
         grid, network, islands, worst = self._grid, self._network, {}, 0.0
         found: list[tuple[Array, ...]] = [(*np.zeros((3, 0), dtype=int), *np.zeros((2, 0)))]
+        passed, interfaces = found.copy(), grid.secure_interfaces
+
+        def note_sides(numbers: Array, stage: int, flows: Array, remedy: Remedy) -> None:
+            if interfaces is None:
+                return
+            most = interfaces.side_limits[self._snapshot] if side_limits is None else side_limits
+            sums = self.side_flows([outages[k] for k in numbers], remedy, flows)
+            case, side = np.nonzero(sums > most + tolerance)
+            passed.append((numbers[case], 0 * case + stage, side, sums[case, side], most[side]))
 
         def note(numbers: Array, stage: int, flows: Array, limit: Array) -> None:
             """`flows` are cases × branches."""
@@ -170,13 +200,15 @@ class Checker:
                 if len(cut_off := self.cut_off(outage, own)):
                     islands[number] = cut_off
                 else:
-                    limit = limits[stage] * remaining(grid, outage)
-                    note(np.array([number]), stage, self.flows(outage, own)[None], limit)
+                    numbers, after = np.array([number]), self.flows(outage, own)[None]
+                    note(numbers, stage, after, limits[stage] * remaining(grid, outage))
+                    note_sides(numbers, stage, after, own)
         step, flow = max(_ENTRIES_AT_ONCE // max(grid.branch_count, 1), 1), self._state.flow
         for some in (singles[k : k + step] for k in range(0, len(singles), step)):
             numbers, lost, share = map(np.array, zip(*some, strict=True))
             after = network.factors(lost, share) * flow[lost, None]
             after += flow
+            note_sides(numbers, LONG, after, NO_REMEDY)
             partly = np.flatnonzero(share < 1)  # what is left of such a branch has its own limit
             own, left = (
                 after[partly, lost[partly]],
@@ -191,9 +223,12 @@ class Checker:
             note(numbers, LONG, after, limits[LONG])
         for numbers in (np.array(units[k : k + step]) for k in range(0, len(units), step)):
             power = np.stack([self._power(self.intact, outages[k], NO_REMEDY) for k in numbers])
-            note(numbers, LONG, self.intact.solve(power, self._state.shift)[1], limits[LONG])
+            after = self.intact.solve(power, self._state.shift)[1]
+            note(numbers, LONG, after, limits[LONG])
+            note_sides(numbers, LONG, after, NO_REMEDY)
         numbers, stages, branch, flow, limit = map(np.concatenate, zip(*found, strict=True))
-        return Findings(numbers, stages, branch, flow, limit, worst, islands, self.intact.wiring)
+        sides, wiring = Passed(*map(np.concatenate, zip(*passed, strict=True))), self.intact.wiring
+        return Findings(numbers, stages, branch, flow, limit, worst, islands, wiring, sides)
 
     def cut_off(self, outage: Outage, remedy: Remedy) -> Array:
         """The nodes outside the largest part of each island."""
@@ -226,6 +261,17 @@ class Checker:
             if (factors := self._network.known_factors(*outage.branches[0])) is not None:
                 return float(flow[branch] + factors[branch] * flow[lost])
         return float(self.flows(outage, remedy)[branch])
+
+    def side_flows(self, outages: Sequence[Outage], remedy: Remedy, flows: Array) -> Array:
+        """Outages × the interfaces' sides, from the `flows` after each."""
+        grid, interfaces = self._grid, self._grid.interfaces
+        assert interfaces is not None
+        sums = (interfaces.branches @ flows.T).T + interfaces.links @ self.own
+        for k, outage in enumerate(outages if interfaces.links.nnz else ()):
+            change = injection_change(grid, self._snapshot, outage, remedy, self.own)
+            if change is not None:
+                sums[k] += interfaces.links @ change
+        return np.asarray(sums[:, :, None] * SIDE_SIGNS).reshape(len(flows), -1)
 
     def _power(self, after: PowerFlow, outage: Outage, remedy: Remedy) -> Array:
         """By node."""

@@ -7,6 +7,7 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.interfaces import SIDE_SIGNS
 from pypsa_gets._grid.outages.changes import remaining
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, PHASE_SHIFT, SHORT, Remedy
 from pypsa_gets._grid.topology.actions import Topology, changed_sites
@@ -16,6 +17,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Offset
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._model.technologies.words import remedy_rows
+from pypsa_gets._solve.gate.interface_check import with_true_excess
 from pypsa_gets._solve.gate.outage_check import Checker, checkers_of, states_of
 from pypsa_gets._solve.point import Point
 
@@ -29,6 +31,7 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
     values, limits = point.values.copy(), opf.limits(point.values)
     paid, columns = opf.recourse.overload.value(values), opf.recourse.overload.positions
     tables: dict[str, Rows] = {"binding": [], "overloads": [], "curative": []}
+    passed = np.zeros((opf.snapshots, len(grid.interfaces or ())))
     for t, checker in checkers_of(grid, states_of(opf, point.schedule, point.effect, values)):
         playbook = point.playbooks[t] if point.playbooks else {}
         found = checker.findings(security.outages, grid.outages_in(t), limits[t], playbook, 1e-7)
@@ -37,6 +40,7 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
             raise SolverError(
                 f"{where} lets {security.outages[outage]} cut something off. Please report this."
             )
+        np.maximum.at(passed[t], found.passed.side // 2, found.passed.flow - found.passed.limit)
         excess = np.abs(found.flow) - found.limit
         for k in np.flatnonzero(excess - paid[t, found.branch] > _TOLERANCE + 1e-6 * found.limit):
             raise SolverError(
@@ -67,13 +71,14 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
             if not _is_allowed(opf, point, t, remedy):
                 raise SolverError(f"{where} has a forbidden curative action. Please report this.")
             tables["curative"] += _curative(opf, point, t, checker, outage, limits[t, LONG])
+    values = with_true_excess(opf, values, passed)
     return values, {k: sorted(rows, key=lambda row: row["snapshot"]) for k, rows in tables.items()}
 
 
 def limit_row(
     grid: Grid, snapshot: int, outage: int, stage: int, branch: int, flow: float, limit: float
 ) -> dict[str, Any]:
-    lost, (component, name) = grid.security.outages[outage], grid.label(branch)
+    lost, (component, name) = grid.security.outages[outage], grid.limit_label(branch)
     return {
         "snapshot": snapshot,
         "outage_component": lost.component,
@@ -94,9 +99,17 @@ def _binding(grid: Grid, snapshot: int, checker: Checker, point: Point, limits: 
     for (outage, stage, branch), price in zip(
         own[:, 1:4].astype(int).tolist(), own[:, 4].tolist(), strict=True
     ):
-        limit = limits[stage, branch] * remaining(grid, outages[outage])[branch]
+        lost, side = outages[outage], branch - grid.branch_count
         remedy = point.remedy(snapshot, outage) if stage == LONG else NO_REMEDY
-        flow = checker.flow(outages[outage], remedy, branch)
+        if grid.interfaces and side >= 0:
+            sums = checker.side_flows([lost], remedy, checker.flows(lost, remedy)[None])[0]
+            flow, limit = (
+                sums[side] * SIDE_SIGNS[side % 2],
+                grid.interfaces.side_limits[snapshot, side],
+            )
+        else:
+            flow = checker.flow(lost, remedy, branch)
+            limit = limits[stage, branch] * remaining(grid, lost)[branch]
         row = limit_row(grid, snapshot, outage, stage, branch, flow, limit)
         rows.append({**row, "price": price / weight if weight else 0.0})
     return rows

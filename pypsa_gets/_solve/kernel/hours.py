@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gets._arrays import Array, distinct, lookup
+from pypsa_gets._grid.interfaces import SIDE_SIGNS
 from pypsa_gets._model import formulations
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
@@ -96,6 +97,7 @@ class Hours:
         return Hour(
             **{name: values[columns] for name, values in self._by_column.items()},
             **by_snapshot,
+            **self._sides,
             term_start=self._terms[0][columns.start : columns.stop + 1],
             term_input=self._terms[1],
             term_weight=self._terms[2],
@@ -119,12 +121,31 @@ class Hours:
         if not opf.is_secure:
             return found | {"limit": np.zeros((opf.snapshots, 2, 0))}
         size = opf.recourse.size
+        if (interfaces := opf.grid.secure_interfaces) and opf.interfaces:
+            rows = opf.interfaces.rows.reshape(opf.snapshots, -1)
+            place = _inverse(self._rows[None], len(program.row_lower))
+            place = lookup(place, np.where(np.isfinite(interfaces.side_limits), rows, -1), -1)
+            found["side_row"] = np.where(place >= 0, place - self._first_row[:-1, None], -1)
         return found | {
             "limit": opf.grid.security.limits * (size.constant + (size.positions >= 0))[:, None],
             "overload_column": self.local(each, opf.recourse.overload.positions),
             "size_column": self.local(each, size.positions),
             "share": opf.grid.security.shares,
         }
+
+    @cached_property
+    def _sides(self) -> dict[str, Array]:
+        """The weights of the interfaces that hold after outages."""
+        if (interfaces := self.opf.grid.secure_interfaces) is None:
+            return {}
+        parts = [
+            (4 * own.row + 2 * side + span, own.col, sign * own.data)
+            for span, own in enumerate((interfaces.branches.tocoo(), interfaces.links.tocoo()))
+            for side, sign in enumerate(SIDE_SIGNS)
+        ]
+        span, place, weight = map(np.concatenate, zip(*parts, strict=True))
+        entries = _by_row(span, place, weight, (4 * len(interfaces), self._constant.shape[1]))
+        return dict(zip(("side_start", "side_place", "side_weight"), entries, strict=True))
 
     def _place(self, snapshot: Array | int, columns: Array) -> Array:
         return np.searchsorted(self._keys, snapshot * self._count + columns)

@@ -17,7 +17,7 @@ from pypsa_gets._solve.kernel.compiled.state import ISLAND, Kernel
 
 class Limit(NamedTuple):
     case: int  # 2·outage + stage
-    branch: int
+    branch: int  # or beyond the branches a side of an interface, whose sign is 1
     sign: float
 
 

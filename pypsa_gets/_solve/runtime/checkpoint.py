@@ -48,6 +48,9 @@ def fingerprint(opfs: Iterable[Opf], options: Options) -> str:
                 arrays += [curative.sites, np.array([curative.max_actions, curative.devices])]
             if units := security.redispatch:
                 arrays += [units.up, units.down, units.elements]
+        if grid.interfaces:
+            whole.update(repr(grid.interfaces.names).encode())
+            arrays += [grid.interfaces.after_outages]
         for program in (opf.program, *opf.derated.values()):
             arrays += [program.matrix.indptr, program.matrix.indices, program.matrix.data]
             arrays += [program.row_lower, program.row_upper, program.lower, program.upper]

@@ -71,7 +71,7 @@ def rent_investments(opf: Opf, point: Point, snapshot: int, rows: Array, columns
     if opf.is_secure:
         size = opf.recourse.size.positions[snapshot]
         for _, _, stage, branch, price in point.binding[point.binding[:, 0] == snapshot]:
-            if size[int(branch)] >= 0:
+            if branch < len(size) and size[int(branch)] >= 0:
                 rent[size[int(branch)]] += (
                     price * opf.grid.security.limits[snapshot, int(stage), int(branch)]
                 )

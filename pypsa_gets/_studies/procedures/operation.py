@@ -64,7 +64,8 @@ class Operated:
         for branch in np.flatnonzero((intact * is_closed > _PRICED).any(axis=0)).tolist():
             found[opf.grid.describe(branch), NO_OUTAGE] = intact[:, branch] * is_closed[:, branch]
         for hour, outage, _, branch, dual in point.binding.tolist():
-            limit = opf.grid.describe(int(branch)), opf.grid.security.outages[int(outage)]
+            component, name = opf.grid.limit_label(int(branch))
+            limit = f"{component.lower()} '{name}'", opf.grid.security.outages[int(outage)]
             found[limit][int(hour)] += dual
         for row in interface_table(opf, point)[1]:
             hour, limit = row["snapshot"], (f"interface '{row['name']}'", NO_OUTAGE)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pypsa_gets._errors import InputError
+from pypsa_gets._grid.interfaces import INTERFACE
 from pypsa_gets._network.results.display import counted, number
 from pypsa_gets._network.results.result import CHECK_COLUMNS, Result
 from pypsa_gets._studies.review.security import Security
@@ -42,7 +43,9 @@ def _of_security(check: Security) -> tuple[str, bool, str, str]:
     sentences, conditions = ["No outage overloads a branch."], []
     passed = not (failing or check.worse)
     if failing:
-        sentences = [f"An outage overloads a branch in {failing:,} of {total}."]
+        is_interface = (check.overloads.component == INTERFACE).any()
+        what = "a branch" + " or an interface" * bool(is_interface)
+        sentences = [f"An outage overloads {what} in {failing:,} of {total}."]
     if failing and check.overloads_are_priced:
         passed = not (table.islanding > table.islanding_untouched).any()
         sentences.append("These overloads are allowed, and their penalty is a part of the cost.")

@@ -13,6 +13,7 @@ import pypsa
 from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError
 from pypsa_gets._grid.grid import Grid
+from pypsa_gets._grid.interfaces import INTERFACE, SIDE_SIGNS
 from pypsa_gets._grid.outages.contingencies import SHORT, Outage, Playbook
 from pypsa_gets._grid.tables import marks, network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
@@ -46,7 +47,8 @@ class Security(display.Printable):
         By snapshot: how many outages are `overloading` and `islanding`, and the `worst_loading`;
         the same with `_untouched`; and whether the reconfigured grid is `worse` in any of them.
     overloads
-        A row for each outage and branch that it overloads, with `flow` and `limit` in MW.
+        A row for each outage and branch or interface that it overloads, with `flow` and `limit`
+        in MW.
     islands
         A row for each outage that cuts off `buses`, with the `power` in MW that it carried.
     load_shed
@@ -197,11 +199,13 @@ def security(
                 limits = np.stack([np.maximum(limits[SHORT], long), long])
             found = operation.checker(t, state).findings(outages, chosen, limits, playbook)
             pair.append(found.exposure)
+            sides = found.passed
             columns = {
-                "lost": found.outage,
-                "branch": found.branch,
-                "flow": found.flow,
-                "limit": found.limit,
+                "lost": np.append(found.outage, sides.outage),
+                "branch": np.append(found.branch, grid.branch_count + sides.side),
+                "flow": np.append(found.flow, sides.flow * SIDE_SIGNS[sides.side % 2]),
+                "limit": np.append(found.limit, sides.limit),
+                "used": np.append(np.abs(found.flow), sides.flow),
             }
             overloads.append(pd.DataFrame(columns).assign(snapshot=t, grid=GRIDS.index(label)))
             islands += [
@@ -214,12 +218,14 @@ def security(
         f"{'cannot be operated within its limits' if was_tried else 'was not solved'}, "
         "so it is shown with the reconfigured grid's dispatch."
     )
-    named = _named(grid, outages, pd.concat(overloads, ignore_index=True))
+    every = pd.concat(overloads, ignore_index=True)
+    named = _named(grid, outages, every)
+    own = named.assign(excess=every.used - every.limit)[named.grid == GRIDS[0]]
     return Security(
         table=pd.DataFrame(exposures, grid.snapshots, names),
         overloads=named,
         load_shed=load_shed(after.n, grid.snapshots),
-        overloads_are_priced=_are_priced(after.n, named[named.grid == GRIDS[0]]),
+        overloads_are_priced=_are_priced(after.n, own),
         islands=pd.DataFrame(
             islands, columns=["snapshot", "grid", "outage_component", "outage", "buses", "power"]
         ),
@@ -233,12 +239,14 @@ def _are_priced(n: pypsa.Network, overloads: pd.DataFrame) -> bool:
         return False
     key = ["snapshot", "component", "name"]
     paid = {tuple(row[:3]): row[3] for row in result.overloads[[*key, "overload"]].to_numpy(object)}
+    paid |= {(r.snapshot, INTERFACE, r.name): r.excess for r in result.interfaces.itertuples()}
     most = [paid.get(row, 0.0) for row in overloads[key].itertuples(index=False, name=None)]
-    return bool((overloads.flow.abs() <= overloads.limit * (1 + 1e-5) + most + 1e-3).all())
+    return bool((overloads.excess <= overloads.limit.abs() * 1e-5 + most + 1e-3).all())
 
 
 def _named(grid: Grid, outages: Sequence[Outage], overloads: pd.DataFrame) -> pd.DataFrame:
-    components, names = (grid.branches.get_level_values(level).to_numpy() for level in (0, 1))
+    count = grid.branch_count + 2 * len(grid.interfaces or ())
+    components, names = np.array([*map(grid.limit_label, range(count))], object).reshape(-1, 2).T
     lost = np.array([outage[:2] for outage in outages], dtype=object).reshape(-1, 2)[overloads.lost]
     columns = {
         "snapshot": grid.snapshots.to_numpy()[overloads.snapshot],
@@ -249,7 +257,7 @@ def _named(grid: Grid, outages: Sequence[Outage], overloads: pd.DataFrame) -> pd
         "name": names[overloads.branch],
         "flow": overloads.flow,
         "limit": overloads.limit,
-        "loading": overloads.flow.abs() / overloads.limit,
+        "loading": (overloads.used / overloads.limit).where(overloads.limit > 0, np.inf),
     }
     return pd.DataFrame(columns)
 

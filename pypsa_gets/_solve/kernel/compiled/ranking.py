@@ -54,7 +54,12 @@ def _tabulate_row(k: Kernel, c: Candidates, row: int, place: int, count: int) ->
     if case >= 0:
         case_flows(k, case)
         push_case(k, case)
-        response_to(f, u, pool.index, pool.sign, row, row + 1, k.weights)
+        h, span = k.hour, 2 * (pool.index[row] - f.branches)
+        if span < 0:
+            response_to(f, u, pool.index, pool.sign, row, row + 1, k.weights)
+        else:
+            start, stop = h.side_start[span], h.side_start[span + 1]
+            response_to(f, u, h.side_place, h.side_weight, start, stop, k.weights)
     else:
         while stop > start and pool.term_place[stop - 1] >= u.width:
             stop -= 1
@@ -135,7 +140,7 @@ def rank(
         start, stop, size = pool.start[row], pool.stop[row], abs(pool.bound[row])
         activity = sparse_dot(k.basis.state, pool.term_place, pool.term_weight, start, stop)
         slack[place] = pool.bound[row] - activity
-        if pool.case[row] >= 0:
+        if pool.case[row] >= 0 and pool.index[row] < k.factors.branches:
             size = abs(c.table[pool.index[row], count + place])
         useful[place] = relief * (size if size > 1e-6 else math.inf)
     for number in range(len(chosen)):

@@ -4,6 +4,8 @@
 
 Any other case puts its changes on the stack of updates, and pulls the flow's weight back through
 them. What it takes from the injections, the other units of the island make up by their shares.
+
+An interface's side is its row of the intact grid, with its flows and links as the case leaves them.
 """
 
 import math
@@ -72,7 +74,7 @@ def rating_left(k: Kernel, case: int, branch: int) -> float:
 
 
 @inner
-def _moves_power(k: Kernel, case: int) -> bool:
+def moves_power(k: Kernel, case: int) -> bool:
     c, outage = k.cases, case // 2
     return bool(
         c.unit_start[outage] < c.unit_start[outage + 1] or c.has_controls[outage] * case % 2
@@ -107,7 +109,7 @@ def case_flows(k: Kernel, case: int) -> bool:
     f, u, c, h, b = k.factors, k.updates, k.cases, k.hour, k.basis
     depth, outage, state, inputs = u.depth, case // 2, k.other_state, b.inputs
     copy(b.state, state, u.first_angle + depth)
-    if _moves_power(k, case):
+    if moves_power(k, case):
         inputs = k.other_inputs
         fill(inputs, len(inputs), 0.0)
         for place in range(c.unit_start[outage], c.unit_start[outage + 1]):
@@ -150,22 +152,35 @@ def _write_single(k: Kernel, row: int, lost: int) -> None:
     _term(k, lost, sign * factor)
 
 
+@inner
+def _put_flows(k: Kernel, index: int, sign: float) -> None:
+    """Into `weights`: a branch, or the branches of an interface's side."""
+    h, span = k.hour, 2 * (index - k.factors.branches)
+    fill(k.weights, k.updates.width, 0.0)
+    if span < 0:
+        k.weights[index] = sign
+    else:
+        start, stop = h.side_start[span], h.side_start[span + 1]
+        sparse_add(k.weights, sign, h.side_place, h.side_weight, start, stop)
+
+
 @entry
-def weigh_case(k: Kernel, case: int, branch: int, sign: float, wants_effects: bool) -> bool:
+def weigh_case(k: Kernel, case: int, index: int, sign: float, wants_effects: bool) -> bool:
     """A flow after an outage, as `weights` on the intact state and `other_inputs` on its inputs.
 
     `effects` are those of inputs that change after the outage.
     """
-    f, u = k.factors, k.updates
+    f, u, h, span = k.factors, k.updates, k.hour, 2 * (index - k.factors.branches)
     depth, is_whole = u.depth, push_case(k, case)
     if wants_effects:
-        fill(k.weights, u.width, 0.0)
-        k.weights[branch] = sign
+        _put_flows(k, index, sign)
         sensitivities(f, u, k.weights, k.effects)
+        if span >= 0:
+            start, stop = h.side_start[span + 1], h.side_start[span + 2]
+            sparse_add(k.effects, sign, h.side_place, h.side_weight, start, stop)
         _share_out(k, case // 2, k.effects, True)
-    fill(k.weights, u.width, 0.0)
+    _put_flows(k, index, sign)
     fill(k.other_inputs, len(k.other_inputs), 0.0)
-    k.weights[branch] = sign
     pull_back(u, k.weights, k.other_inputs, depth)
     pop_to(u, depth)
     return is_whole
@@ -175,7 +190,7 @@ def weigh_case(k: Kernel, case: int, branch: int, sign: float, wants_effects: bo
 def _write_case(k: Kernel, row: int) -> bool:
     u, c, h, pool, direct = k.updates, k.cases, k.hour, k.pool, k.other_inputs
     case, outage = pool.case[row], pool.case[row] // 2
-    if not weigh_case(k, case, pool.index[row], pool.sign[row], _moves_power(k, case)):
+    if not weigh_case(k, case, pool.index[row], pool.sign[row], moves_power(k, case)):
         return False
     for place in range(c.unit_start[outage], c.unit_start[outage + 1]):
         direct[c.unit[place]] -= k.effects[c.unit[place]]
@@ -193,11 +208,35 @@ def _write_case(k: Kernel, row: int) -> bool:
 
 
 @inner
+def _write_side(k: Kernel, row: int, side: int) -> bool:
+    h, pool, branches = k.hour, k.pool, k.factors.branches
+    if side >= len(h.side_row) or h.side_row[side] < 0 or pool.sign[row] < 0:
+        return True
+    if not _write_case(k, row):
+        return False
+    intact, sign = h.side_row[side], 2.0 * (side % 2) - 1
+    pool.bound[row] += h.row_upper[intact] if sign > 0 else -h.row_lower[intact]
+    for term in range(h.row_start[intact], h.row_start[intact + 1]):
+        if h.row_place[term] >= branches:  # a link or the excess, which may have a term already
+            place, weight = h.row_place[term] + k.updates.width - branches, h.row_weight[term]
+            for other in range(pool.start[row], pool.used):
+                if pool.term_place[other] == place:
+                    pool.term_weight[other] += sign * weight
+                    weight = 0.0
+            _term(k, place, sign * weight)
+    return True
+
+
+@inner
 def _write_outage(k: Kernel, row: int) -> bool:
     u, c, h, pool = k.updates, k.cases, k.hour, k.pool
     case, branch, outage = pool.case[row], pool.index[row], pool.case[row] // 2
+    if not c.applies[outage] or not (case % 2 or c.has_remedy[outage]):
+        return True
+    if branch >= k.factors.branches:
+        return _write_side(k, row, branch - k.factors.branches)
     limit = h.limit[case % 2, branch] * rating_left(k, case, branch)
-    if limit == math.inf or not c.applies[outage] or not (case % 2 or c.has_remedy[outage]):
+    if limit == math.inf:
         return True
     lost = c.lost[outage]
     pool.bound[row] = 0.0

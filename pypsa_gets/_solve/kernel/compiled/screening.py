@@ -2,12 +2,22 @@
 
 import math
 
-from pypsa_gets._solve.kernel.compiled.flows import add, copy, fill, respond, slot, sparse_add
+from pypsa_gets._solve.kernel.compiled.flows import (
+    add,
+    copy,
+    fill,
+    respond,
+    response_to,
+    slot,
+    sparse_add,
+    sparse_dot,
+)
 from pypsa_gets._solve.kernel.compiled.jit import entry, inner
 from pypsa_gets._solve.kernel.compiled.rows import (
     case_flows,
     find_scales,
     is_lifted,
+    moves_power,
     rating_left,
     refresh,
 )
@@ -45,6 +55,17 @@ def _note(k: Kernel, case: int, index: int, value: float, low: float, high: floa
 
 
 @inner
+def _row_value(k: Kernel, row: int) -> float:
+    """Of one of the program's rows, on the intact grid."""
+    h, branches, value = k.hour, k.factors.branches, 0.0
+    for term in range(h.row_start[row], h.row_start[row + 1]):
+        place = h.row_place[term]
+        place += (k.updates.width - branches) * (place >= branches)
+        value += h.row_weight[term] * k.basis.state[place]
+    return value
+
+
+@inner
 def screen_intact(k: Kernel) -> None:
     f, u, h, state = k.factors, k.updates, k.hour, k.basis.state
     for island in range(len(f.references)):
@@ -59,11 +80,7 @@ def screen_intact(k: Kernel) -> None:
             limit = k.breaker_limit[u.site[s]]
             _note(k, BREAKER, u.site[s], state[u.first_angle + s], -limit, limit)
     for row in range(len(h.row_lower)):
-        value = 0.0
-        for term in range(h.row_start[row], h.row_start[row + 1]):
-            place = h.row_place[term]
-            place += (u.width - f.branches) * (place >= f.branches)
-            value += h.row_weight[term] * state[place]
+        value = _row_value(k, row)
         if not (h.row_lower[row] <= value <= h.row_upper[row] or is_lifted(k, row)):
             _note(k, PROGRAM, row, value, h.row_lower[row], h.row_upper[row])
 
@@ -155,6 +172,49 @@ def _screen_singles(k: Kernel) -> None:
 
 
 @inner
+def _note_side(k: Kernel, case: int, side: int, change: float) -> None:
+    """An interface's side, to whose sum an outage adds `change`."""
+    h, row = k.hour, k.hour.side_row[side]
+    value = (2.0 * (side % 2) - 1) * _row_value(k, row) + change
+    limit = h.row_upper[row] if side % 2 else -h.row_lower[row]
+    _note(k, case, k.factors.branches + side, value, -math.inf, limit)
+
+
+@inner
+def _screen_sides(k: Kernel) -> None:
+    """Each against its worst single outage. `across` is as `_screen_singles` left it."""
+    f, h, response = k.factors, k.hour, k.other_state
+    for side in range(len(h.side_row)):
+        if h.side_row[side] < 0:
+            continue
+        start, stop = h.side_start[2 * side], h.side_start[2 * side + 1]
+        response_to(f, k.updates, h.side_place, h.side_weight, start, stop, response)
+        worst, most = -1, 0.0
+        for lost in range(f.branches):
+            if response[lost] * k.across[lost] > most:
+                worst, most = lost, response[lost] * k.across[lost]
+        if worst >= 0:
+            _note_side(k, 2 * f.outage_of[worst] + 1, side, most)
+
+
+@inner
+def _screen_sides_in(k: Kernel, case: int) -> None:
+    """After `case_flows`."""
+    h, place, weight = k.hour, k.hour.side_place, k.hour.side_weight
+    for side in range(len(h.side_row)):
+        if h.side_row[side] < 0:
+            continue
+        start, stop = h.side_start[2 * side], h.side_start[2 * side + 1]
+        change = sparse_dot(k.other_state, place, weight, start, stop)
+        change -= sparse_dot(k.basis.state, place, weight, start, stop)
+        if moves_power(k, case):
+            start, stop = stop, h.side_start[2 * side + 2]
+            change += sparse_dot(k.other_inputs, place, weight, start, stop)
+            change -= sparse_dot(k.basis.inputs, place, weight, start, stop)
+        _note_side(k, case, side, change)
+
+
+@inner
 def screen_outages(k: Kernel) -> bool:
     """False if some outage would cut something off."""
     f, h, after = k.factors, k.hour, k.other_state
@@ -163,6 +223,7 @@ def screen_outages(k: Kernel) -> bool:
     if not find_scales(k):
         return False
     _screen_singles(k)
+    _screen_sides(k)
     for case in k.cases.apart:
         if not case_flows(k, case):
             return False
@@ -170,6 +231,7 @@ def screen_outages(k: Kernel) -> bool:
             room = _room(k, case % 2, branch, rating_left(k, case, branch))
             if abs(after[branch]) > room:
                 _note(k, case, branch, after[branch], -room, room)
+        _screen_sides_in(k, case)
     return True
 
 

@@ -122,6 +122,11 @@ class Hour(Record):
     overload_column: Ints  # by branch, or −1
     size_column: Ints  # the same, where the limit is per unit of a column
     share: Floats  # by element: of the power that an outage takes
+    # The sides of the interfaces that hold after outages: the lower and the upper of each.
+    side_row: Ints  # its limit on the intact grid, among the rows above, or −1
+    side_start: Ints  # two spans for each: its weights on flows, and on what elements inject
+    side_place: Ints
+    side_weight: Floats
 
 
 class Cases(Record):
@@ -151,7 +156,7 @@ class Pool(Record):
     used: int  # of the terms
     clock: int
     case: Ints
-    index: Ints  # a branch, island, site or row of the program
+    index: Ints  # a branch, island, site or row of the program; or `branches` + a side
     sign: Floats
     bound: Floats
     is_equality: Ints
