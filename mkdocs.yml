@@ -27,6 +27,7 @@ nav:
   - Technologies: [scheduling.md, procedures.md, substations.md, dlr.md, vid-methods.md]
   - Operation: [security.md, interfaces.md, ac.md, long-runs.md, pypsa-features.md, pypsa-eur.md]
   - studies.md
+  - benefits.md
   - investment.md
   - Inputs: [pypsa-files.md, matpower.md, pandapower.md, operators-files.md, weather.md]
   - Reference: [interface.md, command-line.md, api.md, formulation.md, method.md, limits.md]

@@ -42,6 +42,8 @@ from ._network.rating.conductors import CONDUCTORS, Conductor
 from ._network.rating.dlr import add_dlr, add_dlr_factors, remove_dlr
 from ._network.results.result import Result
 from ._show.report import write_report
+from ._studies.benefits.result import Benefits
+from ._studies.benefits.study import benefits
 from ._studies.comparison.compare import Comparison, compare
 from ._studies.investment.cost import Cost
 from ._studies.investment.place import place
@@ -58,6 +60,7 @@ from ._studies.review.security import Security, n_minus_1
 
 __all__ = [
     "CONDUCTORS",
+    "Benefits",
     "Comparison",
     "Conductor",
     "Cost",
@@ -89,6 +92,7 @@ __all__ = [
     "ampacity",
     "apply_to_pandapower",
     "apply_to_powsybl",
+    "benefits",
     "compare",
     "congest",
     "demo_network",

@@ -23,6 +23,7 @@ from pypsa_gets._network.bridge.interfaces import add_interfaces
 from pypsa_gets._network.bridge.recourse import add_recourse
 from pypsa_gets._network.bridge.solution import held_at_results
 from pypsa_gets._network.calls.arguments import model_arguments
+from pypsa_gets._network.results.rents import INTACT_LIMITS, intact_limit_rows
 from pypsa_gets._network.results.summary import Tally
 from pypsa_gets._network.results.write import write_point
 from pypsa_gets._solve.gate.confirm import joined_point
@@ -140,10 +141,13 @@ def _solve_windows(
         else:
             outcomes = solve_opf(opf, run, own.part(opf.snapshots / left), window.start)
         solving += time.monotonic()
-        tallies += map(Tally.of, outcomes)
+        found = list(map(Tally.of, outcomes))
         if len(outcomes) > 1 or outcomes[0].point:
             point = joined_point(opf, outcomes)
             angles = np.hstack([outcome.angles for outcome in outcomes])
             write_point(n, extracted, point, angles, builder.all_duals)
             schedule += point.schedule
+            if rows := intact_limit_rows(n, extracted, point):
+                found[0] = replace(found[0], details={**found[0].details, INTACT_LIMITS: rows})
+        tallies += found
     return tallies, schedule

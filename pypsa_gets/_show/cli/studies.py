@@ -57,6 +57,12 @@ def _what_to_host(own: dict[str, Any], n: Any, arguments: argparse.Namespace) ->
 # fmt: off
 STUDIES = (
     Study(
+        "benefits",
+        "Say what congestion costs, where, and who gains from the technologies.",
+        "figures before and after",
+        (Flag("--areas COLUMN", "benefits.areas", "of the buses, such as country"),),
+    ),
+    Study(
         "compare",
         "Solve every combination of the technologies, and split the saving among them.",
         "combinations",

@@ -14,7 +14,17 @@ from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.staleness import require_own
-from pypsa_gets._show.report import account, outages, page, placement, procedures, sections, studies
+from pypsa_gets._show.report import (
+    account,
+    benefits,
+    outages,
+    page,
+    placement,
+    procedures,
+    sections,
+    studies,
+)
+from pypsa_gets._studies.benefits.result import Benefits
 from pypsa_gets._studies.comparison.result import Comparison
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
@@ -29,7 +39,7 @@ _NOT_SOLVED = "The network was not solved again for this page, so the actions ha
 @with_tables
 def write_report(
     path: FilePath,
-    answer: Result | Comparison | Placement | Procedures | Redispatch | Hosting,
+    answer: Result | Benefits | Comparison | Placement | Procedures | Redispatch | Hosting,
     network: pypsa.Network | None = None,
     *,
     title: str | None = None,
@@ -55,7 +65,9 @@ def write_report(
     **options
         Those that shaped the solve, such as `extra_functionality`.
     """
-    if not isinstance(answer, Result | Comparison | Placement | Procedures | Redispatch | Hosting):
+    if not isinstance(
+        answer, Result | Benefits | Comparison | Placement | Procedures | Redispatch | Hosting
+    ):
         raise InputError(
             "A report is about what `optimize`, `compare`, `place` or another study "
             "returned, not about a "
@@ -77,7 +89,11 @@ def write_report(
         operation = Operation.of(n)
         again = {**options, "progress": False, "time_limit": None, "checkpoint": None}
         again.pop("from_solution", None)
-        solve = solve and not isinstance(answer, Procedures | Redispatch) and _is_quick(operation)
+        solve = (
+            solve
+            and not isinstance(answer, Benefits | Procedures | Redispatch)
+            and _is_quick(operation)
+        )
         subtitle = sections.subtitle(operation)
         blocks = _about_solve(answer, operation, list(checks), again if solve else None)
     name = title or (n.name if n.name != pypsa.Network().name else "") or "Grid study"
@@ -92,7 +108,7 @@ def _is_quick(operation: Operation) -> bool:
 
 
 def _about_solve(
-    answer: Result | Comparison | Placement | Procedures | Redispatch,
+    answer: Result | Benefits | Comparison | Placement | Procedures | Redispatch,
     operation: Operation,
     checks: list[Any],
     options: dict[str, Any] | None,
@@ -106,6 +122,8 @@ def _about_solve(
         cards, *opening = placement.opening(answer)
     elif isinstance(answer, Procedures):
         cards, *opening = procedures.opening(answer)
+    elif isinstance(answer, Benefits):
+        cards, *opening = benefits.opening(answer)
     elif isinstance(answer, Redispatch):
         cards, *opening = studies.redispatch(answer)
     else:

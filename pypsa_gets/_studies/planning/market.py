@@ -46,21 +46,30 @@ def physical_interfaces(n: pypsa.Network) -> list[str]:
     return [name for name, own in stored.items() if any(c != "Link" for c, _ in own.members)]
 
 
+def without_grid_rules(n: pypsa.Network) -> pypsa.Network:
+    """A copy with no technology, outage, starting topology or phase shift."""
+    marks.refuse_lost(n, schema.settings(n))  # dropping declarations below would hide that
+    copy = network.copy_without_model(n)
+    network.refuse_unknown_types(copy)
+    copy.calculate_dependent_values()  # a standard type gives a transformer its rating
+    remove_technologies(copy, TECHNOLOGIES)
+    remove_contingencies(copy)
+    for c in copy.components:
+        c.static = c.static.drop(columns=c.static.filter(like=schema.STARTS_ON_BUSBAR_2).columns)
+    copy.buses[[schema.AS_BUILT, schema.RESTRICTED]] = 0.0
+    copy.transformers[copy.transformers.filter(regex="^phase_shift").columns] = 0.0
+    if "phase_shift" in (series := copy.transformers_t):
+        series["phase_shift"] = series["phase_shift"].iloc[:, :0]
+    return copy
+
+
 def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
     """A copy with no technology and no outage, in which links trade in place of the branches.
 
     The branches stay, since the user's constraints may name them. `MarketRules` keeps them idle.
     """
-    marks.refuse_lost(n, schema.settings(n))  # dropping declarations below would hide that
-    market = network.copy_without_model(n)
-    network.refuse_unknown_types(market)
-    market.calculate_dependent_values()  # a standard type gives a transformer its rating
-    remove_technologies(market, TECHNOLOGIES)
-    remove_contingencies(market)
+    market = without_grid_rules(n)
     drop_interfaces(market, physical_interfaces(n))
-    for c in market.components:
-        c.static = c.static.drop(columns=c.static.filter(like=schema.STARTS_ON_BUSBAR_2).columns)
-    market.buses[[schema.AS_BUILT, schema.RESTRICTED]] = 0.0
 
     hubs = zones.index.to_series().groupby(zones).transform("first")
     spokes = hubs[hubs != hubs.index]
@@ -86,10 +95,6 @@ def market_network(n: pypsa.Network, zones: pd.Series) -> pypsa.Network:
             market.add("Link", names, p_max_pu=limit, p_min_pu=-limit, **own)
         static = static.drop(columns=static.filter(like="gets_").columns)
         market.components[component].static = static.assign(type="")
-    shifts = market.transformers.filter(regex="^phase_shift").columns
-    market.transformers[shifts] = 0.0
-    if "phase_shift" in (series := market.transformers_t):
-        series["phase_shift"] = series["phase_shift"].iloc[:, :0]
     return market
 
 

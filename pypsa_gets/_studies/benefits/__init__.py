@@ -1,0 +1,1 @@
+"""What congestion costs, where, and who gains from the technologies."""
