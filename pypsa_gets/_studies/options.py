@@ -11,6 +11,7 @@ from pypsa_gets._errors import InputError, UnsupportedError, listing
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._network.bridge.building import capital_costs
+from pypsa_gets._network.bridge.extract import Extracted
 from pypsa_gets._network.calls.optimize import optimize, options_of
 from pypsa_gets._network.calls.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._solve.point import Options
@@ -75,6 +76,13 @@ def independent_opfs(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -
 
 def independent_spans(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) -> Iterator[Opf]:
     """OPFs that bear on no others, each as long as one model should be. Builds models on `n`."""
+    return (extracted.opf for extracted in independent_models(n, grid, options))
+
+
+def independent_models(
+    n: pypsa.Network, grid: Grid, options: Mapping[str, Any]
+) -> Iterator[Extracted]:
+    """The same, each while its model is the network's."""
     own = signature(optimize).parameters
     arguments = {name: value for name, value in options.items() if name not in own}
     builder = Builder.of(arguments, options.get("extra_functionality"))
@@ -85,4 +93,4 @@ def independent_spans(n: pypsa.Network, grid: Grid, options: Mapping[str, Any]) 
     if may_tie or (count > length and not builder.build(n, grid.during(slice(3))).opf.is_separable):
         length = count
     for first in range(0, count, length):
-        yield builder.build(n, grid.during(slice(first, first + length))).opf
+        yield builder.build(n, grid.during(slice(first, first + length)))

@@ -83,7 +83,12 @@ def test_redispatch_costs_the_nodal_less_the_markets_under_outages():
 def test_hosting_by_hand(tmp_path):
     n = triangle()
     study = gets.hosting_capacity(n, ["a"], workers=1)
-    np.testing.assert_allclose(study.table, np.array([[90, 130]]) / 0.95, rtol=2e-3)
+    capacities = study.table[["untouched", "optimised"]]
+    np.testing.assert_allclose(capacities, np.array([[90, 130]]) / 0.95, rtol=2e-3)
+    assert study.table.filter(like="limited").loc["a"].tolist() == [
+        "Line ac, a to c",
+        "Line bc, b to c",
+    ]
     gets.write_report(tmp_path / "page.html", study)
     assert "136.8" in (tmp_path / "page.html").read_text()
 

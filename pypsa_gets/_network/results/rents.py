@@ -34,10 +34,9 @@ def intact_limit_rows(n: pypsa.Network, extracted: Extracted, point: Point) -> l
     is_limited |= lookup(opf.program.lower, columns) == lookup(opf.program.upper, columns)
     is_limited[:, : grid.branch_count] &= ~grid.schedule_flags(point.schedule)[0]
     shift = opf.shifts.value(values) + effect.shift
-    angle_duals = 0 * shift if point.angle_duals is None else point.angle_duals
     kinds = {  # each with its amount, and what one more unit of that would save
-        RATING: (flow, _worth(opf, point, columns) * is_limited),
-        ANGLE: (opf.flow_values(values), -angle_duals * grid.reactance / effect.susceptance),
+        RATING: (flow, rating_worth(opf, point, columns) * is_limited),
+        ANGLE: (opf.flow_values(values), angle_worth(opf, point)),
         PHASE_SHIFT: (shift, point.offset_values * (np.abs(shift) > 1e-9)),
     }
     weights = network.cost_weights(n, grid.snapshots, by_period(n))[:, None]
@@ -57,8 +56,17 @@ def _power_links(n: pypsa.Network) -> pd.Index:
     return n.links.index[~buses.isin(list(electric.index[~electric])).any(axis=1)]
 
 
-def _worth(opf: Opf, point: Point, flows: Array) -> Array:
-    """A rating is its flow's bound. With losses or a free capacity it is a row of that one flow."""
+def angle_worth(opf: Opf, point: Point) -> Array:
+    """Snapshots × branches: what one MW more would save, but for the limits on angles."""
+    duals = 0 * point.offset_values if point.angle_duals is None else point.angle_duals
+    return np.asarray(-duals * opf.grid.reactance / point.effect.susceptance)
+
+
+def rating_worth(opf: Opf, point: Point, flows: Array) -> Array:
+    """The same for the ratings of some columns of flows.
+
+    A rating is its flow's bound. With losses or a free capacity it is a row of that one flow.
+    """
     matrix, is_flow = opf.program.matrix, np.zeros(len(point.values))
     is_flow[flows[flows >= 0]] = 1.0
     duals = np.nan_to_num(point.row_duals)

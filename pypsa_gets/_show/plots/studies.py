@@ -119,7 +119,7 @@ def redispatch(study: Redispatch, *, ax: Axes | None = None) -> Axes:
 def hosting(study: Hosting, *, ax: Axes | None = None) -> Axes:
     """What each bus takes, on the untouched grid and on the optimised one."""
     style.expect(study, Hosting, "hosting_capacity")
-    table, names = study.table, source_names(study.network)
+    table, names = study.table[list(_GRID_COLOURS)], source_names(study.network)
     ax = style.chart(ax, "Hosting capacity, MW", 1.1 + 0.45 * len(table), rules="x")
     rows = np.arange(len(table))
     for offset, (label, own) in zip((-0.19, 0.19), table.items(), strict=True):

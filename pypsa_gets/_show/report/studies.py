@@ -109,5 +109,6 @@ def hosting(study: Hosting) -> list[str]:
         ]
     height = 1.1 + 0.45 * len(study.table)
     picture = page.picture("Hosting capacity", lambda ax: plot.hosting(study, ax=ax), height)
-    section = page.section("Hosting capacity", picture, page.table(study._cells(), 20))
+    tables = (page.table(cells, 20) for cells in (study._cells(), study._limit_cells()))
+    section = page.section("Hosting capacity", picture, *tables)
     return [page.cards(figures), page.notes(study.notes), section]

@@ -1,6 +1,5 @@
 """How much new generation or load each bus takes."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypsa
-from scipy.optimize import brentq
 
 from pypsa_gets._errors import InfeasibleError, InputError, listing
 from pypsa_gets._grid.tables import network, schema
@@ -17,25 +15,19 @@ from pypsa_gets._grid.tables.arguments import Names
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._model.technologies.combined import ratings_in_use
 from pypsa_gets._network.bridge.gather import gather_grid
-from pypsa_gets._network.bridge.pickup import declared_shares
-from pypsa_gets._network.calls.arguments import checked_time_limit
-from pypsa_gets._network.calls.optimize import optimize
+from pypsa_gets._network.calls.call import solving
+from pypsa_gets._network.calls.optimize import options_of
 from pypsa_gets._network.results import display
 from pypsa_gets._network.results.assumptions import assumptions, rating_notes
 from pypsa_gets._network.results.display import number, percent
 from pypsa_gets._network.results.names import Namer
-from pypsa_gets._network.results.result import Result
-from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._studies.options import refuse_checkpoint, refuse_undecided, weigh_every_hour
+from pypsa_gets._studies.planning.capacity import Host
 from pypsa_gets._studies.planning.redispatch import GRIDS
-from pypsa_gets._studies.technologies import with_only
+from pypsa_gets._studies.technologies import declared_groups, has_curative_controls, with_only
 
-_NEW = "hosted"
-_PRECISION = 1e-3  # of a capacity
-_TIE_BREAK = 1e-4  # per MWh, so that what runs at no cost today keeps its place
 _UNPROVEN = "Not every solve was proven optimal, so a better operation may give other capacities."
-_SOLVES = 6  # that one capacity takes, roughly
-_UNLIMITED = 1e3  # times the size of the system
+_LIMITS = [f"limited_by_{label}" for label in GRIDS]
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -46,7 +38,9 @@ class Hosting(display.Printable):
     ----------
     table
         By bus: the MW on the `untouched` grid and on the `optimised` one. NaN where a grid cannot
-        be operated at all.
+        be operated at all. `limited_by_untouched` and `limited_by_optimised` name the branch or
+        interface, and the outage, that curtail most. Where none does, they name the demand or the
+        generation available.
     assumptions
         What the figures rest on, by topic.
     network
@@ -80,8 +74,19 @@ class Hosting(display.Printable):
         return pd.DataFrame(cells)
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
-        assumed = (f"Assumed: {topic}: {text}" for topic, text in self.assumptions.items())
-        return [self._cells(), *assumed, *(f"Note: {note}" for note in self.notes)]
+        return [self._cells(), self._limit_cells(), *(f"Note: {note}" for note in self.notes)]
+
+    def _limit_cells(self) -> pd.DataFrame:
+        rows = [
+            (bus, label, text)
+            for bus, limits in self.table[_LIMITS].iterrows()
+            for label, text in zip(GRIDS, limits, strict=True)
+        ]
+        cells = pd.DataFrame(rows, columns=["Bus", "Grid", "Limited by"])
+        return cells.replace({"Limited by": {"": "–"}})
+
+    def _background(self) -> Sequence[str]:
+        return display.assumed(self.assumptions)
 
 
 @with_tables
@@ -99,7 +104,8 @@ def hosting_capacity(
 
     That is the largest capacity of which the cheapest operation curtails no more than a share.
     New generation has no running cost, and new load is served unless that would cost nearly as
-    much as shedding. Other load that is shed on its account counts as curtailed. `n` stays.
+    much as shedding. It adds to no overload, to no soft interface's excess and to no other load's
+    shedding, in any hour. `n` stays.
 
     Parameters
     ----------
@@ -117,7 +123,7 @@ def hosting_capacity(
     **options
         As for `optimize`.
     """
-    budget = Budget.lasting(checked_time_limit(time_limit), Stop())
+    settings = options_of({**options, "time_limit": time_limit})
     network.refuse_scenarios(n)
     refuse_checkpoint(options)
     refuse_undecided(n, options, "hosting_capacity")
@@ -135,20 +141,31 @@ def hosting_capacity(
     table, notes = pd.DataFrame(np.nan, names.rename("bus"), list(GRIDS)), list[str]()
     for grid in grids.values():
         notes += weigh_every_hour(grid, snapshots)
-    options = {"progress": False, **options}
-    for label, grid in grids.items():
-        for position, bus in enumerate(names):
-            share = budget.part((0.2 if label == "untouched" else 1.0) / (len(names) - position))
-            site = _Site(grid, bus, profiles[bus], float(max_curtailment), share, options)
+    table[_LIMITS] = ""
+    if not (declared_groups(n) or has_curative_controls(n)):
+        del grids["optimised"]
+    client, solves = options.get("client"), len(grids) * (1 + len(names)) * len(snapshots)
+    progress = options.get("progress", False)
+    with solving(copy, settings, len(snapshots), time_limit, client, progress, solves) as call:
+        for position, (label, grid) in enumerate(grids.items()):
+            budget = call.budget.part(1.0 if position == len(grids) - 1 else 0.2)
             try:
-                table.loc[bus, label] = site.capacity()
+                host = Host(grid, profiles, call.run, budget.part(0.5 / len(names)), options)
             except InfeasibleError as error:
                 notes.append(f"The {label} grid cannot be operated. {error}")
-            notes += site.notes
-    if table.isna().all(axis=None):
-        raise InfeasibleError(notes[-1])
+                continue
+            for done, bus in enumerate(names):
+                found = host.capacity(bus, max_curtailment, budget.part(1 / (len(names) - done)))
+                table.loc[bus, label], table.loc[bus, f"limited_by_{label}"] = found
+            notes += [_UNPROVEN] * (not host.is_proven)
+            del host
+        if table[list(GRIDS)].isna().all(axis=None):
+            raise InfeasibleError(notes[-1])
+        notes += call.notes
     if not ratings_in_use(copy, snapshots):  # devices may idle, and breakers stay as they are
-        table["optimised"] = np.fmax(table.optimised, table.untouched)
+        is_worse = ~(table.optimised >= table.untouched) & table.untouched.notna()
+        table["optimised"] = table.optimised.mask(is_worse, table.untouched)
+        table[_LIMITS[1]] = table[_LIMITS[1]].mask(is_worse, table[_LIMITS[0]])
     kinds = " or ".join(
         sorted({"load" if own.min() < 0 else "generation" for _, own in profiles.items()})
     )
@@ -195,97 +212,3 @@ def _profiles(n: pypsa.Network, snapshots: pd.Index, buses: pd.Index, profile: A
                 "every snapshot in which it runs."
             )
     return table
-
-
-class _Site:
-    """The search for one bus's capacity on one grid."""
-
-    def __init__(
-        self,
-        grid: pypsa.Network,
-        bus: str,
-        profile: pd.Series,
-        allowed: float,
-        budget: Budget,
-        options: Mapping[str, Any],
-    ) -> None:
-        n = self._n = network.copy_without_model(grid)
-        self._snapshots, self._allowed, self._effort, self._options = (
-            profile.index,
-            allowed,
-            budget,
-            options,
-        )
-        self._hours = n.snapshot_weightings.generators.loc[profile.index].to_numpy(float)
-        self._energy = float(self._hours @ profile.abs())
-        self._name = _NEW + "'" * max(map(len, n.generators.index), default=0) * (
-            _NEW in n.generators.index
-        )
-        self._taken: dict[float, float] = {}
-        self._shed, self.notes = math.inf, list[str]()
-        self._is_load = profile.min() < 0
-        sizes = [
-            n.generators.p_nom,
-            n.storage_units.p_nom,
-            n.get_switchable_as_dense("Load", "p_set").abs().max(),
-        ]
-        self._size = max(sum(float(own[np.isfinite(own)].sum()) for own in sizes), 1.0)
-        schema.set_column(n, "Generator", schema.PICKUP_SHARE, declared_shares(n))
-        limit = profile.reindex(n.snapshots, fill_value=0.0)
-        with network.quiet():
-            n.add(
-                "Generator",
-                self._name,
-                bus=bus,
-                marginal_cost=_value_of_load(n) if self._is_load else _TIE_BREAK,
-                p_min_pu=limit.clip(upper=0),
-                p_max_pu=limit.clip(lower=0),
-            )
-        for column in (schema.PICKUP_SHARE, schema.Q_MIN, schema.Q_MAX):
-            schema.set_column(n, "Generator", column, pd.Series(0.0, [self._name]))
-
-    def capacity(self) -> float:
-        self._shed = self._solved(0.0).load_shed if network.sheds(self._n).any() else 0.0
-        high = self._size
-        while self._excess(high) <= 0:
-            if (high := 4 * high) > _UNLIMITED * self._size:
-                return math.inf
-        # No smaller capacity delivers more energy.
-        high = min(high, self._taken[high] / (1 - self._allowed))
-        low = high * _PRECISION
-        if high <= 1e-6 or self._excess(high) <= 0:
-            return max(high, 0.0)
-        # Step down to a capacity that fits. Near 0 the curtailment says nothing of the root.
-        trial = high
-        while trial > low and self._excess(trial) > 0:
-            high, trial = trial, min(self._taken[trial] / (1 - self._allowed), 0.7 * trial)
-        low = max(trial, low)
-        if self._excess(low) <= 0:
-            brentq(self._excess, low, high, rtol=_PRECISION, disp=False)
-        return max((mw for mw in self._taken if self._excess(mw) <= 0), default=0.0)
-
-    def _excess(self, capacity: float) -> float:
-        """The share that is curtailed, beyond the share that may be."""
-        if capacity not in self._taken:
-            more_shed = max(self._solved(capacity).load_shed - self._shed, 0.0)
-            power = schema.table(self._n, "Generator", "p", self._snapshots)[self._name]
-            self._taken[capacity] = (self._hours @ power.abs() - more_shed) / self._energy
-        return 1 - self._taken[capacity] / capacity - self._allowed - 1e-7
-
-    def _solved(self, capacity: float) -> Result:
-        self._n.generators.loc[self._name, "p_nom"] = capacity
-        seconds = self._effort.seconds / max(_SOLVES - len(self._taken), 2)
-        result = optimize(self._n, self._snapshots, time_limit=seconds, **self._options)
-        if result.status != "optimal":
-            self.notes = [_UNPROVEN]
-        return result
-
-
-def _value_of_load(n: pypsa.Network) -> float:
-    """Per MWh: below the price of shedding, or else far above any generator's."""
-    sheds, prices = network.sheds(n), n.generators.marginal_cost / n.generators.sign.abs()
-    if sheds.any():
-        return 0.9 * float(prices[sheds].min())
-    return 1e3 * max(
-        float(network.dense(n, "Generator", "marginal_cost", n.snapshots).max(initial=0)), 1.0
-    )
