@@ -97,7 +97,7 @@ def test_the_search_meets_brute_force(three_hours, limits, monkeypatch):
     oracle.freedoms = Freedoms(LINES, ["a1"], limits=limits)
     optimum = oracle.optimum()
     assert searched(opf, limits)[1] == pytest.approx(optimum)
-    monkeypatch.setattr(search, "every_topology", lambda grid: None)
+    monkeypatch.setattr(search, "every_topology", lambda _: None)
     assert searched(opf, limits)[1] == pytest.approx(optimum)
 
 
@@ -106,7 +106,7 @@ def test_the_search_meets_brute_force(three_hours, limits, monkeypatch):
 def test_parts_fit_together_and_repeat_on_any_workers(two_days, limits, monkeypatch):
     untouched = searched(two_days, limits | {"max_actions": 0})[1]
     whole = searched(two_days, limits)[1]
-    monkeypatch.setattr(search, "every_topology", lambda grid: None)
+    monkeypatch.setattr(search, "every_topology", lambda _: None)
     monkeypatch.setattr(horizon, "_LEAST_SIZE", 0)
     monkeypatch.setattr(horizon, "PART_HOURS", 12)
     monkeypatch.setattr(horizon.Horizon, "trials", 200)

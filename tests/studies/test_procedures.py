@@ -57,7 +57,7 @@ def test_the_best_of_all_menus_and_schedules(table, duration, limits, is_listed,
     n, (costs, topologies) = moving_congestion(HOURS), table
     declare(n, Freedoms(LINES, limits=limits))
     if not is_listed:
-        monkeypatch.setattr(choice, "every_topology", lambda grid: None)
+        monkeypatch.setattr(choice, "every_topology", lambda _: None)
         monkeypatch.setattr(horizon, "PART_HOURS", 3)
     book = gets.procedures(n, count=2, min_duration=duration, workers=1)
     fee, most = limits.get("switching_cost", 0.0), limits.get("max_changes", math.inf)

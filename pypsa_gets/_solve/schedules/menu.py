@@ -9,7 +9,6 @@ from itertools import combinations, islice
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.topology.actions import Topology, with_state
 from pypsa_gets._grid.topology.catalogue import states
 from pypsa_gets._solve.point import noise
@@ -24,13 +23,13 @@ Judge = Callable[[Array], Array]  # from menus × entries to the cost of each me
 
 _LEAST_SAMPLE = 48  # hours
 _MOST_CANDIDATES = 120
-_MOST_LISTED, _MOST_LISTED_CELLS = 400, 30_000  # up to which every topology is priced
+_MOST_LISTED = 400  # topologies, up to which all may be priced
 _ROUNDS = 3
 
 
-def every_topology(grid: Grid) -> list[Topology] | None:
-    """None unless they are so few that all can be priced in every hour."""
-    most = min(_MOST_LISTED, _MOST_LISTED_CELLS // len(grid.snapshots))
+def every_topology(horizon: Horizon) -> list[Topology] | None:
+    """None unless pricing all in every hour is about as quick as a search."""
+    grid, most = horizon.opf.grid, min(_MOST_LISTED, round(horizon.trials))
     rules, found = grid.rules, [grid.rules.start]
     room = math.inf if rules.max_actions is None else rules.max_actions
     for site in np.flatnonzero(grid.controllable).tolist():

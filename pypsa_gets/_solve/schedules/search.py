@@ -45,7 +45,7 @@ def search_schedule(
     horizon, rules = Horizon(opf, start, options, workers or Workers()), opf.grid.rules
     can_cure = opf.is_secure and opf.grid.security.can_switch
     common = Counter(chain(start.schedule, *hints)).most_common(_COMMON_HINTS)
-    known, everything = [topology for topology, _ in common], every_topology(opf.grid)
+    known, everything = [topology for topology, _ in common], every_topology(horizon)
     if not opf.grid.can_switch:
         pass
     elif everything and horizon.is_short:

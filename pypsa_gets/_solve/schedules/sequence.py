@@ -13,7 +13,8 @@ from pypsa_gets._solve.point import noise
 
 Row = Mapping[Topology, float]  # of one hour
 
-_MOST_PATHS = 3000  # beyond which each topology is entered by its cheapest way alone
+_MOST_PATHS = 50_000  # over all hours; beyond it a topology is entered by its cheapest way alone
+_MOST_WAYS = 20
 _MOST_MOVERS = 200  # paths that may change while they hold a site
 _SHORTLIST = 16  # topologies for each span
 _IDLE_HOURS = 8  # for which an action that is free to stay is better than a change
@@ -103,7 +104,8 @@ def cheapest_schedule(
         entry[is_held | (changes == 0) | (changes > rules.change_limit(hour))] = math.inf
         ways = 1
         if rules.min_duration > 1 and not as_a_whole:
-            ways = max(_MOST_PATHS // (max(len(targets), 1) * rules.min_duration) ** 2, 1)
+            paths_a_way = max(len(targets), 1) * rules.min_duration * len(rows)
+            ways = min(max(_MOST_PATHS // paths_a_way, 1), _MOST_WAYS)
         parent = entry.argmin(axis=0)[None] if ways == 1 else entry.argsort(0, "stable")[:ways]
         column = np.broadcast_to(np.arange(len(targets)), parent.shape).ravel()
         entered, parent = entry[parent.ravel(), column], movers[parent.ravel()]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 
@@ -53,7 +54,11 @@ class CostTable:
         self.rows: list[dict[Topology, float]] = [{} for _ in self.hours]
         self.rng = np.random.default_rng(seed)
         self.can_cure = opf.is_secure and opf.grid.security.can_switch
-        self.solver = HourSolver(opf, given.held)
+        program = opf.program.tightened(opf.balance[opf.balance >= 0])  # bounds cost less than rows
+        self.solver = solver = HourSolver(replace(opf, program=program), given.held)
+        if program.quadratic.any():
+            solver.load(0)
+            solver.refine(options.gap * abs(solver.attempt(given.schedule[0])) / 10)
         self._given, self._options = given, options
         self._playbooks: dict[tuple[int, Topology], Playbook] = {}
         self._favourites: list[list[Playbook]] = [[] for _ in self.hours]

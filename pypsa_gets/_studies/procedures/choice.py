@@ -91,7 +91,7 @@ def choose(
     horizon: Horizon, rules: Rules, count: int, hints: Sequence[Topology], budget: Budget
 ) -> Choice:
     """Finalists from a sample of the hours are priced in all, and the best menus found in them."""
-    everything = every_topology(horizon.opf.grid)
+    everything = every_topology(horizon)
     finalists = everything or _finalists(horizon, rules, count, hints, budget.part(0.5))
     finalists = sorted(dict.fromkeys([rules.start, *finalists]), key=rules.actions)
     can_cure = horizon.opf.is_secure and horizon.opf.grid.security.can_switch
@@ -129,7 +129,8 @@ def _finalists(
     found = candidates.menu(1, budget.part(0.2), rounds=1)
     found += candidates.menu(count, budget.part(0.8))
     for size in range(2, count + 2):
-        found += candidates.menu(size, budget.part(0.2), rounds=0)
+        if size < len(candidates.topologies):
+            found += candidates.menu(size, budget.part(0.2), rounds=0)
     is_lasting = duration > horizon.hours / len(hours) or rules.switching_cost > 0
     found += candidates.singles(2, int(is_lasting), budget)
     if rules.max_changes is not None:  # a procedure may be the way to another
@@ -185,11 +186,12 @@ def _menus(
     judge = partial(_menu_costs, rules, costs[kept], changes)
     menus: list[Menu] = [()]
     is_exhaustive, hours = True, costs.shape[1]
-    for size in range(1, most + 1):
+    for size in range(1, min(most, len(kept) - 1) + 1):
         steps = hours * (size + 1) * (size + 1 + min(rules.min_duration, hours))
         listed = int(min(_MOST_STEPS / steps, _MOST_MENUS))
         is_exhaustive &= size == most or math.comb(len(kept) - 1, size) <= listed
         menus.append(best_menu(judge, len(kept), size, menus[-1], listed))
+    menus += menus[-1:] * (most + 1 - len(menus))
     return [tuple(kept[list(menu)].tolist()) for menu in menus], is_exhaustive
 
 

@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -96,7 +97,7 @@ class _Study:
     def operate(self, choice: Choice) -> Found | None:
         """The cheapest with up to `count`. Where the table is an estimate, each count is solved."""
         count, is_exact = self.count, table_is_exact(self.opf, self.is_tied)
-        schedules = list(map(choice.rows, choice.menus))
+        schedules = list(map(cache(choice.rows), choice.menus))
         sizes = [count] if is_exact else [count, *range(count + 2)]
         solves = self._solves(choice, {size: schedules[size] for size in sizes})
         best = None

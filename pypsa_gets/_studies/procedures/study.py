@@ -80,7 +80,7 @@ def procedures(
     builder = Builder.of(arguments, options.get("extra_functionality"))
     snapshots, own = network.snapshot_index(n, snapshots), network.copy_without_model(n)
     client, progress = options.get("client"), options.get("progress")
-    with solving(own, chosen, len(snapshots), time_limit, client, progress) as call:
+    with solving(own, chosen, len(snapshots), time_limit, client, progress, steps=1) as call:
         grid = gather_grid(own, snapshots)
         if not grid.controllable.any():
             raise InputError(
