@@ -67,7 +67,7 @@ class Operated:
             component, name = opf.grid.limit_label(int(branch))
             limit = f"{component.lower()} '{name}'", opf.grid.security.outages[int(outage)]
             found[limit][int(hour)] += dual
-        for row in interface_table(opf, point)[1]:
+        for row in interface_table(opf, point):
             hour, limit = row["snapshot"], (f"interface '{row['name']}'", NO_OUTAGE)
             found[limit][hour] = row["price"] * weights[hour]
         per_hour = np.divide(1.0, weights, out=np.zeros(len(weights)), where=weights > 0)
