@@ -42,7 +42,10 @@ def test_the_command_gives_what_python_gives(way, tmp_path, capsys):
     n = gets.read_powsybl(RAW)
     gets.add_contingencies(n, groups=gets.read_psse_contingencies(CON, n, SUB))
     gets.set_emergency_ratings(n, "file", overload_cost=10)
-    gets.set_monitored(n, gets.read_psse_monitored(MON, n, SUB))
+    gets.set_monitored(n, monitored := gets.read_psse_monitored(MON, n, SUB))
+    gets.add_interface(n, "To coast", **monitored.interfaces["To coast"])
     expected = gets.optimize(n, progress=False).objective
     assert expected > 0
-    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(expected)
+    figures = json.loads(capsys.readouterr().out)
+    assert figures["objective"] == pytest.approx(expected)
+    assert [row["name"] for row in figures["interfaces"]] == ["To coast"]
