@@ -152,9 +152,7 @@ class Selection:
             reached = -math.inf if best is None else benders.net(best)
             if not rows and self._is_close(benders.bound, reached):
                 return True
-            operation = benders.operation
-            each = _SNAPSHOT_WORK if operation.is_convex else _SEARCHED_WORK
-            effort.spend(max(benders.size + each * operation.snapshots, _LEAST_WORK))
+            effort.spend(self._work(benders))
             if not benders.step(rows, best, self.gap, effort):
                 return True
             failures = failures + 1 if benders.best(size) == best else 0
@@ -171,7 +169,27 @@ class Selection:
             near = (away, -math.inf, radius - weights[list(centre)].sum() + 1e-6)
             rows = [near] if size is None else [near, self._count(size)]
             self._descend(main, rows, size, effort, _FAILURES)
+            if radius == 3 and main.best(size) in (centre, None):
+                self._try_neighbours(centre, size, effort)
             radius = radius + 1 if main.best(size) in (centre, None) else 1
+
+    def _try_neighbours(self, centre: Plan, size: int | None, effort: Budget) -> None:
+        """An estimate can be too low, since a device changes the flows that it was made for."""
+        main, level, sets = self.main, self.main.menu.level, dict[tuple[int, int], set[int]]()
+        for k, unit in enumerate(self.units):
+            sets.setdefault((unit, level[k]), set()).add(k)
+        bases = (centre, main.best(len(centre) - 1) or frozenset())
+        plans = dict.fromkeys(base | added for base in bases for added in sets.values())
+        new = [p for p in plans if size in (None, len(p)) and p not in main.operation.bounds]
+        for plan in sorted(filter(main.allows, new), key=main.promise, reverse=True)[:_FAILURES]:
+            if not effort.spent:
+                effort.spend(self._work(main))
+                main.visit(plan)
+
+    @staticmethod
+    def _work(benders: Benders) -> float:
+        each = _SNAPSHOT_WORK if benders.operation.is_convex else _SEARCHED_WORK
+        return max(benders.size + each * benders.operation.snapshots, _LEAST_WORK)
 
     def _start(self, effort: Budget) -> None:
         """From the best ratings and SSSCs for the grid with no VID and no switching."""
