@@ -118,6 +118,14 @@ def test_an_unknown_interface_cannot_be_removed(towns):
         gets.remove_interface(towns, "west")
 
 
+def test_a_least_flow_on_an_inactive_line_is_infeasible_by_name():
+    n = two_towns()
+    n.lines.loc["1", "active"] = False
+    gets.add_interface(n, "idle", {("Line", "1"): 1}, 50, lower=7)
+    with pytest.raises(gets.InfeasibleError, match="interface 'idle' is passed by 7 MW"):
+        gets.optimize(n)
+
+
 def test_ac_refuses_interfaces_by_name():
     n = two_towns()
     gets.add_interface(n, "cut", CUT, 100)

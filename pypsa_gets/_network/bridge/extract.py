@@ -14,7 +14,7 @@ from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._model.lp.linear import Linear
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._network.bridge.building import Building
-from pypsa_gets._network.bridge.interfaces import read_interfaces
+from pypsa_gets._network.bridge.interfaces import LOWER, UPPER, read_interfaces
 from pypsa_gets._network.bridge.matrices import (
     Folding,
     Matrices,
@@ -68,16 +68,20 @@ def extract(n: pypsa.Network, grid: Grid, matrices: Matrices | None = None) -> E
 
     wanted = np.ones(program.matrix.shape[0] + 1, dtype=bool)
     balance = np.full((len(snapshots), len(grid.buses)), -1)
+    needed = []
     for name, constraint in model.constraints.items():
         if BALANCE.fullmatch(name):
             rows = matrices.row_at[labels(constraint, snapshots, grid.buses)]
             balance = np.maximum(balance, rows)
+        elif name in (LOWER, UPPER):  # a row even while none of its members is in service
+            needed.append(matrices.row_at[constraint.labels.to_numpy()].ravel())
         elif VOLTAGE_LAW.fullmatch(name) or name.startswith(OURS):
             wanted[matrices.row_at[constraint.labels.to_numpy()]] = False
 
     building = Building(n, grid)
     derated = derated_programs(n, grid.snapshots, matrices, program, building.lines)
-    folding = Folding.of([program, *derated.values()], wanted[:-1], balance[balance >= 0])
+    rows = np.concatenate([balance.ravel(), *needed])
+    folding = Folding.of([program, *derated.values()], wanted[:-1], rows[rows >= 0])
     if grid.contingencies:
         weights = network.cost_weights(n, grid.snapshots, by_period(n))
         grid = replace(grid, contingencies=replace(grid.security, weights=weights))

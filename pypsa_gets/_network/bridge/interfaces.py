@@ -2,8 +2,8 @@
 
     lower − excess ≤ Σ weight·flow ≤ upper + excess
 
-A hard interface has its excess too, held at 0. So its row is never taken for a branch's own bound,
-and the search for the cause of an infeasibility can release it.
+A hard interface has its excess too, held at 0, so that the search for the cause of an infeasibility
+can release it.
 """
 
 import numpy as np
