@@ -52,7 +52,8 @@ def _explanation(least: Problem) -> str:
         )
     opf, grid, point = least.opf, least.opf.grid, least.point
     passed = _passed_interfaces(least)
-    if opf.is_secure and (overloads := _overloads(least)):
+    are_priced = opf.is_secure and opf.grid.security.overload_cost != np.inf
+    if opf.is_secure and not are_priced and (overloads := _overloads(least)):
         return f"{overloads} {passed}".strip()
     has_row = opf.balance >= 0
     imbalance = np.zeros((2, *has_row.shape))

@@ -43,7 +43,7 @@ def test_the_command_gives_what_python_gives(way, tmp_path, capsys):
     gets.add_contingencies(n, groups=gets.read_psse_contingencies(CON, n, SUB))
     gets.set_emergency_ratings(n, "file", overload_cost=10)
     gets.set_monitored(n, monitored := gets.read_psse_monitored(MON, n, SUB))
-    gets.add_interface(n, "To coast", **monitored.interfaces["To coast"])
+    gets.add_interface(n, "To coast", **monitored.interfaces["To coast"], penalty=10)
     expected = gets.optimize(n, progress=False).objective
     assert expected > 0
     figures = json.loads(capsys.readouterr().out)

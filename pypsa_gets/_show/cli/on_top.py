@@ -67,13 +67,6 @@ def _ratings(n: pypsa.Network, **given: Any) -> None:
     gets.set_emergency_ratings(n, **kept | given)
 
 
-def monitor(n: pypsa.Network, branches: Any) -> None:
-    """A `.mon` file brings its interfaces along."""
-    gets.set_monitored(n, branches)
-    for name, arguments in getattr(branches, "interfaces", {}).items():
-        gets.add_interface(n, name, **arguments)
-
-
 def _curative(n: pypsa.Network, max_actions: int) -> None:
     count = checked_count("curative", max_actions, 0)
     if kept := schema.settings(n).get("curative"):
@@ -87,6 +80,5 @@ ON_TOP: dict[str, Callable[..., None]] = {
     "set_switching_limits": _limits,
     "add_contingencies": _outages,
     "set_emergency_ratings": _ratings,
-    "set_monitored": monitor,
     "allow_curative": _curative,
 }

@@ -26,7 +26,7 @@ from pypsa_gets._io.table.times import TIME, row_times
 from pypsa_gets._io.text import read_text
 from pypsa_gets._network.calls.optimize import options_of
 from pypsa_gets._show.cli.files import READERS
-from pypsa_gets._show.cli.on_top import ON_TOP, monitor
+from pypsa_gets._show.cli.on_top import ON_TOP
 from pypsa_gets._show.cli.studies import STUDIES
 
 # In the order in which they are applied.
@@ -122,8 +122,7 @@ class StudyFile:
         for name in names:
             for table in () if weather and name == "add_dlr" else self.tables(name):
                 with self.naming(name, table):
-                    call = monitor if name == "set_monitored" else getattr(gets, name)
-                    call(n, **self._values(n, table))
+                    getattr(gets, name)(n, **self._values(n, table))
         if weather:
             tables, typed = self.tables("add_dlr"), self._values(n, {"weather": weather})
             if all("lines" in table or table.get("baseline") for table in tables):
@@ -134,6 +133,17 @@ class StudyFile:
         for name, table in self.flags.items():
             if name in names:
                 ON_TOP.get(name, getattr(gets, name))(n, **self._values(n, table))
+        self._declare_monitored_interfaces(n)
+
+    def _declare_monitored_interfaces(self, n: pypsa.Network) -> None:
+        """Those of a `.mon` file may be overloaded as its branches may. A table's own stand."""
+        own = {str(table["name"]) for table in self.tables("add_interface")}
+        price = schema.settings(n).get("overload_cost")
+        monitored = self.arguments(n, "set_monitored").get("branches")
+        monitored = self._value(n, "branches", monitored)  # a flag's file is not read yet
+        for name, arguments in getattr(monitored, "interfaces", {}).items():
+            if name not in own:
+                gets.add_interface(n, name, **arguments, penalty=price)
 
     def _rehearse(self, n: pypsa.Network, checks: Collection[Check]) -> None:
         """`congest` solves the grid, so the declarations after it are first tried on a copy."""
