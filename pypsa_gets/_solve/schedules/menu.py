@@ -22,6 +22,7 @@ Menu = tuple[int, ...]  # rows of a table of costs
 Judge = Callable[[Array], Array]  # from menus × entries to the cost of each menu
 
 _LEAST_SAMPLE = 48  # hours
+_HOURS_A_SECOND = 4  # of a sample that a core gets through, with all the work on it
 _MOST_CANDIDATES = 120
 _MOST_LISTED = 400  # topologies, up to which all may be priced
 _ROUNDS = 3
@@ -41,9 +42,11 @@ def every_topology(horizon: Horizon) -> list[Topology] | None:
     return sorted(found, key=rules.actions)
 
 
-def sample_hours(horizon: Horizon) -> Array:
+def sample_hours(horizon: Horizon, budget: Budget) -> Array:
     """One at random from each of some equal stretches, so that no time of day is favoured."""
     count = max(round(SETTINGS.sample_hours * horizon.pace), _LEAST_SAMPLE)
+    in_time = _HOURS_A_SECOND * horizon.pace * budget.seconds * horizon.workers.processes
+    count = count if horizon.is_short else round(min(count, max(in_time, _LEAST_SAMPLE / 4)))
     edges = np.linspace(0, horizon.hours, min(count, horizon.hours) + 1).astype(int)
     return np.random.default_rng(horizon.options.seed).integers(edges[:-1], edges[1:])
 

@@ -64,7 +64,7 @@ def search_schedule(
 
 def _search_single(horizon: Horizon, known: list[Topology], budget: Budget) -> None:
     """Hours in which the sample's favourites prove infeasible join the sample."""
-    hours, rules, priced = sample_hours(horizon), horizon.opf.grid.rules, set[Topology]()
+    hours, rules, priced = sample_hours(horizon, budget), horizon.opf.grid.rules, set[Topology]()
     for _ in range(_SINGLE_ROUNDS):
         candidates = Candidates(horizon.sample(hours), known, budget.part(0.25))
         known = candidates.singles(_SINGLES, 3, budget.part(0.35))
@@ -87,7 +87,8 @@ def _search_sequence(
 ) -> None:
     """A menu for the whole horizon, and then each span's own changes to it."""
     rules, trials = horizon.opf.grid.rules, horizon.trials
-    candidates = Candidates(horizon.sample(sample_hours(horizon)), known, budget.part(0.15))
+    sample = horizon.sample(sample_hours(horizon, budget.part(0.4)))
+    candidates = Candidates(sample, known, budget.part(0.15))
     menu = candidates.menu(_MENU, budget.part(0.15), rounds=0 if horizon.is_short else 1)
     menu += candidates.singles(1, 1, budget.part(0.1))
     offers = [rules.start, rules.previous, *menu]

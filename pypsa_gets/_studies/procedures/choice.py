@@ -121,7 +121,7 @@ def choose(
 def _finalists(
     horizon: Horizon, rules: Rules, count: int, hints: Sequence[Topology], budget: Budget
 ) -> list[Topology]:
-    hours = sample_hours(horizon)
+    hours = sample_hours(horizon, budget)
     candidates = Candidates(horizon.sample(hours), hints, budget.part(0.35))
     # Hours of the sample that lie within one duration must share their topology.
     duration = horizon.hours if rules.change_limit(1) == 0 else rules.min_duration
