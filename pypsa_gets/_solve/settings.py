@@ -29,14 +29,14 @@ class Settings:
     remedies_tried: int = 12
     # Each ranking draws two numbers between these: the share of a flow whose relief counts, and the
     # price of a new excess as a share of the mean price of congestion.
-    relief: tuple[float, float] = (0.05, 0.8)
-    caution: tuple[float, float] = (0.02, 1.0)
+    relief: tuple[float, float] = (0.01, 0.6)
+    caution: tuple[float, float] = (0.1, 5.0)
 
     # A round undoes up to so many actions, or with this chance forces one, and descends again.
     most_undone: int = 6
     forcing: float = 0.3
     # A worse topology is accepted as in annealing, at this share of the saving for each action.
-    temperature: float = 0.03
+    temperature: float = 0.15
     rounds_to_restart: int = 150
 
     favourites: int = 20  # topologies of other hours that each hour is offered
