@@ -14,6 +14,9 @@ class Settings:
     trials: float = 60_000
     trials_at_branches: int = 200
     least_trials: float = 500
+    # Where the bound is tight but this far away, one hour is searched up to so many times more.
+    wide_gap: float = 0.02
+    further_searches: int = 8
 
     # A step of the descent ranks about so many candidates, at most so many of them at one site.
     ranked_at_once: int = 4000
@@ -21,23 +24,25 @@ class Settings:
     listed_per_site: int = 8192  # a substation with more splits offers a sample of them
     listed_in_all: int = 150_000
     ranking_rows: int = 256  # binding limits whose relief is priced
-    guard_rows: int = 16  # limits that bound lately, whose excess is priced
+    guard_rows: int = 40  # limits that bound lately, whose excess is priced
     ranking_trials: float = 25  # what a ranking counts as
     # It tries the best until so many in a row fail, at most so many of them at one site.
-    failures: int = 30
-    tried_per_site: int = 5
+    failures: int = 40
+    tried_per_site: int = 8
     remedies_tried: int = 12
     # Each ranking draws two numbers between these: the share of a flow whose relief counts, and the
     # price of a new excess as a share of the mean price of congestion.
     relief: tuple[float, float] = (0.01, 0.6)
-    caution: tuple[float, float] = (0.1, 5.0)
+    caution: tuple[float, float] = (0.03, 5.0)
+    curative_caution: tuple[float, float] = (0.05, 1.0)
 
     # A round undoes up to so many actions, or with this chance forces one, and descends again.
     most_undone: int = 6
     forcing: float = 0.3
-    # A worse topology is accepted as in annealing, at this share of the saving for each action.
+    # A worse topology is accepted as in annealing, at this share of the saving, or of what is left
+    # to save, for each action.
     temperature: float = 0.15
-    rounds_to_restart: int = 150
+    rounds_to_restart: int = 100
 
     favourites: int = 20  # topologies of other hours that each hour is offered
 

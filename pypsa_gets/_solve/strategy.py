@@ -39,6 +39,7 @@ def improve(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) ->
     opf, grid = problem.opf, problem.opf.grid
     if budget.size == math.inf:
         budget = budget.with_trials(default_trials(opf, opf.snapshots))
+    allowance = budget.trials
     relax(problem, budget)
     if problem.proven or budget.stop.requested or not opf.has_decisions:
         return
@@ -49,6 +50,7 @@ def improve(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) ->
         if opf.is_secure and budget.size > SETTINGS.seconds_for_copies * opf.snapshots:
             each_hour(problem, relax_with_copies, budget.part(0.15))
         _search_and_prove(problem, budget, hints, prover)
+        _search_further(problem, budget, allowance)
     elif prover:
         each_hour(problem, prover, budget)
     if opf.program.integer.any() and problem.options.topology_method != "milp":
@@ -88,6 +90,21 @@ def _search_and_prove(
             each_hour(problem, proving, budget)
         while not (problem.proven or budget.spent) and team.is_busy:
             team.collect()
+
+
+def _search_further(problem: Problem, budget: Budget, allowance: float) -> None:
+    """Under outages or a limit on actions a wide gap says little, since the bound is loose."""
+    opf, trials = problem.opf, default_trials(problem.opf, 1)
+    is_tight = not opf.is_secure and opf.grid.rules.max_actions is None
+    is_alone = opf.snapshots == 1 and allowance >= trials
+    if budget.timed or not (is_tight and is_alone) or problem.options.topology_method != "auto":
+        return
+    for _ in range(
+        SETTINGS.further_searches * (opf.grid.branch_count <= 2 * SETTINGS.trials_at_branches)
+    ):
+        if SETTINGS.wide_gap * abs(problem.cost) < problem.cost - problem.bound < math.inf:
+            problem.options = replace(problem.options, seed=problem.options.seed + 1)
+            _search(problem, budget.with_trials(trials))
 
 
 def _search(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) -> None:

@@ -50,8 +50,9 @@ class Ranking:
         rows, prices = self._rows(case)
         if not prices.any() or not len(chosen := self._chosen(allowed)):
             return
+        cautions = settings.caution if case is None else settings.curative_caution
         relief, caution = (
-            low * (high / low) ** rng.random() for low, high in (settings.relief, settings.caution)
+            low * (high / low) ** rng.random() for low, high in (settings.relief, cautions)
         )
         scores = self.scores(chosen, rows, prices, relief, caution * prices[prices > 0].mean())
         taken: dict[int, int] = {}
@@ -109,10 +110,7 @@ class Ranking:
         is_wanted = cases != BALANCE if case is None else cases == case
         is_wanted &= (pool.bound[:count] < np.inf) & (pool.is_equality[:count] == 0)
         priced, others = (np.flatnonzero(is_wanted & own) for own in (duals > 1e-7, duals <= 1e-7))
-        if len(priced) > SETTINGS.ranking_rows:
-            rent = duals[priced] * (1 + np.abs(pool.bound[priced]))
-            rent *= np.exp(self._rng.standard_normal(len(rent)))
-            priced = priced[np.argsort(-rent)[: SETTINGS.ranking_rows]]
+        priced = priced[np.argsort(-duals[priced])[: SETTINGS.ranking_rows]]
         others = others[np.argsort(-pool.needed[others], kind="stable")[: SETTINGS.guard_rows]]
         return np.concatenate([priced, others]), np.append(duals[priced], np.zeros(len(others)))
 

@@ -9,7 +9,7 @@ from itertools import islice
 
 import numpy as np
 
-from pypsa_gets._grid.outages.contingencies import Playbook
+from pypsa_gets._grid.outages.contingencies import SHORT, Playbook
 from pypsa_gets._grid.topology.actions import Action, Topology, changed_sites, with_state
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import noise
@@ -46,18 +46,25 @@ class TopologySearch:
         """
         solver, first, self._target = self.solver, self.solver.cost, target
         self.offer(hints, budget)
+        best = self._state()
+        self._aim_at_short_term(budget)
         self._descend(budget)
-        best = here = self._state()
+        here = self._state()
+        best = min(here, best, key=lambda state: state[0])
         valley, stale, stuck = best[0], 0, 0
         while stale < patience and best[0] > self._target and not budget.spent:
             is_restart = stuck >= SETTINGS.rounds_to_restart
-            self._descend(budget, self._ruin(budget, is_restart))
+            undone = self._ruin(budget, is_restart)
+            if is_restart:
+                self._aim_at_short_term(budget)
+            self._descend(budget, undone)
             stale, stuck = stale + 1, stuck + 1
             if solver.cost < best[0] - noise(best[0]):
                 best, stale = self._state(), 0
             if is_restart or solver.cost < valley - 1e-3 * abs(first - valley):
                 valley, stuck = solver.cost, 0
-            heat = SETTINGS.temperature * (first - best[0]) / max(len(best[1]), 3)
+            stake = min(first - best[0], 10 * (best[0] - target))
+            heat = SETTINGS.temperature * stake / max(len(best[1]), 3)
             if is_restart or solver.cost <= here[0] + heat * self.rng.exponential():
                 here = self._state()
             else:
@@ -104,6 +111,21 @@ class TopologySearch:
                 self.take(with_state(solver.topology, site, start), ceiling)
             drop_idle_remedies(solver, ceiling)
 
+    def _aim_at_short_term(self, budget: Budget) -> None:
+        """Start where the short-term limits cost least, since remedies may mend the long-term ones."""
+        solver, here = self.solver, self._state()
+        if not (self._can_cure and self._can_switch) or solver.playbook or budget.spent:
+            return
+        hour, limit, target = solver.hour, solver.hour.limit, self._target
+        hour.limit, self._can_cure = limit[[SHORT, SHORT]], False
+        solver.load(solver.snapshot)
+        if solver.move_to(here[1]):
+            self.run(budget.part(0.1), patience=SETTINGS.most_undone * 3)
+        hour.limit, self._can_cure, self._target = limit, True, target
+        solver.load(solver.snapshot)
+        if solver.move_to(solver.topology) or solver.move_to(here[1]):
+            self.cure(budget)
+
     def _descend(self, budget: Budget, tabu: Collection[Action] = ()) -> None:
         """`tabu` actions wait until no other pays."""
         origin = self.solver.topology
@@ -123,6 +145,8 @@ class TopologySearch:
         solver, best, failures, first = self.solver, None, 0.0, self.solver.cost
         cutoff, is_scarce = first - self._least_gain(), self._most < 10
         sites: set[int] = set()
+        # A hasty step finds other valleys than a thorough one.
+        failures += SETTINGS.failures * 0.75 * (not is_scarce and self.rng.random() < 0.5)
         for number, action in enumerate(self.ranked()):
             budget.spend(1 if number else SETTINGS.ranking_trials)
             if failures >= SETTINGS.failures or budget.spent:
