@@ -10,6 +10,7 @@ from benchmarks import (
     ac,
     cases,
     investment,
+    kernel,
     long_runs,
     operators,
     procedures,
@@ -22,6 +23,10 @@ from benchmarks import (
 )
 
 PARTS = {
+    "secure-hour": kernel.hours,
+    "proofs": kernel.proofs,
+    "texas-year": kernel.texas,
+    "activsg": kernel.activsg,
     "topology": topology.against_the_papers,
     "limits": topology.limited,
     "vids": vids.against_plain_pypsa,

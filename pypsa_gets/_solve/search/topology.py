@@ -112,7 +112,7 @@ class TopologySearch:
             drop_idle_remedies(solver, ceiling)
 
     def _aim_at_short_term(self, budget: Budget) -> None:
-        """Start where the short-term limits cost least, since remedies may mend the long-term ones."""
+        """Start where the short-term limits cost least, since remedies may mend the others."""
         solver, here = self.solver, self._state()
         if not (self._can_cure and self._can_switch) or solver.playbook or budget.spent:
             return
