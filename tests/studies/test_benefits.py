@@ -201,6 +201,17 @@ def test_congestion_cost_is_against_pypsa_with_vast_ratings(has_own_rule):
 
 
 @slow
+def test_baseline_ratings_are_untouched_and_an_hour_without_weight_is_free():
+    n = corridor(2)
+    n.snapshot_weightings["objective"] = [1.0, 0.0]
+    gets.add_dlr_factors(n, 1.1, baseline=True)
+    gets.add_dlr_factors(n, 1.2)
+    table = gets.benefits(n, **QUICK).table
+    assert table.loc["congestion_cost"].tolist() == pytest.approx([70 * 40, 40 * 40])
+    assert table.loc["congestion_rent"].tolist() == pytest.approx([330 * 40, 360 * 40])
+
+
+@slow
 def test_an_untouched_grid_that_cannot_be_operated_is_said_so(tmp_path):
     n = corridor()
     n.remove("Generator", "dear")

@@ -7,7 +7,7 @@ from grids import random_grid
 import pypsa_gets as gets
 
 from .setups import QUICK, corridor
-from .test_planning import PYPSA
+from .test_planning import PYPSA, triangle
 
 slow = pytest.mark.slow
 
@@ -61,6 +61,19 @@ def test_it_sheds_no_one_else():
     found = gets.hosting_capacity(n, "a", max_curtailment=0.0, **QUICK).table.loc["a"]
     assert found.untouched == pytest.approx(30)  # line ac carries 90 MW and a third of that
     assert found.limited_by_untouched == "Line ac, a to c"
+
+
+@slow
+def test_it_does_not_shed_again_what_switching_saved():
+    """The town gets 90 of its 110 MW. With line ac open, line bc carries up to 130."""
+    n = triangle()
+    n.remove("Generator", "gas")
+    n.generators_t.p_max_pu["wind"], n.loads["p_set"] = 1.0, 110.0
+    gets.add_load_shedding(n, 2000)
+    found = gets.hosting_capacity(n, "c", -1.0, 0.0, **QUICK).table.loc["c"]
+    assert (found.untouched, found.optimised) == pytest.approx((0, 20), abs=0.03)
+    assert found.limited_by_untouched == "Line ac, a to c"
+    assert found.limited_by_optimised == "Line bc, b to c"
 
 
 @slow

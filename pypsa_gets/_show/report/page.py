@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from html import escape
@@ -70,6 +71,7 @@ def code(text: str) -> str:
 
 def notes(texts: Iterable[str]) -> str:
     spelled = (text.replace(SEE_MORE, "See N-1 security below.") for text in texts)
+    spelled = (re.sub(r" `details\[[^`]*` lists them\.", "", text) for text in spelled)
     return "".join(paragraph(text.replace("`", ""), "note") for text in spelled)
 
 

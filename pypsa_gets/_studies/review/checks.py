@@ -18,7 +18,8 @@ AC, N_MINUS_1 = "AC power flow", "N-1 security"
 def verdict(check: Any) -> tuple[str, bool, str, str]:
     """The row of what `n_minus_1` or `ac.check` returned. A tuple is a row already."""
     if isinstance(check, tuple):
-        return (*check, "")[:4]
+        name, passed, text, condition, *_ = (*check, "")
+        return name, passed, text, condition
     if isinstance(check, Security):
         return _of_security(check)
     if not (isinstance(check, Result) and hasattr(check, "feasible")):
