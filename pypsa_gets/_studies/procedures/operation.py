@@ -152,8 +152,8 @@ def _tied(opf: Opf, decisions: Decisions, reference: Operated, run: Run, budget:
             set_devices(problem, budget.part(0.3).with_trials(default_trials(opf, opf.snapshots)))
     else:
         passes = Passes(run.workers, run.options, budget.stop)
-        own = {"schedule": decisions.schedule, "playbooks": decisions.playbooks}
-        if point := passes.dispatched(opf, replace(reference.point, **own, cost=math.inf)):
+        start = replace(reference.point, schedule=decisions.schedule, playbooks=decisions.playbooks)
+        if point := passes.dispatched(opf, replace(start, cost=math.inf)):
             problem.offer(passes.refined(opf, point, budget.part(0.3), 0.0))
             problem.remark(notes.PRICES_BY_WINDOW)
     problem.best = problem.best and with_least_amounts(opf, problem.point)
