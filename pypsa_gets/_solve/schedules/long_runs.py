@@ -100,7 +100,7 @@ def confirmed(
     def job(number: int) -> Callable[[float | None], Outcome]:
         span, start = spans[number], replace(starts[number], point=None)
         own = opf.select(span), decisions.during(span), start, options.on_one_core()
-        return partial(_confirmed, *own, is_bounded, budget.stop)
+        return partial(_confirmed, *own, opf.snapshots, is_bounded, budget.stop)
 
     first, *others = _run(job, spans, workers, budget, is_light(opf.without_switching(), budget))
     first.costs[0, -1] += (fee := rules.cost(decisions.schedule))
@@ -148,11 +148,12 @@ def _confirmed(
     decisions: Decisions,
     start: Outcome,
     options: Options,
+    run_length: int,
     is_bounded: bool,
     stop: Stop,
     seconds: float | None,
 ) -> Outcome:
-    budget = Budget.lasting(seconds, stop).with_trials(default_trials(opf, opf.snapshots))
+    budget = Budget.lasting(seconds, stop).with_trials(default_trials(opf, run_length))
     details = baseline_details(start.details)
     problem = Problem(opf, options, details=details, baseline_flows=start.baseline_flows)
     budget.reserve(seconds_to_confirm(opf))
