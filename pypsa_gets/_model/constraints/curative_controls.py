@@ -41,7 +41,7 @@ def controls_of(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
         for device in (device for device in opf.devices if not device.needs_direction):
             low, high = (device.effect(end).shift for end in device.extremes(opf.grid))
             fitted, angle = opf.flows_for(device).fitted, offsets[device.key].angle
-            add(device.key, fitted, angle, low, high, opf.built.get(device.key, 1.0))
+            add(device.key, fitted, angle, low, high, _built(opf, device.key))
     if units := opf.grid.security.redispatch:
         own = opf.recourse
         for sign, reach, room in ((1.0, units.up, own.room_up), (-1.0, units.down, own.room_down)):
@@ -55,6 +55,14 @@ def controls_of(opf: Opf, offsets: Mapping[str, Offset]) -> list[Control]:
                 )
             )
     return found
+
+
+def _built(opf: Opf, key: str) -> Linear | float:
+    """A decision that is held counts as a constant, since an hour's program may lack its column."""
+    if key not in opf.built:
+        return 1.0
+    least, most = opf.built[key].range(opf.program.lower, opf.program.upper)
+    return Linear.fixed(least) if np.array_equal(least, most) else opf.built[key]
 
 
 def lost_units(opf: Opf, outage: Outage) -> Array:
