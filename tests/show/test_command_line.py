@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -113,12 +114,16 @@ def test_help_does_not_wait_for_pypsa():
 
 
 @pytest.mark.slow
-def test_demo_shows_that_together_is_cheapest(run, monkeypatch):
-    evening = gets.demo_network()
-    evening.set_snapshots(evening.snapshots[18:19])
-    monkeypatch.setattr(gets, "demo_network", evening.copy)
-    code, text, _ = run("demo")
-    costs = [float(line[30:42].replace(",", "")) for line in text.splitlines()[4:9]]
+def test_demo_tells_its_story_and_writes_the_report(run, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    code, text, _ = run("demo", "--no-progress")
     assert code == 0
-    assert costs[-1] == min(costs) < costs[0]
-    assert max(costs[2:4]) < costs[0]
+    lines, words = text.splitlines(), " ".join(text.split())
+    assert len(lines) <= 40
+    assert max(map(len, lines)) <= 80
+    congestion, plan, _, procedures, both = map(float, re.findall(r"\$([\d.]+) M a year", words))
+    assert max(plan, procedures) < both < congestion
+    assert both == pytest.approx(plan + procedures, abs=0.11)
+    assert "pays back in" in words
+    assert "shed load" not in words
+    assert f"${congestion} M a year" in (tmp_path / "pypsa-gets-demo.html").read_text("utf-8")

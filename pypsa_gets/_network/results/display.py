@@ -3,7 +3,8 @@
 import csv
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -12,10 +13,12 @@ import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_SHOWN = 24
+_FIGURE = re.compile(r"-?([A-Z]{0,2}[^\w\s]|\w+\xa0)?[\d,.%–∞-]*( M| bn)?")  # with any currency
 
 SPELLED = {"StorageUnit": "Storage unit", "ShuntImpedance": "Shunt"}
 
 FilePath = str | os.PathLike[str]
+Spell = Callable[[Any], str]  # an amount of money
 
 
 def number(value: float | None, decimals: int = 0) -> str:
@@ -40,6 +43,11 @@ def money_decimals(cost: float) -> int:
     return 0 if abs(cost) >= 1e4 else 2
 
 
+def in_full(cost: float) -> Spell:
+    """Spells the amounts that stand beside this cost."""
+    return lambda amount: number(amount, money_decimals(cost))
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
@@ -58,7 +66,7 @@ def moment(snapshot: Any) -> str:
 
 
 def _is_numeric(cells: Iterable[str]) -> bool:
-    return all(set(cell) <= set("0123456789,.%-–∞") for cell in cells)
+    return all(map(_FIGURE.fullmatch, cells))
 
 
 def text_table(cells: pd.DataFrame) -> str:

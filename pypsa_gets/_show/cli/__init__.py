@@ -11,12 +11,13 @@ from importlib.metadata import version
 from typing import Any
 
 from pypsa_gets._errors import GetsError, InfeasibleError
-from pypsa_gets._show.cli import demo, output, report, solve, study
+from pypsa_gets._show.cli import demo, output, report, solve, study, whole_study
 from pypsa_gets._show.cli.studies import STUDIES
 
 _COMMANDS: dict[str, Any] = {
     "solve": solve,
     **{each.call.replace("_", "-"): each for each in STUDIES},
+    "study": whole_study,
     "report": report,
     "demo": demo,
 }

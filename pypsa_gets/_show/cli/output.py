@@ -5,6 +5,7 @@ import json
 import os
 import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
@@ -14,6 +15,7 @@ from typing import Any
 import pypsa_gets as gets
 from pypsa_gets._errors import InputError, listing
 
+_WIDTH = 80
 _FORMULA = re.compile(r"\s*(?!-?\d+$)[=+@-]")
 # Keyword arguments as messages advise them. Names from the user's files follow a quotation mark.
 _ARGUMENT = re.compile(
@@ -23,7 +25,7 @@ _ARGUMENT = re.compile(
 )
 
 
-_ABOUT_STUDY_FILE = re.compile(r"\[\w+\] in '|.* has no key `")
+_ABOUT_STUDY_FILE = re.compile(r"(\[\w+\]|`\w+`) in '|.* has no key `")
 _FLAGS = {  # that are not named like their arguments
     "susceptance_range": "--vid",
     "max_voltage": "--sssc",
@@ -40,6 +42,7 @@ def configure(parser: argparse.ArgumentParser, table: str) -> Any:
     """Returns the group, for a command's own additions."""
     output = parser.add_argument_group("output")
     output.add_argument("--report", type=Path, metavar="FILE", help="write a page of HTML")
+    add_currency(output)
     output.add_argument("--json", action="store_true", help="print JSON in place of text")
     output.add_argument(
         "--verbose", action="store_true", help="also print every setting and assumption"
@@ -53,6 +56,10 @@ def configure(parser: argparse.ArgumentParser, table: str) -> Any:
         help="store the solved network: .nc, or a CSV folder",
     )
     return output
+
+
+def add_currency(group: Any) -> None:
+    group.add_argument("--currency", metavar="SIGN", help="of the report's money, such as EUR")
 
 
 def check(arguments: argparse.Namespace) -> None:
@@ -107,7 +114,13 @@ def deliver(
             answer.to_csv(arguments.csv)
     if arguments.report:
         gets.write_report(
-            arguments.report, answer, n, title=title(arguments, n), checks=checks, **options
+            arguments.report,
+            answer,
+            n,
+            title=title(arguments, n),
+            currency=currency(arguments),
+            checks=checks,
+            **options,
         )
 
 
@@ -117,6 +130,17 @@ def say(*paragraphs: object) -> None:
         print(*paragraphs, sep="\n\n", flush=True)
     except BrokenPipeError:  # Python would fail again on flushing at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        text,
+        _WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
 
 
 def complain(kind: str, message: object, flags: Collection[str]) -> None:
@@ -174,5 +198,15 @@ def _tables_and_pages(arguments: argparse.Namespace) -> list[Path]:
     return [path for path in (arguments.csv, arguments.report) if path]
 
 
+def currency(arguments: argparse.Namespace) -> str:
+    return str(arguments.currency or _in_file(arguments, "currency"))
+
+
+def _in_file(arguments: argparse.Namespace, key: str) -> str:
+    return str(arguments.file.content.get(key, "")) if "file" in arguments else ""
+
+
 def title(arguments: argparse.Namespace, n: Any) -> str:
+    if given := _in_file(arguments, "title"):
+        return given
     return str(n.name if n.name and n.name != type(n)().name else arguments.grid.resolve().stem)

@@ -21,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="by default SOLVED with the suffix .html",
     )
+    output.add_currency(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -29,5 +30,12 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"'{path}' is the input. Choose a different name.")
     n = gets.read_pypsa(arguments.grid)
     result = gets.load_result(n)
-    gets.write_report(path, result, n, title=output.title(arguments, n), solve=False)
+    gets.write_report(
+        path,
+        result,
+        n,
+        title=output.title(arguments, n),
+        currency=output.currency(arguments),
+        solve=False,
+    )
     output.say(result, f"Wrote '{path}'.")

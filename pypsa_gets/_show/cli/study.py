@@ -43,7 +43,7 @@ def prepare(arguments: argparse.Namespace) -> None:
     arguments.file = StudyFile.read(arguments.study, flags.tables(arguments))
     arguments.grid = arguments.grid or arguments.file.grid
     if arguments.grid is None:
-        raise InputError("Name a GRID, or give `grid` in the file of --study.")
+        raise InputError("Name a GRID, or give `grid` in the study file.")
 
 
 def network(

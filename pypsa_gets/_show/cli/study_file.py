@@ -37,7 +37,7 @@ DECLARATIONS = (
     *("allow_curative", "add_interface"),
 )
 CALLS = ("optimize", *(study.call for study in STUDIES), "repair")
-_KEYS = ("grid", "first_hour", "last_hour")
+_KEYS = ("grid", "first_hour", "last_hour", "title", "currency")
 _NOT_IN_FILES = ("n", "extra_functionality", "client", "snapshots")
 _LARGEST = 10_000_000  # bytes
 
@@ -64,6 +64,9 @@ class StudyFile:
         _refuse_unknown(f"'{path}'", study.content, (*_KEYS, *DECLARATIONS, *CALLS))
         if not isinstance(grid := study.content.get("grid", ""), str):
             raise InputError(f"`grid` in '{path}' must be a path in quotes, not {grid!r}.")
+        for key in ("title", "currency"):
+            if not isinstance(words := study.content.get(key, ""), str):
+                raise InputError(f"`{key}` in '{path}' must be text in quotes, not {words!r}.")
         for name in study.content:
             for table in () if name in _KEYS else study.tables(name):
                 study._check(name, table)

@@ -36,9 +36,9 @@ def area_gains(study: Benefits, *, ax: Axes | None = None) -> Axes:
 
 def _bars(table: pd.DataFrame, title: str, ax: Axes | None) -> Axes:
     ax = style.chart(ax, title, 1.1 + 0.4 * len(table), rules="x")
-    rows = np.arange(len(table))
+    rows, offsets = np.arange(len(table)), (-0.19, 0.19) if table.shape[1] > 1 else (0.0,)
     colours = {"untouched": style.FAINT, "load payments": style.GREEN}
-    for offset, (label, own) in zip((-0.19, 0.19), table.items(), strict=False):
+    for offset, (label, own) in zip(offsets, table.items(), strict=True):
         ax.barh(rows + offset, own, 0.36, color=colours.get(str(label), style.BLUE), label=label)
     ax.set_yticks(rows, [style.shortened(name, 44) for name in table.index], parse_math=False)
     ax.invert_yaxis()

@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from pypsa_gets._network.results.display import money_decimals, number, percent
+from pypsa_gets._network.results.display import number, percent
 from pypsa_gets._network.results.names import source_names
+from pypsa_gets._show.money import Money
 from pypsa_gets._show.plots import style
 from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.investment.placement import Placement
@@ -37,9 +38,8 @@ def comparison(compared: Comparison, *, ax: Axes | None = None) -> Axes:
             rows, open_gap, 0.66, values.fillna(0.0), color="#dde3ea", label="left open by the gap"
         )
         style.legend(ax)
-    decimals = money_decimals(compared.result.objective)
     for row, value, share in zip(rows, values, table.saving_share, strict=True):
-        text = number(value, decimals) + f" ({percent(share)})" * has_savings
+        text = Money()(value) + f" ({percent(share)})" * has_savings
         ax.annotate(
             "infeasible" if np.isnan(value) else text,
             (max(np.nan_to_num(value), 0), row),

@@ -63,7 +63,14 @@ def legend(ax: Axes, handles: Any = None) -> None:
 
 
 def with_thousands() -> FuncFormatter:
-    return FuncFormatter(lambda value, _: f"{round(value, 6) + 0.0:,.10g}")
+    def spelled(value: float, _: int) -> str:
+        scale, unit = (
+            (1e6, " M") if value and max(map(abs, formatter.locs), default=0) >= 1e6 else (1.0, "")
+        )
+        return f"{round(value, 6) / scale + 0.0:,.10g}{unit}"
+
+    formatter = FuncFormatter(spelled)
+    return formatter
 
 
 def snapshot_axis(ax: Axes, snapshots: pd.Index) -> None:

@@ -15,6 +15,7 @@ from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.summary import load_shed
+from pypsa_gets._show.money import Money
 from pypsa_gets._show.report import page
 from pypsa_gets._studies.review.security import (
     GRIDS,
@@ -29,7 +30,7 @@ _MOST_CHECKED = 168  # snapshots
 _PAIRS_SHOWN = 5
 
 
-def limits(result: Result, namer: Namer) -> str:
+def limits(result: Result, namer: Namer, money: Money) -> str:
     """The limits after outages that bind, and the overloads that are paid for."""
     blocks = []
     for table, column, header, text in (
@@ -48,10 +49,19 @@ def limits(result: Result, namer: Namer) -> str:
                 "Outage": [namer(*names[:2]) for names in totals.index],
                 "Branch": [namer(*names[2:]) for names in totals.index],
                 "Snapshots": list(map(number, totals["size"])),
-                header: [number(value, 2) for value in totals["sum"]],
+                header: list(map(money, totals["sum"])),
             }
             blocks += [page.paragraph(text, "aside"), page.table(pd.DataFrame(cells), _PAIRS_SHOWN)]
     return page.section("What outages cost", *blocks) if blocks else ""
+
+
+def left_out(result: Result, namer: Namer) -> str:
+    table = result.details.get("left_out")
+    if table is None or table.empty:
+        return ""
+    cells = pd.DataFrame({"Outage": list(starmap(namer, table.to_numpy()))})
+    text = "Nothing can make up for these on the untouched grid, so no figure here covers them."
+    return page.section("Outages left out", page.paragraph(text), page.table(cells, 5))
 
 
 def playbook(result: Result, namer: Namer) -> str:

@@ -2,9 +2,8 @@
 
 import base64
 import io
-import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from html import escape
 from importlib.metadata import version
 from importlib.resources import files
@@ -15,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from pypsa_gets._network.results.display import html_table
-from pypsa_gets._network.results.security_note import SEE_MORE
+from pypsa_gets._show.report.wording import without_code
 
 _ROWS_OPEN = 8
 _MOST_ROWS = 200
@@ -40,8 +39,8 @@ def document(title: str, subtitle: str, blocks: Iterable[str]) -> str:
 <main>
 <header><h1>{escape(title)}</h1>{paragraph(subtitle)}</header>
 {body}
-<footer>Made with pypsa-gets {version("pypsa-gets")}. Costs are in the network's own currency, over
-its snapshots with their weights.</footer>
+<footer>Made with pypsa-gets {version("pypsa-gets")}. Large amounts are rounded to three digits
+(M is a million, bn a thousand million). Each study's CSV export has the exact values.</footer>
 </main>
 </body>
 </html>
@@ -61,6 +60,19 @@ def section(heading: str, *blocks: str) -> str:
     return f"<section><h2>{escape(heading)}</h2>{''.join(blocks)}</section>"
 
 
+def part(heading: str, about: str, *blocks: str) -> str:
+    """One of several studies."""
+    head = f"<h1>{escape(heading)}</h1>{paragraph(about, 'aside')}"
+    return f"<article>{head}{''.join(blocks)}</article>"
+
+
+def opening(findings: Iterable[str], advice: Iterable[str], basis: str) -> str:
+    blocks = ["<h2>Findings</h2>", *map(paragraph, filter(None, findings))]
+    if items := "".join(map(paragraph, filter(None, advice))):
+        blocks.append(f'<div class="advice"><h2>Recommendation</h2>{items}</div>')
+    return f'<section class="opening">{"".join(blocks)}{paragraph(basis, "aside")}</section>'
+
+
 def paragraph(text: str, kind: str = "text") -> str:
     return f'<p class="{kind}">{escape(text)}</p>'
 
@@ -70,15 +82,13 @@ def code(text: str) -> str:
 
 
 def notes(texts: Iterable[str]) -> str:
-    spelled = (text.replace(SEE_MORE, "See N-1 security below.") for text in texts)
-    spelled = (re.sub(r" `details\[[^`]*` lists them\.", "", text) for text in spelled)
-    return "".join(paragraph(text.replace("`", ""), "note") for text in spelled)
+    return "".join(paragraph(text, "note") for text in dict.fromkeys(map(without_code, texts)))
 
 
 def table(cells: pd.DataFrame, shown: int = _ROWS_OPEN) -> str:
     """The first rows, with the rest folded away."""
 
-    def scrolling(rows: pd.DataFrame) -> str:
+    def scrolling(rows: pd.DataFrame) -> str:  # only on a narrow screen
         return f'<div class="scroll">{html_table(rows)}</div>'
 
     if len(cells) <= shown + 2:
@@ -87,6 +97,11 @@ def table(cells: pd.DataFrame, shown: int = _ROWS_OPEN) -> str:
     label = f"{len(rest):,} more" + f", of {len(cells):,} in all" * (len(cells) > _MOST_ROWS)
     folded = f"<details><summary>{label}</summary>{scrolling(rest)}</details>"
     return scrolling(cells.head(shown)) + folded
+
+
+def facts(texts: Mapping[str, str]) -> str:
+    items = (f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in texts.items())
+    return f"<dl>{''.join(items)}</dl>"
 
 
 def picture(

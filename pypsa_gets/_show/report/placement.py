@@ -1,12 +1,15 @@
 """How a report on `place` opens."""
 
+import math
+
 import pandas as pd
 
 from pypsa_gets import plot
 from pypsa_gets._model.technologies import BY_KEY
-from pypsa_gets._network.results.display import money_decimals, number, percent
+from pypsa_gets._network.results.display import percent
 from pypsa_gets._network.results.names import Namer
-from pypsa_gets._show.report import page, sections
+from pypsa_gets._show.money import Money
+from pypsa_gets._show.report import findings, page
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.investment.ranking import LEADERS
 
@@ -16,16 +19,21 @@ _DEVICE_NOTE = (
 )
 
 
-def opening(placed: Placement) -> list[str]:
+def opening(placed: Placement, money: Money) -> list[str]:
     """The cards, the notes and the rest."""
-    bare, size = placed.curve.cost[0], len(placed.devices)
-    figures = sections.headline(placed.result, bare - placed.saving, bare)
-    about, bound = f"of {len(placed.ranking):,} candidates", placed.upper_bound * placed.years
-    limit = f"no plan saves more than {number(bound, money_decimals(bare))}"
-    if placed.curve.annual_cost.any():
-        about = f"netting {number(placed.net_saving)} a year"
-        limit = f"no plan nets more than {number(placed.upper_bound)} a year"
-    figures[1:2] = ("Devices", f"{size}", about), ("Gap", percent(placed.gap, 2), limit)
+    size, has_costs = len(placed.devices), placed.curve.annual_cost.any()
+    scale, period = (1 / placed.years, "a year") if has_costs else (1.0, money.period)
+    figures = [("Devices", f"{size}", f"of {len(placed.ranking):,} candidates")]
+    if size:
+        net = f", or {money(placed.net_saving)} after its costs" * bool(has_costs)
+        figures.insert(0, ("Saving", money(placed.saving * scale), period + net))
+    if math.isfinite(years := findings.payback_years(placed)):
+        capital = money(placed.devices.capital.sum())
+        figures.append(("Payback", findings.duration(years), f"on {capital} of capital"))
+    if math.isfinite(placed.gap):
+        most = money(placed.upper_bound * placed.years * scale)
+        limit = f"no plan {'nets' if has_costs else 'saves'} more than {most} {period}"
+        figures.append(("Gap", percent(placed.gap, 2), limit))
     namer = Namer(placed.network)
 
     def named(table: pd.DataFrame) -> pd.DataFrame:
@@ -36,27 +44,33 @@ def opening(placed: Placement) -> list[str]:
     chosen, sizing = named(placed.devices), placed.devices.sizing
     if sizing.notna().any():
         chosen["Size"] = ["–" if pd.isna(size) else f"{size:g}" for size in sizing]
+    curve = placed._cells(money, money)
+    if money.is_annual:  # the two savings are then one
+        curve = curve.drop(columns="Annual saving", errors="ignore")
+    appraisal = placed._device_cells(money).rename(columns={"Payback, years": "Payback"})
+    if "Payback" in appraisal:
+        appraisal["Payback"] = placed.devices.payback_years.map(findings.duration)
     where = page.section(
         "Where to install",
-        page.paragraph(" ".join([placed._headline(), *placed._figures()])),
-        page.table(chosen.join(placed._device_cells())) if size else "",
+        page.table(chosen.join(appraisal), 20) if size else "",
         page.paragraph(_DEVICE_NOTE, "aside") * bool(size),
         page.picture("Saving against devices", lambda ax: plot.placement(placed, ax=ax)),
-        page.table(placed._cells()),
+        page.table(curve),
         page.paragraph(
             f"The gap for operating the chosen set is {percent(placed.result.gap, 2)}.", "aside"
         ),
     )
     best = placed.ranking[(placed.ranking["rank"] <= LEADERS) & (placed.ranking.estimate > 0)]
     alone = named(best).assign(
-        Saving=best.estimate.apply(number, decimals=money_decimals(bare)),
+        Saving=best.estimate.apply(money),
         Basis=best.solved.map({True: "solved", False: "estimate"}),
     )
     ranked = page.section(
         "The best candidates alone",
         page.paragraph(
             "What each would save as the only device, in its largest size. An estimate comes from "
-            "the duals of the grid without devices, and is too high where another limit soon binds."
+            "the prices of the grid without devices, and is too high where another limit soon "
+            "binds."
         ),
         page.table(alone, 2 * LEADERS),
     )

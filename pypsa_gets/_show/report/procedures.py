@@ -1,18 +1,17 @@
 """How a report on procedures opens."""
 
-import pandas as pd
-
 from pypsa_gets import plot
 from pypsa_gets._network.results.display import percent
+from pypsa_gets._show.money import Money
 from pypsa_gets._show.report import page
 from pypsa_gets._studies.procedures.result import Procedures
 
 
-def opening(book: Procedures) -> list[str]:
+def opening(book: Procedures, money: Money) -> list[str]:
     """The cards, the notes, the curve, and a section for each procedure."""
-    money, count = book._money, len(book.table)
+    count = len(book.table)
     figures = [
-        ("Saving", money(book.saving), f"against {money(book.untouched)} without procedures"),
+        ("Saving", money(book.saving), f"{money.period}, of {money(book.untouched)}"),
         (
             "Procedures",
             f"{count}",
@@ -20,13 +19,14 @@ def opening(book: Procedures) -> list[str]:
         ),
         ("Of the hourly saving", percent(book._share(book.cost)), "with a topology for each hour"),
     ]
+    if book.saving is None or not count:
+        figures = [("Cost", money(book.cost), money.period), *figures[1:2] * bool(count)]
     if book.trigger_saving is not None and count:
         about = f"in the held-out hours, against {money(book.foresight_saving)} with foresight"
         figures.append(("By the triggers alone", money(book.trigger_saving), about))
     blocks = [
-        page.paragraph(" ".join([book._headline(), *book._without_foresight()])),
         page.picture("Saving against procedures", lambda ax: plot.procedures(book, ax=ax)),
-        page.table(book._curve_cells()),
+        page.table(book._curve_cells(money)),
     ]
     if count:
         height = 1.3 + 0.5 * count
@@ -36,7 +36,7 @@ def opening(book: Procedures) -> list[str]:
     cards = [
         page.section(
             f"Procedure {row.Index}",
-            page.table(pd.DataFrame(book._card(row).items(), columns=["", " "])),
+            page.facts(book._card(row, money)),
         )
         for row in book.table.itertuples()
     ]

@@ -16,17 +16,19 @@ from pypsa_gets._network.results.display import (
     SPELLED,
     counted,
     moment,
-    money_decimals,
     number,
     percent,
 )
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import AT_LIMIT, Operation
 from pypsa_gets._network.results.result import Result
+from pypsa_gets._show.money import Money
 from pypsa_gets._show.plots.layout import busiest
 from pypsa_gets._show.plots.map import one_snapshot
 from pypsa_gets._show.plots.time import MOST_SITES
 from pypsa_gets._show.report import page
+from pypsa_gets._show.report.findings import is_nil
+from pypsa_gets._show.report.wording import without_code
 from pypsa_gets._studies.review.explain import MEANING, explain
 
 _EXPLAIN_SECONDS = 30.0
@@ -44,33 +46,37 @@ def subtitle(operation: Operation) -> str:
     )
 
 
-def headline(result: Result, cost: float, reference: float | None) -> list[tuple[str, str, str]]:
-    """The cards for the saving, the gap, the actions and the cost."""
-    decimals = money_decimals(cost)
-    saving = ("Saving", "–", "the untouched grid is infeasible")
-    if reference is not None:
-        share = percent((reference - cost) / abs(reference), 2) if reference else "–"
-        saving = (
-            "Saving",
-            number(reference - cost, decimals),
-            f"{share} of {number(reference, decimals)}",
-        )
-    bound = f"lower bound {number(result.lower_bound, decimals)}"
-    sites = len(result.actions.groupby(["component", "name"]))
-    where = f"at {counted(sites, 'site')}"
-    if len(result.costs) > 1:
-        where += f", in {result.actions.snapshot.nunique():,} of {len(result.costs):,} snapshots"
+def headline(
+    result: Result, cost: float, reference: float | None, money: Money
+) -> list[tuple[str, str, str]]:
+    """The cards for the cost and the gap, and for the saving and the actions if there are any."""
+    cards = []
+    if reference is not None and not is_nil(reference - cost, cost):
+        share = percent((reference - cost) / abs(reference)) if reference else "–"
+        about = f"{money.period}, {share} of {money(reference)}"
+        cards.append(("Saving", money(reference - cost), about))
     shed = f"{number(result.load_shed, 1)} MWh of" if result.load_shed > 1e-6 else "no"
-    return [
-        saving,
-        ("Gap", percent(result.gap, 2), "no bound is known" if result.gap is None else bound),
-        ("Actions", f"{len(result.actions):,}", where if sites else "the topology stays as it is"),
-        ("Cost", number(cost, decimals), f"with {shed} load shed"),
-    ]
+    cards.append(("Cost", money(cost), f"{money.period}, with {shed} load shed"))
+    if sites := len(result.actions.groupby(["component", "name"])):
+        where = f"at {counted(sites, 'site')}"
+        if len(result.costs) > 1:
+            where += (
+                f", in {result.actions.snapshot.nunique():,} of {len(result.costs):,} snapshots"
+            )
+        cards.append(("Actions", f"{len(result.actions):,}", where))
+    if result.gap is not None:
+        cards.append(
+            (
+                "Gap",
+                percent(result.gap, 2),
+                f"no operation costs less than {money(result.lower_bound)}",
+            )
+        )
+    return cards
 
 
 def actions(
-    n: pypsa.Network, result: Result, options: Mapping[str, Any] | None, between: str
+    n: pypsa.Network, result: Result, options: Mapping[str, Any] | None, money: Money, between: str
 ) -> str:
     """The actions, then `between`, then drawings of the splits that save most.
 
@@ -83,7 +89,9 @@ def actions(
     if options is not None and schema.settings(n).get("physics", "dc") == "dc":
         explained = explain(n, **{**options, "time_limit": _EXPLAIN_SECONDS})
         counts = counts.join(explained.totals[["saving", "saving_alone"]])
-        remarks = [page.paragraph(" ".join([MEANING, *explained.notes]), "aside")]
+        remarks = [
+            page.paragraph(" ".join(map(without_code, [MEANING, *explained.notes])), "aside")
+        ]
     order = [column for column in ("saving", "snapshots") if column in counts]
     counts = counts.sort_values(order, ascending=False, kind="stable")
     rows = result.actions.drop_duplicates("description").set_index("description").loc[counts.index]
@@ -100,7 +108,7 @@ def actions(
         cells["Switches, in order"] = rows.switches.apply(lambda own: "; ".join(map(" ".join, own)))
     for column, header in (("saving", "Saving"), ("saving_alone", "Alone")):
         if column in counts:
-            cells[header] = counts[column].apply(number, decimals=money_decimals(result.objective))
+            cells[header] = counts[column].apply(money)
     blocks = [page.table(pd.DataFrame(cells)), *remarks]
     if len(result.costs) > 1:
         height = 1.1 + 0.24 * min(len(rows.groupby(["component", "name"])), MOST_SITES)
@@ -132,6 +140,10 @@ def _substations(n: pypsa.Network, actions: pd.DataFrame) -> str:
 
 
 def maps(n: pypsa.Network, result: Result) -> str:
+    if result.actions.empty and is_nil(result.saving, result.objective):
+        picture = page.picture("The grid", lambda ax: plot.grid(n, ax=ax), 6.0)
+        which = " in the most heavily loaded snapshot" * (len(result.costs) > 1)
+        return page.section("The grid", page.paragraph(f"Branch loadings{which}."), picture)
     saving = pd.Series(dtype=float)
     if len(result.costs):
         saving = (result.costs.static_baseline - result.costs.objective).dropna()

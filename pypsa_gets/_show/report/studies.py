@@ -3,8 +3,10 @@
 import pandas as pd
 
 from pypsa_gets import plot
-from pypsa_gets._network.results.display import money_decimals, number, percent
+from pypsa_gets._network.results.display import number, percent
+from pypsa_gets._show.money import Money
 from pypsa_gets._show.report import page, sections
+from pypsa_gets._show.report.findings import is_nil
 from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
@@ -16,10 +18,12 @@ _COLUMN_NOTES = (
 )
 
 
-def comparison(compared: Comparison) -> list[str]:
+def comparison(compared: Comparison, money: Money) -> list[str]:
     result, table = compared.result, compared.table
     untouched = table.cost[UNTOUCHED_LABEL]
-    figures = sections.headline(result, result.objective, None if pd.isna(untouched) else untouched)
+    figures = sections.headline(
+        result, result.objective, None if pd.isna(untouched) else untouched, money
+    )
     shown = next(label for label, own in compared.results.items() if own is result)
     blocks = [
         page.picture(
@@ -27,18 +31,16 @@ def comparison(compared: Comparison) -> list[str]:
             lambda ax: plot.comparison(compared, ax=ax),
             0.7 + 0.32 * len(table),
         ),
-        page.table(compared._cells()),
-        page.table(compared._market_cells()),
+        page.table(compared._cells(money)),
+        page.table(compared._market_cells(money)),
         page.paragraph(_COLUMN_NOTES, "aside"),
     ]
     if compared._shares():
         shapley, total = compared.shapley, compared.shapley.sum()
         cells = {
             "Technology": shapley.index.to_series(),
-            "Saving alone": table.saving[shapley.index].apply(
-                number, decimals=money_decimals(untouched)
-            ),
-            "Share of the joint saving": shapley.apply(number, decimals=money_decimals(untouched)),
+            "Saving alone": table.saving[shapley.index].apply(money),
+            "Share of the joint saving": shapley.apply(money),
             "%": (shapley / (total or float("nan"))).apply(percent, decimals=0),
         }
         blocks += [
@@ -69,37 +71,42 @@ def _interplay(alone: float, together: float) -> str:
     )
 
 
-def redispatch(study: Redispatch) -> list[str]:
+def redispatch(study: Redispatch, money: Money) -> list[str]:
     before, after = study.table.loc["untouched"], study.table.loc["optimised"]
-    decimals = money_decimals(study.table.cost.max())
     share = percent((before.cost - after.cost) / before.cost) if before.cost > 0 else "–"
     figures = [
         (
             "Saving",
-            number(before.cost - after.cost, decimals),
-            f"{share} of the cost of redispatch",
+            money(before.cost - after.cost),
+            f"{money.period}, {share} of the cost of redispatch",
         ),
-        ("Cost", number(after.cost, decimals), f"against {number(before.cost, decimals)}"),
+        ("Cost", money(after.cost), f"{money.period}, against {money(before.cost)}"),
         ("Volume, MWh", number(after.volume), f"against {number(before.volume)}"),
         ("Curtailment, MWh", number(after.curtailment), f"against {number(before.curtailment)}"),
     ]
+    if pd.isna(before.cost) or is_nil(before.cost - after.cost, study.result.objective):
+        figures = [(label, figure, money.period) for label, figure, _ in figures[1:]]
     blocks = [
         page.picture("The cost of redispatch", lambda ax: plot.redispatch(study, ax=ax)),
-        page.table(study._cells(study.by_carrier), 16),
+        page.table(study._cells(study.by_carrier, money), 16),
     ]
     notes = page.notes([*study.notes, *study.result.notes])
     return [page.cards(figures), notes, page.section("Redispatch", *blocks)]
 
 
-def hosting(study: Hosting) -> list[str]:
+def hosting(study: Hosting, _: Money) -> list[str]:
     gain = (study.table.optimised - study.table.untouched).dropna()
     figures = [("Buses", number(len(study.table)), "each studied alone")]
-    if len(gain):
+    if len(taken := study.table.optimised.dropna()):
+        figures.insert(
+            0, ("Largest capacity, MW", number(taken.max(), 1), f"at bus {taken.idxmax()}")
+        )
+    if (gain > 0).any():
         figures += [
             (
                 "Largest gain, MW",
                 number(gain.max(), 1),
-                f"at bus {gain.idxmax()}" if gain.max() > 0 else "at no bus",
+                f"at bus {gain.idxmax()}",
             ),
             (
                 "Buses that gain",

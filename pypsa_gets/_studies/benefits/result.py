@@ -83,25 +83,28 @@ class Benefits(display.Printable):
             raise InputError(f"`table` must be one of {listing(_TABLES)}, not {table!r}.")
         display.write_csv(getattr(self, table), path)
 
-    def _cells(self) -> pd.DataFrame:
+    def _cells(self, money: display.Spell) -> pd.DataFrame:
         """Without the figures that are 0 on both grids, but for the cost of congestion."""
-        table, decimals = self.table, display.money_decimals(self.result.objective)
+        table, amount = self.table, display.in_full(self.result.objective)
         table = table[(table.abs() >= 0.005).any(axis=1) | (table.index == "congestion_cost")]
-        places = [2 if figure == "load_weighted_price" else decimals for figure in table.index]
+        spellings = dict.fromkeys(("load_shed", "curtailment", "emissions"), amount)
+        spellings["load_weighted_price"] = lambda price: number(price, 2)
         columns = {**table, "change": table.optimised - table.untouched}
-        cells = {name.capitalize(): list(map(number, own, places)) for name, own in columns.items()}
+        cells = {
+            name.capitalize(): [spellings.get(row, money)(own[row]) for row in table.index]
+            for name, own in columns.items()
+        }
         return pd.DataFrame({"": list(table.index.map(FIGURES)), **cells})
 
-    def _area_cells(self) -> pd.DataFrame:
+    def _area_cells(self, money: display.Spell) -> pd.DataFrame:
         """How each area's figures change."""
         change = (self.by_area.optimised - self.by_area.untouched).unstack()
         change = change.loc[self.by_area.index.unique("area")]
-        decimals = display.money_decimals(self.result.objective)
         shown = ["adjusted_production_cost", "overload_cost", "shedding_cost"]
         shown = [f for f in shown if f == shown[0] or (change[f].abs() >= 0.005).any()]
         headers = FIGURES | AREA_FIGURES | {"overload_cost": "Penalties"}
         cells = {
-            headers[figure]: change[figure].apply(number, decimals=decimals)
+            headers[figure]: change[figure].apply(money)
             for figure in (*shown, "load_payment", "generator_revenue")
         }
         return pd.DataFrame({"Change in area": change.index.to_series(), **cells})
@@ -112,14 +115,14 @@ class Benefits(display.Printable):
         labels = [namer(r.component, r.name) + _KINDS.get(r.limit, "") for r in rows.itertuples()]
         return rows.assign(label=labels)
 
-    def _limit_cells(self, grid: str) -> pd.DataFrame:
-        rows, decimals = self._limits(grid), display.money_decimals(self.result.objective)
+    def _limit_cells(self, grid: str, money: display.Spell) -> pd.DataFrame:
+        rows = self._limits(grid)
         cells = {
             f"Limit on the {grid} grid": list(rows.label),
             "After the loss of": [trips or "nothing" for trips in rows.trips],
             "Hours": list(map(number, rows.hours)),
             "Mean price": [number(price, 2) for price in rows.mean_price],
-            "Rent": [number(rent, decimals) for rent in rows.rent],
+            "Rent": list(map(money, rows.rent)),
         }
         return pd.DataFrame(cells)
 
@@ -128,8 +131,9 @@ class Benefits(display.Printable):
         parts: list[str | pd.DataFrame] = [
             f"{label:<16}{text}" for label, text in printing.figures(self.result) if label in wanted
         ]
-        parts += [self._cells(), *([self._area_cells()] if len(self.by_area) else [])]
-        limits = self._limit_cells(next(iter(self.results)))
+        money = display.in_full(self.result.objective)
+        parts += [self._cells(money), *([self._area_cells(money)] if len(self.by_area) else [])]
+        limits = self._limit_cells(next(iter(self.results)), money)
         parts += [limits.head(_LIMITS_SHOWN)] * bool(len(limits))
         return [*parts, *(f"Note: {note}" for note in (*self.notes, *self.result.notes))]
 

@@ -64,28 +64,28 @@ class Comparison(display.Printable):
         """Write `table`."""
         display.write_csv(self.table, path)
 
-    def _cells(self) -> pd.DataFrame:
-        table, decimals = self.table, display.money_decimals(self.result.objective)
+    def _cells(self, money: display.Spell) -> pd.DataFrame:
+        table = self.table
         cells = {
             "Combination": table.index.to_series(),
-            "Cost": table.cost.apply(number, decimals=decimals),
-            "Saving": table.saving.apply(number, decimals=decimals),
+            "Cost": table.cost.apply(money),
+            "Saving": table.saving.apply(money),
             "%": table.saving_share.apply(percent),
         }
         parts = {cause: table[saving] for cause, (_, saving) in _CAUSES.items()}
         if ((rest := table.saving - sum(parts.values())).abs() > 1e-8 * table.cost.abs()).any():
             parts[FIXED] = rest
         for cause, saving in parts.items():
-            cells[f"From {cause}"] = saving.apply(number, decimals=decimals)
+            cells[f"From {cause}"] = saving.apply(money)
         return pd.DataFrame({**cells, "Gap": table.gap.apply(percent, decimals=2)})
 
-    def _market_cells(self) -> pd.DataFrame:
-        table, decimals = self.table, display.money_decimals(self.result.objective)
+    def _market_cells(self, money: display.Spell) -> pd.DataFrame:
+        table = self.table
         cells = {
             "Combination": table.index.to_series(),
             "Shed MWh": table.load_shed.apply(number, decimals=1),
             "Curtailed MWh": table.curtailment.apply(number),
-            "Rent": table.congestion_rent.apply(number, decimals=decimals),
+            "Rent": table.congestion_rent.apply(money),
             "Price": table.load_weighted_price.apply(number, decimals=2),
             "Spread": table.price_spread.apply(number, decimals=2),
             "Congested": table.congested_lines.apply(number),
@@ -105,10 +105,11 @@ class Comparison(display.Printable):
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         notes = [*self._remarks(), *(t for t in self.result.notes if t.startswith(FEW_HOURS))]
+        money = display.in_full(self.result.objective)
         return [
-            self._cells(),
+            self._cells(money),
             *self._shares(),
-            self._market_cells(),
+            self._market_cells(money),
             *map("Note: {}".format, notes),
         ]
 

@@ -14,7 +14,7 @@ from pypsa_gets._network.results.display import counted, number, percent
 from pypsa_gets._network.results.result import Result
 
 _TABLES = ("curve", "devices", "ranking")
-_APPRAISAL = {  # column: heading and decimals
+_APPRAISAL = {  # column: heading and decimals, of which money has none
     "mvar": ("MVAr", 1),
     "capital": ("Capital", 0),
     "annual_cost": ("Annual cost", 0),
@@ -107,17 +107,17 @@ class Placement(display.Printable):
             )
         return f"{text}."
 
-    def _cells(self) -> pd.DataFrame:
-        curve, decimals = self.curve, display.money_decimals(self.curve.cost[0])
+    def _cells(self, money: display.Spell, annual: display.Spell = number) -> pd.DataFrame:
+        curve = self.curve
         cells = {
             "Devices": curve.index.to_series().apply(number),
-            "Cost": curve.cost.apply(number, decimals=decimals),
-            "Saving": curve.saving.apply(number, decimals=decimals),
+            "Cost": curve.cost.apply(money),
+            "Saving": curve.saving.apply(money),
         }
         if curve.annual_cost.any():
-            cells["Annual saving"] = curve.annual_saving.apply(number)
-            cells["Annual cost"] = curve.annual_cost.apply(number)
-            cells["Net"] = curve.net_annual_saving.apply(number)
+            cells["Annual saving"] = curve.annual_saving.apply(annual)
+            cells["Annual cost"] = curve.annual_cost.apply(annual)
+            cells["Net"] = curve.net_annual_saving.apply(annual)
         sets = list(curve.devices)
         changes = []
         for before, now in zip([(), *sets], sets, strict=False):
@@ -143,19 +143,22 @@ class Placement(display.Printable):
             bound = f"No allowed plan saves more than {most}"
         return [*texts, f"{bound}, a gap of {percent(self.gap, 2)}."]
 
-    def _device_cells(self) -> pd.DataFrame:
+    def _device_cells(self, money: display.Spell = number) -> pd.DataFrame:
         """The figures of `devices`, but for those that are unknown or 0 throughout."""
         devices, cells = self.devices, {}
         if devices.project.any():
             cells["Project"] = devices.project
         for column, (heading, decimals) in _APPRAISAL.items():
             if devices[column].abs().between(0, math.inf, "neither").any():
-                cells[heading] = devices[column].apply(number, decimals=decimals)
+                cells[heading] = [
+                    number(own, decimals) if decimals else money(own) for own in devices[column]
+                ]
         return pd.DataFrame(cells, devices.index)
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         chosen = self._device_cells()
         chosen.insert(0, "Device", list(self.curve.devices[len(self.devices)]))
         notes = (f"Note: {note}" for note in self.notes)
-        tables = [chosen, self._cells()] if len(chosen) else [self._cells()]
+        curve = self._cells(display.in_full(self.curve.cost[0]))
+        tables = [chosen, curve] if len(chosen) else [curve]
         return [self._headline(), *self._figures(), *tables, *notes]

@@ -73,12 +73,11 @@ class Redispatch(display.Printable):
         """Write `by_snapshot`."""
         display.write_csv(self.by_snapshot, path)
 
-    def _cells(self, table: pd.DataFrame) -> pd.DataFrame:
+    def _cells(self, table: pd.DataFrame, money: display.Spell) -> pd.DataFrame:
         names = table.index.to_frame(index=False).astype(str).rename(columns=str.capitalize)
-        decimals = display.money_decimals(self.table.cost.max())
         return names.assign(
             **{
-                "Cost": [number(cost, decimals) for cost in table.cost],
+                "Cost": list(map(money, table.cost)),
                 "Volume, MWh": list(map(number, table.volume)),
                 "Curtailment, MWh": list(map(number, table.curtailment)),
             }
@@ -89,7 +88,13 @@ class Redispatch(display.Printable):
         heading = "Redispatch from the set points:"
         if self.market is not None:
             heading = f"The market clears at {number(self.market.objective, 2)}. Redispatch on top:"
-        return [heading, self._cells(self.table), self._cells(self.by_carrier), *notes]
+        money = display.in_full(self.table.cost.max())
+        return [
+            heading,
+            self._cells(self.table, money),
+            self._cells(self.by_carrier, money),
+            *notes,
+        ]
 
 
 @with_tables

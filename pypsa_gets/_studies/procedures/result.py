@@ -117,33 +117,34 @@ class Procedures(display.Printable):
             text += f", which is {percent(share)} of what the best hourly topologies found save"
         return f"{text}."
 
-    def _made_of(self, row: Any) -> str:
-        amounts = {words: self._money(getattr(row, name)) for name, words in PARTS.items()}
-        shown = {words: text for words, text in amounts.items() if text.strip("0.–")}
-        return "; ".join(f"{words} {text}" for words, text in shown.items())
+    def _made_of(self, row: Any, money: display.Spell) -> str:
+        amounts = {words: getattr(row, name) for name, words in PARTS.items()}
+        shown = {words: own for words, own in amounts.items() if self._money(own).strip("0.–")}
+        return "; ".join(f"{words} {money(own)}" for words, own in shown.items())
 
-    def _card(self, row: Any) -> dict[str, str]:
+    def _card(self, row: Any, money: display.Spell) -> dict[str, str]:
         """One procedure in words."""
         left_on = f"infeasible in {number(row.infeasible_hours)} hours"
         if math.isnan(row.cost_if_left_on):
             left_on = "not known"
         elif not row.infeasible_hours:
             left_on = (
-                f"the grid costs {self._money(row.cost_if_left_on)}, with "
-                f"{self._money(row.loss_if_left_on)} lost in the hours in which it does harm"
+                f"the grid costs {money(row.cost_if_left_on)}, with "
+                f"{money(row.loss_if_left_on)} lost in the hours in which it does harm"
             )
-        saving = f"{self._money(row.saving)}, or {self._money(row.annual_saving)} a year"
+        saving = ", or ".join(dict.fromkeys(map(money, (row.saving, row.annual_saving))))
+        saving += " a year"
         return {
             "Do": row.description,
             "Trigger": row.trigger,
             "Relieves": row.relieves,
             "In use": f"{number(row.hours)} hours, in {counted(row.uses, 'spell')}",
-            "Saves": saving + f" ({self._made_of(row)})" * bool(self._made_of(row)),
-            "Adds": f"{self._money(row.added_saving)} to what the others would save without it",
+            "Saves": saving + f" ({self._made_of(row, money)})" * bool(self._made_of(row, money)),
+            "Adds": f"{money(row.added_saving)} to what the others would save without it",
             "If left on": left_on,
         }
 
-    def _curve_cells(self) -> pd.DataFrame:
+    def _curve_cells(self, money: display.Spell) -> pd.DataFrame:
         costs = {str(count): cost for count, cost in self.curve.items()}
         if self.further is not None:
             costs[str(len(self.curve))] = self.cost - self.further
@@ -152,8 +153,8 @@ class Procedures(display.Printable):
         gains = -pd.Series(costs).diff()
         cells = {
             "Procedures": list(costs),
-            "Cost": list(map(self._money, costs.values())),
-            "Adds": list(map(self._money, gains)),
+            "Cost": list(map(money, costs.values())),
+            "Adds": list(map(money, gains)),
             "Of the hourly saving": [percent(self._share(cost)) for cost in costs.values()],
         }
         return pd.DataFrame(cells)
@@ -171,6 +172,8 @@ class Procedures(display.Printable):
         parts: list[str | pd.DataFrame] = [self._headline(), *self._without_foresight()]
         for row in self.table.itertuples():
             parts += [f"\nProcedure {row.Index}"]
-            parts += [f"  {label:<12}{text}" for label, text in self._card(row).items()]
+            parts += [
+                f"  {label:<12}{text}" for label, text in self._card(row, self._money).items()
+            ]
         notes = (f"Note: {note}" for note in (*self.notes, *self.result.notes))
-        return [*parts, self._curve_cells(), *notes]
+        return [*parts, self._curve_cells(self._money), *notes]

@@ -33,6 +33,7 @@ from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import with_only
 
 GRIDS = ("reconfigured", "untouched")
+NO_WORSE = "The reconfigured grid is no less secure than the untouched one."
 # Declarations and ratings judge a dispatch, so they may change between a solve and its check.
 _MAY_CHANGE = re.compile(r"Setting\..*|.*\.gets_.*|(Line|Transformer)\.s_(nom|max_pu)")
 
@@ -81,7 +82,7 @@ class Security(display.Printable):
 
     def _verdict(self) -> str:
         if not self.worse:
-            return "The reconfigured grid is no less secure than the untouched one."
+            return NO_WORSE
         where = f" in {self.table.worse.sum():,} of {len(self.table):,} snapshots"
         return (
             "The reconfigured grid is less secure than the untouched one"

@@ -1,0 +1,345 @@
+"""What each kind of study found and what follows from it, in sentences."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gets._model.technologies import BY_KEY
+from pypsa_gets._network.bridge.contingencies import has_contingencies
+from pypsa_gets._network.results.display import counted, number, percent
+from pypsa_gets._network.results.names import Namer
+from pypsa_gets._network.results.result import PENALTIES, PRODUCTION, SHEDDING, Result
+from pypsa_gets._show.money import Money, joined
+from pypsa_gets._studies.benefits.result import Benefits
+from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
+from pypsa_gets._studies.investment.placement import Placement
+from pypsa_gets._studies.planning.hosting import Hosting
+from pypsa_gets._studies.planning.redispatch import Redispatch
+from pypsa_gets._studies.procedures.result import PARTS, Procedures
+
+_NAMED = 5  # devices or procedures in a recommendation
+_LIMITS_NAMED = 3
+_CAUSES = dict(zip(PARTS, (PRODUCTION, PENALTIES, SHEDDING, "switching cost"), strict=True))
+_SPELLED_OUT = {
+    "DLR": "dynamic line rating (DLR)",
+    "VID": "a variable impedance device (VID)",
+    "SSSC": "a series compensator (SSSC)",
+}
+_NO_CHANGE = "Operate the grid as it is."
+
+
+class Finding(NamedTuple):
+    text: str
+    advice: str = ""
+
+
+def is_nil(saving: float | None, cost: float) -> bool:
+    """Whether a saving is known, and no more than the solvers' noise."""
+    return saving is not None and abs(saving) < max(0.005, 1e-7 * abs(cost))
+
+
+def _text(*sentences: str) -> str:
+    return " ".join(filter(None, sentences))
+
+
+def _site(namer: Namer, component: str, name: str) -> str:
+    place = namer.place(component, name)
+    ends = f" (from {place[2:]})" if place.startswith(", ") else place
+    return f"{component.lower()} {name}{ends}"
+
+
+def _saves(result: Result, reference: float | None, money: Money, parts: pd.Series) -> str:
+    if reference is None or math.isnan(reference):
+        return (
+            "The untouched grid cannot be operated. With the technologies it can, at a cost of "
+            f"{money.total(result.objective)}."
+        )
+    saving = reference - result.objective
+    if is_nil(saving, reference):
+        return (
+            f"Operating the grid costs {money.total(result.objective)}. No change to the grid was "
+            "found that lowers this."
+        )
+    share = (
+        f", or {percent(abs(saving / reference))} of the untouched grid's cost" if reference else ""
+    )
+    verb = "save" if saving > 0 else "raise the cost by"
+    return _text(
+        f"The technologies {verb} {money.total(abs(saving))}{share}.",
+        money.parts((parts * np.sign(saving)).to_dict()),
+    )
+
+
+def _still_shed(result: Result) -> str:
+    return f"{number(result.load_shed, 1)} MWh of load are shed." * (result.load_shed > 1e-6)
+
+
+def solve(result: Result, money: Money) -> Finding:
+    room = 0.0 if result.lower_bound is None else result.objective - result.lower_bound
+    text = _text(
+        _saves(result, result.static_baseline, money, result.saving_by_cause),
+        _still_shed(result),
+        f"No operation can save more than a further {money(room)}."
+        * (result.status != "optimal" and 0 < room < math.inf),
+        f"The figures leave out {counted(len(result.infeasible), 'snapshot')} in which the grid "
+        "cannot be operated." * bool(len(result.infeasible)),
+    )
+    return Finding(text, _how_to_operate(result))
+
+
+def _how_to_operate(result: Result) -> str:
+    if len(result.actions):
+        counts = result.actions.description.value_counts()
+        first = f"{counts.index[0][0].lower()}{counts.index[0][1:]}"
+        if len(counts) == 1 and counts.iloc[0] >= len(result.costs):
+            return f"Take one action: {first}."
+        if len(result.costs) <= 1:
+            return f"Take the {len(counts)} actions listed below together."
+        return (
+            f"Follow the schedule of actions below. The most frequent, in {counts.iloc[0]:,} of "
+            f"{len(result.costs):,} snapshots, is to {first}."
+        )
+    if is_nil(result.saving, result.objective):
+        return _NO_CHANGE
+    if result.saving is not None and result.saving < 0:
+        return "Check the ratings below: the grid costs more with them than at its static ones."
+    return (
+        "Use the ratings, device settings and curative actions below. The topology stays as it is."
+    )
+
+
+def benefits(study: Benefits, money: Money) -> Finding:
+    result, grid = study.result, next(iter(study.results))
+    figures, after = study.table[grid], study.table.optimised.congestion_cost
+    terms = " under N-1" if has_contingencies(study.network) else " on the intact grid"
+    if is_nil(figures.congestion_cost, result.objective) and grid != "optimised":
+        return Finding(f"Congestion costs nothing{terms}.", _NO_CHANGE)
+    strain = {SHEDDING: figures.shedding_cost, PENALTIES: figures.overload_cost}
+    paid = [f"{money(own)} for {cause}" for cause, own in strain.items() if own >= 0.005]
+    sentences = [
+        f"Congestion{terms} costs {money.total(figures.congestion_cost)}.",
+        f"The {grid} grid pays {joined(paid)}." * bool(paid),
+    ]
+    advice, limits = "", study.constraints[study.constraints.grid == grid]
+    rents = limits.groupby(["component", "name"]).rent.sum().sort_values(ascending=False)
+    if len(rents := rents[rents > 0]):
+        namer, shares = Namer(study.network), (rents / rents.sum()).head(_LIMITS_NAMED)
+        places = [f"{percent(share, 0)} on {_site(namer, *site)}" for site, share in shares.items()]
+        places[0] = places[0].replace(" on ", " arises on ", 1)
+        sentences.append(f"Of the congestion rent, {joined(places)}.")
+        advice = f"Look first at relieving {_site(namer, *rents.index[0])}."
+    if grid == "optimised":
+        sentences.insert(
+            0, "The untouched grid cannot be operated, so these are the optimised one's figures."
+        )
+    elif not is_nil(figures.congestion_cost - after, result.objective):
+        before = study.results[grid]
+        parts = before.cost_by_cause.sub(result.cost_by_cause, fill_value=0.0)
+        sentences.append(_saves(result, before.objective, money, parts))
+    return Finding(_text(*sentences), advice)
+
+
+def payback_years(placed: Placement) -> float:
+    """Of the whole plan: its capital over its annual saving less its upkeep. NaN if not known."""
+    devices = placed.devices
+    has_capital = devices.capital > 0
+    if not has_capital.any() or not np.isfinite(devices.payback_years[has_capital]).all():
+        return math.nan
+    upkeep = (devices.annual_saving - devices.capital / devices.payback_years).where(
+        has_capital, devices.annual_cost
+    )
+    income = placed.saving / placed.years - upkeep.sum()
+    return float(devices.capital.sum() / income) if income > 0 else math.nan
+
+
+def duration(years: float) -> str:
+    if not math.isfinite(years):
+        return "never" if years > 0 else "–"
+    for count, unit in ((365 * years, "day"), (12 * years, "month")):
+        if count <= (60 if unit == "day" else 23):
+            return counted(math.ceil(count), unit)
+    return f"{years:,.1f} years"
+
+
+def placement(placed: Placement, money: Money) -> Finding:
+    if placed.devices.empty:
+        return Finding(placed._headline(), "Build none of the candidates.")
+    size, result, has_costs = len(placed.devices), placed.result, placed.curve.annual_cost.any()
+    scale = 1 / placed.years if has_costs else 1.0
+    amount = f"{money(placed.saving * scale)} a year" if has_costs else money.total(placed.saving)
+    sentences = [
+        f"Of {counted(len(placed.ranking), 'candidate')}, the best plan found takes {size:,} "
+        f"and saves {amount}."
+    ]
+    if result.static_baseline and math.isclose(result.static_baseline, placed.curve.cost[0]):
+        sentences.append(money.parts((result.saving_by_cause * scale).to_dict()))
+    else:
+        sentences.append(
+            "That is on top of what is installed, and may include avoided shed load and penalties."
+        )
+    if has_costs:
+        if math.isfinite(years := payback_years(placed)):
+            capital = money(placed.devices.capital.sum())
+            sentences.append(f"It costs {capital} to build, and pays back in {duration(years)}.")
+        sentences.append(f"After its costs it nets {money(placed.net_saving)} a year.")
+    if 0.005 < placed.gap < math.inf:
+        most = money(placed.upper_bound * placed.years * scale)
+        sentences.append(f"No plan {'nets' if has_costs else 'saves'} more than {most}.")
+    has_sizes = placed.ranking.duplicated(["technology", "component", "name"]).any()
+    namer, sites = Namer(placed.network), dict[str, list[str]]()
+    for row in placed.devices.head(_NAMED).itertuples():
+        sizing = "" if pd.isna(row.sizing) or not has_sizes else f" in size {row.sizing:g}"
+        sites.setdefault(BY_KEY[row.technology].label, []).append(
+            _site(namer, row.component, row.name) + sizing
+        )
+    kinds = [
+        f"{_SPELLED_OUT.get(label, label.lower())} on {joined(own)}" for label, own in sites.items()
+    ]
+    kinds += [f"{size - _NAMED:,} more, listed below"] * (size > _NAMED)
+    return Finding(_text(*sentences), f"Install {'; and '.join(kinds)}.")
+
+
+def procedures(book: Procedures, money: Money) -> Finding:
+    table, subject = book.table, counted(len(book.table), "standing procedure")
+    if table.empty:
+        return Finding(
+            "No switching procedure was found that saves anything.", "Keep the topology as it is."
+        )
+    if book.saving is None:
+        sentences = [
+            f"Without switching the grid cannot be operated. With {subject} it costs "
+            f"{money.total(book.cost)}."
+        ]
+    else:
+        parts = {cause: float(table[column].sum()) for column, cause in _CAUSES.items()}
+        if not is_nil(rest := book.saving - sum(parts.values()), book.cost):
+            parts["other hours"] = rest
+        verb = "saves" if len(table) == 1 else "save"
+        sentences = [
+            f"The {subject.removeprefix('1 ')} {verb} {money.total(book.saving)}.",
+            money.parts(parts),
+        ]
+    if (share := book._share(book.cost)) is not None:
+        sentences.append(
+            f"This is {percent(share)} of what switching anew in every hour was found to save."
+        )
+    if len(table) > 1 and book.saving and math.isfinite(book.curve[1]):
+        alone = (book.untouched - book.curve[1]) / book.saving
+        sentences.append(f"A single procedure would give {percent(alone)} of their saving.")
+    if book.trigger_saving is None:
+        sentences.append(
+            "The saving assumes foresight: the triggers were not tested on other hours."
+        )
+    else:
+        sentences.append(
+            f"In the hours held out as a test, the triggers alone save {money(book.trigger_saving)}"
+            f", against {money(book.foresight_saving)} with foresight."
+        )
+    steps = [f"({row.Index}) {row.description}." for row in table.head(_NAMED).itertuples()]
+    return Finding(_text(*sentences), _text(f"Keep {subject}.", *steps))
+
+
+def comparison(compared: Comparison, money: Money) -> Finding:
+    table, result = compared.table, compared.result
+    before = compared.results.get(UNTOUCHED_LABEL)
+    shown = next(label for label, own in compared.results.items() if own is result)
+    parts = pd.Series(dtype=float)
+    if before is not None:
+        parts = before.cost_by_cause.sub(result.cost_by_cause, fill_value=0.0)
+    text = _saves(result, before and before.objective, money, parts)
+    alone = table.saving.reindex(compared.shapley.index).dropna()
+    if len(alone) > 1 and alone.max() > 0 and not is_nil(alone.max(), result.objective):
+        return Finding(
+            _text(text, f"Alone, {alone.idxmax()} saves most: {money.total(alone.max())}."),
+            f"Start with {alone.idxmax()}, and weigh its saving against its cost, which is not "
+            "counted here.",
+        )
+    if before is not None and (
+        before.objective < result.objective
+        or is_nil(before.objective - result.objective, result.objective)
+    ):
+        return Finding(text, _NO_CHANGE)
+    return Finding(
+        text, f"Weigh the saving of {shown} against its cost, which is not counted here."
+    )
+
+
+def redispatch(study: Redispatch, money: Money) -> Finding:
+    before, after = study.table.loc["untouched"], study.table.loc["optimised"]
+    moves = f"{money.total(after.cost)} and moves {number(after.volume)} MWh"
+    advice = _how_to_operate(study.result)
+    if math.isnan(before.cost):
+        return Finding(
+            f"The untouched grid cannot be operated. With the technologies, redispatch costs "
+            f"{moves}.",
+            advice,
+        )
+    if is_nil(saving := before.cost - after.cost, study.result.objective):
+        return Finding(
+            f"Redispatch costs {moves}. No change to the grid was found that lowers this.",
+            _NO_CHANGE,
+        )
+    parts = study.results["untouched"].cost_by_cause.sub(study.result.cost_by_cause, fill_value=0.0)
+    return Finding(
+        _text(
+            f"On the untouched grid, redispatch costs {money.total(before.cost)} and moves "
+            f"{number(before.volume)} MWh. The technologies bring that to {money(after.cost)} and "
+            f"{number(after.volume)} MWh, a saving of {money(saving)}.",
+            money.parts(parts.to_dict()),
+        ),
+        advice,
+    )
+
+
+def hosting(study: Hosting, _: Money) -> Finding:
+    table, namer = study.table.dropna(subset="optimised"), Namer(study.network)
+    if table.empty:
+        return Finding("The grid cannot be operated, so no bus takes anything.")
+    if not table.optimised.max() > 0:
+        return Finding(
+            "None of the buses studied takes any new capacity.",
+            "Relieve the limits below before connecting more.",
+        )
+    best = table.optimised.idxmax()
+    row, bus = table.loc[best], f"{best}{namer.place('Bus', best)}"
+    gain = (table.optimised - table.untouched).dropna()
+    gains = gain[gain > 1e-3 * table.untouched[gain.index]]
+    takes = f"{number(row.optimised, 1)} MW" if math.isfinite(row.optimised) else "any amount"
+    sentences = [f"Bus {bus} takes {'the most, ' * (len(table) > 1)}{takes}."]
+    if row.limited_by_optimised:
+        sentences.append(f"Its limit is {row.limited_by_optimised}.")
+    if len(gains):
+        sentences.append(
+            f"The technologies add {'most ' * (len(gains) > 1)}at bus {gains.idxmax()}: "
+            f"{number(gains.max(), 1)} MW."
+        )
+    elif len(gain):
+        sentences.append("The untouched grid takes as much.")
+    needs = " That needs the technologies." * bool(best in gains.index or math.isnan(row.untouched))
+    alone = " Each bus was studied alone, so their capacities do not add up." * (len(table) > 1)
+    return Finding(
+        _text(*sentences),
+        f"Connect {'up to ' * math.isfinite(row.optimised)}{takes} at bus {bus}.{needs}{alone}",
+    )
+
+
+def together(answers: Iterable[object], money: Money) -> str:
+    """Whether the savings of several studies add up."""
+    saving = [answer for answer in answers if not isinstance(answer, Hosting)]
+    plans = [answer for answer in saving if isinstance(answer, Placement)]
+    books = [answer for answer in saving if isinstance(answer, Procedures)]
+    if len(plans) == len(books) == 1 and len(plans[0].devices) and len(books[0].table):
+        (placed,), (book,) = plans, books
+        if book.untouched is None or not math.isclose(
+            book.untouched, placed.result.objective, rel_tol=1e-6
+        ):
+            return (
+                "The procedures were not chosen on the grid as the plan leaves it, so the savings "
+                "of these studies do not add up."
+            )
+        both = money.total(placed.saving + book.untouched - book.cost)
+        return f"The procedures come on top of the plan. Together they save {both}."
+    return "Each study stands alone, so their savings do not add up." * (len(saving) > 1)
