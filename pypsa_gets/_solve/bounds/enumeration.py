@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._grid.topology.actions import UNTOUCHED, Topology, state_at, with_state
-from pypsa_gets._grid.topology.catalogue import count_actions, list_actions
+from pypsa_gets._grid.topology.actions import Topology, state_at, with_state
+from pypsa_gets._grid.topology.catalogue import count_actions, list_actions, states
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Decisions, noise
@@ -100,10 +100,10 @@ class _Tree:
         starts, listing = self._starts, self._listing
         for place in range(first, len(starts) if room else 0):
             site = starts[place]
-            states = [
-                frozenset([listing.action(k)]) for k in range(*listing.first[site : site + 2])
-            ]
-            for state in (own for own in (UNTOUCHED, *states) if own != state_at(topology, site)):
+            # The listing leaves out a branch alone on a busbar, since opening it does the same.
+            # From a split that would take a second action.
+            now = state_at(topology, site)
+            for state in (own for own in states(self._grid, site) if own != now):
                 self.explore(with_state(topology, site, state), place + 1, room - 1)
         first = max(first - len(starts), 0)
         is_solved = self._try(topology, math.inf)
