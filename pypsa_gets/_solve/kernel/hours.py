@@ -117,6 +117,7 @@ class Hours:
             "constant": self._constant,
             "flow_lower": lookup(program.lower, opf.flow),
             "flow_upper": lookup(program.upper, opf.flow),
+            "side_row": np.zeros((opf.snapshots, 0), dtype=int),
         }
         if not opf.is_secure:
             return found | {"limit": np.zeros((opf.snapshots, 2, 0))}
