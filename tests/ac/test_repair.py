@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from oracles.ac import assert_ac_valid
 
 import pypsa_gets as gets
 from pypsa_gets._grid.outages.contingencies import NO_REMEDY
@@ -62,7 +63,10 @@ def test_most_of_the_known_saving_is_kept(pglib):
     gets.add_busbar_splitting(n)
     gets.set_switching_limits(n, max_actions=3)
     gets.optimize(n, topology_method="search")
-    assert gets.ac.repair(n).objective < 218_788  # 90 % of the way from 249,614.5 to 215,362.7
+    result = gets.ac.repair(n)
+    assert result.baseline == pytest.approx(2.4961e5, rel=1e-4)  # PGLib-OPF's BASELINE.md
+    assert result.objective < 218_788  # 90 % of the way to 215,362.7, the best known
+    assert_ac_valid(n, result)
     assert power_flow(n)[0] < 1 + 1e-4
 
 

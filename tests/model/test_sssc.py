@@ -1,8 +1,9 @@
-"""SSSCs against brute force, PyPSA's `lpf`, and a figure found with another program."""
+"""SSSCs against brute force, PyPSA's `lpf`, and an LP in angle form."""
 
 import numpy as np
 import pytest
 from grids import assert_valid, random_grid
+from oracles.angles import AngleLP
 from oracles.cases import branches_of, random_freedoms, some
 from oracles.checks import METHODS, assert_answer, declare, solve
 from oracles.intact import Oracle
@@ -31,8 +32,10 @@ def test_with_every_other_technology(seed):
 
 def test_on_every_branch_of_118_buses(pglib):
     n = gets.read_matpower(pglib("case118_ieee__api"))
+    optimum = AngleLP(n).cost(radians=0.002)
     gets.add_sssc(n, max_voltage=0.002)
     result = gets.optimize(n)
+    assert result.objective == pytest.approx(optimum, abs=0.01)
     assert (result.objective, result.status) == (pytest.approx(223_068.98, abs=0.01), "optimal")
     assert_valid(n, result)
 
@@ -40,11 +43,8 @@ def test_on_every_branch_of_118_buses(pglib):
 @pytest.mark.slow
 def test_the_best_place_is_the_best_of_all_tried_alone():
     n = random_grid(1, buses=3, extra=1)
-    alone = {}
-    for line in n.lines.index:
-        copy = n.copy()
-        gets.add_sssc(copy, line, max_voltage=0.0005)
-        alone[line] = gets.optimize(copy).saving
+    lp, devices = AngleLP(n), 0.0005 * np.eye(len(n.lines))
+    alone = {line: lp.cost() - lp.cost(devices[k]) for k, line in enumerate(n.lines.index)}
     gets.add_sssc(n, max_voltage=0.0005)
     placed = gets.place(n, 1, **QUICK)
     assert placed.saving == pytest.approx(max(alone.values()))

@@ -13,6 +13,7 @@ from grids import random_grid, two_towns
 from oracles.internals import opf_of, untouched_problem
 
 import pypsa_gets as gets
+from pypsa_gets._grid.outages.contingencies import LONG, SHORT
 from pypsa_gets._grid.topology.actions import UNTOUCHED
 from pypsa_gets._solve.bounds import relaxation
 from pypsa_gets._solve.bounds.enumeration import enumerate_topologies
@@ -111,25 +112,27 @@ def secured(request):
     n.snapshot_weightings.loc[:] = 2.0
     gets.add_line_switching(n)
     cost, bound = request.param(n)
-    return untouched_problem(n), 2 * cost, 2 * bound
+    stage = SHORT if request.param is short_term_rating else LONG  # whose limits bind
+    return untouched_problem(n), 2 * cost, 2 * bound, stage
 
 
 def test_the_secure_cost(secured):
-    problem, cost, _ = secured
+    problem, cost, _, _ = secured
     assert problem.cost == pytest.approx(cost)
     assert verified_cost(problem.opf, problem.point) == pytest.approx(cost)
 
 
 def test_the_bound_under_outages(secured):
-    problem, _, bound = secured
+    problem, _, bound, _ = secured
     relaxation.relax(fresh := replace(problem, steps=[]), Budget())
     assert fresh.bound == pytest.approx(bound)
 
 
 def test_the_gate_sees_limits_that_are_a_percent_lower(secured):
-    problem = secured[0]
+    problem, _, _, stage = secured
     grid = problem.opf.grid
-    lower = replace(grid.security, limits=0.99 * grid.security.limits)
+    lower = replace(grid.security, limits=grid.security.limits.copy())
+    lower.limits[:, stage] *= 0.99
     opf = replace(problem.opf, grid=replace(grid, contingencies=lower))
     with pytest.raises(gets.SolverError, match="overloads"):
         verified_cost(opf, problem.point)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from grids import random_grid
+from oracles.angles import AngleLP
 from oracles.internals import opf_of, random_topology, untouched_problem
 from oracles.twin import twin_cost
 
@@ -167,13 +168,13 @@ def test_no_action_costs_less_than_its_bound_and_most_are_near_it(ieee_118, tria
     assert np.median((costs - bounds)[costs < np.inf]) < 0.1 * solver.cost
 
 
-def test_the_search_gets_most_of_the_way_to_the_bound_in_few_trials(ieee_118):
-    """The bound is the transport model's, as PyPSA solves it with links for lines."""
-    shares = []
+def test_the_search_gets_most_of_the_way_to_the_bound_in_few_trials(ieee_118, pglib):
+    lp, shares = AngleLP(gets.read_matpower(pglib("case118_ieee__api"))), []
+    untouched, bound = lp.cost(), lp.transport_cost()
     for seed in range(3):
         solver = HourSolver(ieee_118.opf)
         solver.load(0)
         solver.move_to(UNTOUCHED)
         TopologySearch(solver, np.random.default_rng(seed)).run(Budget(trials=6000))
-        shares.append((ieee_118.cost - solver.cost) / (ieee_118.cost - 173_352.82))
+        shares.append((untouched - solver.cost) / (untouched - bound))
     assert np.mean(shares) > 0.975
