@@ -22,14 +22,40 @@ plugins:
             show_source: false
             separate_signature: true
 nav:
-  - index.md
-  - tutorial.md
-  - Technologies: [scheduling.md, procedures.md, substations.md, dlr.md, vid-methods.md]
-  - Operation: [security.md, interfaces.md, ac.md, long-runs.md, pypsa-features.md, pypsa-eur.md]
-  - studies.md
-  - benefits.md
-  - investment.md
-  - Inputs: [pypsa-files.md, matpower.md, pandapower.md, operators-files.md, weather.md]
-  - Reference: [interface.md, command-line.md, api.md, formulation.md, method.md, limits.md]
-  - Measurements: [benchmarks.md, paper-studies.md]
-  - code-map.md
+  - Home: index.md
+  - Tutorials:
+      - Your first solve: tutorial.md
+      - A cost-benefit study of a year: cost-benefit.md
+      - From an operator's file to a switch list: operators-files.md
+  - How-to guides:
+      - Benefits: benefits.md
+      - Investment: investment.md
+      - Standing procedures: procedures.md
+      - Other studies and the report: studies.md
+      - Outages: security.md
+      - Interfaces: interfaces.md
+      - Switching limits: scheduling.md
+      - Substations: substations.md
+      - Dynamic line rating: dlr.md
+      - AC physics: ac.md
+      - Long runs: long-runs.md
+      - PyPSA-Eur: pypsa-eur.md
+  - Reference:
+      - Python interface: interface.md
+      - API: api.md
+      - Command line: command-line.md
+      - PyPSA features: pypsa-features.md
+      - PyPSA files: pypsa-files.md
+      - MATPOWER cases: matpower.md
+      - pandapower nets: pandapower.md
+      - Operators' formats: powsybl.md
+      - Weather files: weather.md
+      - Glossary: glossary.md
+  - Explanation:
+      - Formulation: formulation.md
+      - Method: method.md
+      - Limits: limits.md
+      - VID methods: vid-methods.md
+      - Benchmarks: benchmarks.md
+      - The papers' studies: paper-studies.md
+      - Map of the code: code-map.md

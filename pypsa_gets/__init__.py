@@ -4,6 +4,8 @@ import sys
 
 import lazy_loader
 
+__version__ = "0.2.0"
+
 # The public names stand in __init__.pyi. They load on first use, since importing PyPSA takes
 # seconds and worker processes need little of it.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

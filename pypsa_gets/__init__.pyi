@@ -58,6 +58,8 @@ from ._studies.review.explain import Explanation, explain
 from ._studies.review.load import load_result
 from ._studies.review.security import Security, n_minus_1
 
+__version__: str
+
 __all__ = [
     "CONDUCTORS",
     "Benefits",

@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -40,3 +41,13 @@ def test_readme_lists_every_page():
 def test_interface_lists_every_public_name():
     interface = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in gets.__all__ if not re.search(rf"`{name}\b", interface)] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    project, citation, changes = (
+        (ROOT / name).read_text(encoding="utf-8")
+        for name in ("pyproject.toml", "CITATION.cff", "CHANGELOG.md")
+    )
+    assert tomllib.loads(project)["project"]["version"] == gets.__version__
+    assert f"\nversion: {gets.__version__}\n" in citation
+    assert re.findall(r"^## (.+)", changes, re.M)[0] == gets.__version__

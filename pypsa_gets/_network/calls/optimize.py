@@ -67,16 +67,16 @@ def optimize(
         For "iterative_mccormick", `step` (0.05 of the nominal susceptance). For "sos2",
         `susceptance_points` (2) and `angle_points` (3).
     topology_method
-        "search" is a local search on a warm LP. "milp" hands the whole problem to the solver.
-        "auto" searches, then lets the solver improve and prove where that can work.
+        "search" is a local search over actions. "milp" hands the whole problem to the solver.
+        "auto" searches, then proves where it can: by trying every topology, or by the MILP.
     time_limit
         Seconds for the whole call, during which it keeps improving. Without one, "auto" and
         "search" end after a bounded effort, with the same answer every run.
     mip_gap
         Stop once the cost is within this share of the lower bound.
     solver_name, solver_options
-        The solver of the baseline, the bounds and the mixed-integer problems. The search itself
-        always runs on HiGHS. By default, those of `pypsa.options.params.optimize`.
+        The solver of the bounds, of tied snapshots and of mixed-integer problems. The search runs
+        on the package's own kernel. By default, those of `pypsa.options.params.optimize`.
     extra_functionality
         Your own constraints, as for `n.optimize`.
     progress
