@@ -34,7 +34,7 @@ from pypsa_gets._studies.review.checks import with_checks
 Answer = Result | Benefits | Comparison | Placement | Procedures | Redispatch | Hosting
 
 _LARGEST_TIED = 20_000  # snapshots × branches, up to which a tied network is solved again
-_NOT_SOLVED = "The network was not solved again for this page, so the actions have no savings."
+_NOT_SOLVED = "The network was not solved again for this page, so no single action is valued."
 
 
 def _solve(result: Result, money: Money) -> list[str]:

@@ -45,6 +45,10 @@ def _text(*sentences: str) -> str:
     return " ".join(filter(None, sentences))
 
 
+def _continued(text: str) -> str:
+    return text[:1].lower() + text[1:]
+
+
 def _site(namer: Namer, component: str, name: str) -> str:
     place = namer.place(component, name)
     ends = f" (from {place[2:]})" if place.startswith(", ") else place
@@ -93,7 +97,7 @@ def solve(result: Result, money: Money) -> Finding:
 def _how_to_operate(result: Result) -> str:
     if len(result.actions):
         counts = result.actions.description.value_counts()
-        first = f"{counts.index[0][0].lower()}{counts.index[0][1:]}"
+        first = _continued(counts.index[0])
         if len(counts) == 1 and counts.iloc[0] >= len(result.costs):
             return f"Take one action: {first}."
         if len(result.costs) <= 1:
@@ -139,6 +143,8 @@ def benefits(study: Benefits, money: Money) -> Finding:
         before = study.results[grid]
         parts = before.cost_by_cause.sub(result.cost_by_cause, fill_value=0.0)
         sentences.append(_saves(result, before.objective, money, parts))
+    elif study.results[grid] is not result:
+        sentences.append("The technologies were not found to lower it.")
     return Finding(_text(*sentences), advice)
 
 
@@ -310,7 +316,7 @@ def hosting(study: Hosting, _: Money) -> Finding:
     takes = f"{number(row.optimised, 1)} MW" if math.isfinite(row.optimised) else "any amount"
     sentences = [f"Bus {bus} takes {'the most, ' * (len(table) > 1)}{takes}."]
     if row.limited_by_optimised:
-        sentences.append(f"Its limit is {row.limited_by_optimised}.")
+        sentences.append(f"Its limit is {_continued(row.limited_by_optimised)}.")
     if len(gains):
         sentences.append(
             f"The technologies add {'most ' * (len(gains) > 1)}at bus {gains.idxmax()}: "
@@ -318,6 +324,8 @@ def hosting(study: Hosting, _: Money) -> Finding:
         )
     elif len(gain):
         sentences.append("The untouched grid takes as much.")
+    if not has_contingencies(study.network):
+        sentences.append("These figures are for the intact grid: no outage was studied.")
     needs = " That needs the technologies." * bool(best in gains.index or math.isnan(row.untouched))
     alone = " Each bus was studied alone, so their capacities do not add up." * (len(table) > 1)
     return Finding(

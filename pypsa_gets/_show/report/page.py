@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from html import escape
@@ -18,6 +19,7 @@ from pypsa_gets._show.report.wording import without_code
 
 _ROWS_OPEN = 8
 _MOST_ROWS = 200
+_AMOUNT = re.compile(r"[^ ]*\d (M|bn)\b( a year)?[.,]?")  # kept on one line
 # The page loads nothing and runs nothing, whatever a name in it may hold.
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -67,8 +69,12 @@ def part(heading: str, about: str, *blocks: str) -> str:
 
 
 def opening(findings: Iterable[str], advice: Iterable[str], basis: str) -> str:
-    blocks = ["<h2>Findings</h2>", *map(paragraph, filter(None, findings))]
-    if items := "".join(map(paragraph, filter(None, advice))):
+    def prose(texts: Iterable[str]) -> str:
+        marked = (_AMOUNT.sub(r"<span>\g<0></span>", escape(text)) for text in texts)
+        return "".join(f'<p class="text">{html}</p>' for html in marked)
+
+    blocks = ["<h2>Findings</h2>", prose(findings)]
+    if items := prose(advice):
         blocks.append(f'<div class="advice"><h2>Recommendation</h2>{items}</div>')
     return f'<section class="opening">{"".join(blocks)}{paragraph(basis, "aside")}</section>'
 

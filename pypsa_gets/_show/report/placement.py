@@ -55,7 +55,7 @@ def opening(placed: Placement, money: Money) -> list[str]:
         page.table(chosen.join(appraisal), 20) if size else "",
         page.paragraph(_DEVICE_NOTE, "aside") * bool(size),
         page.picture("Saving against devices", lambda ax: plot.placement(placed, ax=ax)),
-        page.table(curve),
+        page.table(curve) * (len(curve) > 1),
         page.paragraph(
             f"The gap for operating the chosen set is {percent(placed.result.gap, 2)}.", "aside"
         ),

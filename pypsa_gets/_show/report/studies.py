@@ -84,6 +84,8 @@ def redispatch(study: Redispatch, money: Money) -> list[str]:
         ("Volume, MWh", number(after.volume), f"against {number(before.volume)}"),
         ("Curtailment, MWh", number(after.curtailment), f"against {number(before.curtailment)}"),
     ]
+    if not study.table.curtailment.max() > 0:
+        figures.pop()
     if pd.isna(before.cost) or is_nil(before.cost - after.cost, study.result.objective):
         figures = [(label, figure, money.period) for label, figure, _ in figures[1:]]
     blocks = [
