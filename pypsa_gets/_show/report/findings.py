@@ -255,7 +255,7 @@ def comparison(compared: Comparison, money: Money) -> Finding:
     parts = pd.Series(dtype=float)
     if before is not None:
         parts = before.cost_by_cause.sub(result.cost_by_cause, fill_value=0.0)
-    text = _saves(result, before and before.objective, money, parts)
+    text = _saves(result, before.objective if before else None, money, parts)
     alone = table.saving.reindex(compared.shapley.index).dropna()
     if len(alone) > 1 and alone.max() > 0 and not is_nil(alone.max(), result.objective):
         return Finding(
