@@ -27,8 +27,10 @@ _SPELLED_OUT = {
     "DLR": "dynamic line rating (DLR)",
     "VID": "a variable impedance device (VID)",
     "SSSC": "a series compensator (SSSC)",
+    "Switching": "switching control",
+    "Splitting": "busbar splitting",
 }
-_NO_CHANGE = "Operate the grid as it is."
+_NO_CHANGE = "The study points to no change of topology or ratings."
 
 
 class Finding(NamedTuple):
@@ -63,10 +65,8 @@ def _saves(result: Result, reference: float | None, money: Money, parts: pd.Seri
         )
     saving = reference - result.objective
     if is_nil(saving, reference):
-        return (
-            f"Operating the grid costs {money.total(result.objective)}. No change to the grid was "
-            "found that lowers this."
-        )
+        cost = money.total(result.objective)
+        return f"Operating the grid costs {cost}. Nothing studied lowers this."
     share = (
         f", or {percent(abs(saving / reference))} of the untouched grid's cost" if reference else ""
     )
@@ -91,7 +91,9 @@ def solve(result: Result, money: Money) -> Finding:
         f"The figures leave out {counted(len(result.infeasible), 'snapshot')} in which the grid "
         "cannot be operated." * bool(len(result.infeasible)),
     )
-    return Finding(text, _how_to_operate(result))
+    built = [f"{r.technology} on {r.component.lower()} {r.name}" for r in result.built.itertuples()]
+    build = f"Build {joined(built)}." * bool(built)
+    return Finding(text, _text(build, _how_to_operate(result)))
 
 
 def _how_to_operate(result: Result) -> str:
@@ -107,6 +109,8 @@ def _how_to_operate(result: Result) -> str:
             f"{len(result.costs):,} snapshots, is to {first}."
         )
     if is_nil(result.saving, result.objective):
+        if result.load_shed > 1e-6 or result.penalty_cost >= 0.005:
+            return "Study what would end the shedding or the overloads that are paid for below."
         return _NO_CHANGE
     if result.saving is not None and result.saving < 0:
         return "Check the ratings below: the grid costs more with them than at its static ones."
@@ -285,7 +289,7 @@ def redispatch(study: Redispatch, money: Money) -> Finding:
         )
     if is_nil(saving := before.cost - after.cost, study.result.objective):
         return Finding(
-            f"Redispatch costs {moves}. No change to the grid was found that lowers this.",
+            f"Redispatch costs {moves}. Nothing studied lowers this.",
             _NO_CHANGE,
         )
     parts = study.results["untouched"].cost_by_cause.sub(study.result.cost_by_cause, fill_value=0.0)

@@ -29,8 +29,7 @@ class Summary(NamedTuple):
         if failed := list(dict.fromkeys(check for own in chapters for check in own.failed)):
             advice.insert(
                 0,
-                f"The operation studied fails the check of {joined(failed)}. Settle that before "
-                "you act on what follows.",
+                f"The operation studied fails the check of {joined(failed)}. Settle that first.",
             )
         basis = [_basis(own) for own in chapters if not isinstance(own.answer, Hosting)]
         sentences = dict.fromkeys(filter(None, (text for own in basis for text in own)))
@@ -41,7 +40,7 @@ def _basis(chapter: Chapter) -> list[str]:
     answer, money = chapter.answer, chapter.money
     is_scaled = isinstance(answer, Placement) and bool(answer.curve.annual_cost.any())
     is_scaled |= isinstance(answer, Procedures) and not answer.table.empty
-    period = "for a year" if money.is_annual else money.period
+    period = "for a year" if money.is_annual else "for " + money.period.partition(" ")[2]
     return [
         money.scaling(is_scaled),
         f"Amounts in tables and charts are {period}, unless they say otherwise.",
