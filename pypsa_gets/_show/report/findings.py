@@ -19,6 +19,7 @@ from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
 from pypsa_gets._studies.procedures.result import PARTS, Procedures
+from pypsa_gets._studies.technologies import Device
 
 _NAMED = 5  # devices or procedures in a recommendation
 _LIMITS_NAMED = 3
@@ -91,7 +92,7 @@ def solve(result: Result, money: Money) -> Finding:
         f"The figures leave out {counted(len(result.infeasible), 'snapshot')} in which the grid "
         "cannot be operated." * bool(len(result.infeasible)),
     )
-    built = [f"{r.technology} on {r.component.lower()} {r.name}" for r in result.built.itertuples()]
+    built = [str(Device(*row[:3])) for row in result.built.itertuples(index=False)]
     build = f"Build {joined(built)}." * bool(built)
     return Finding(text, _text(build, _how_to_operate(result)))
 
