@@ -42,6 +42,7 @@ class Hours:
         self._branch = _inverse(opf.flow, count)
         self._is_free = program.lower < program.upper
         self.is_complete = not (program.cost + program.quadratic)[self._branch >= 0].any()
+        self.is_complete &= not (program.lower > program.upper + 1e-9).any()  # HiGHS says why
 
         inputs, rows = self._input_terms(), self._row_terms()
         own = np.flatnonzero((self._when >= 0) & (self._branch < 0))
