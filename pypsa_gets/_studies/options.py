@@ -22,16 +22,20 @@ def refuse_checkpoint(options: Mapping[str, Any]) -> None:
         raise InputError("A study solves several problems, so it takes no `checkpoint`.")
 
 
-def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -> None:
-    """For studies whose solves must all be of one system, in the same snapshots."""
-    for option in ("skip_infeasible", "from_solution"):
-        if options.get(option):
-            raise InputError(f"`{study}` takes no `{option}`.")
+def refuse_unbuilt(n: pypsa.Network, study: str) -> None:
     if capital_costs(n):
         raise UnsupportedError(
             f"A device's `capital_cost` leaves the system open, and `{study}` needs it as built. "
             "Solve it, and call `keep_built`."
         )
+
+
+def refuse_undecided(n: pypsa.Network, options: Mapping[str, Any], study: str) -> None:
+    """For studies whose solves must all be of one system, in the same snapshots."""
+    for option in ("skip_infeasible", "from_solution"):
+        if options.get(option):
+            raise InputError(f"`{study}` takes no `{option}`.")
+    refuse_unbuilt(n, study)
     for c in n.components:
         for column, is_free in c.static.filter(regex="_nom_extendable$").items():
             if len(names := c.static.index[is_free & c.static.active]):

@@ -93,7 +93,8 @@ def test_random_networks_and_options(seed):
 )
 def test_duals_of_angle_limits(solve):
     n = random_grid(1, shifter=True, snapshots=2)
-    n.lines["v_ang_max"] = n.transformers["v_ang_max"] = 1.5
+    # The transformer runs beside a line. With equal limits, either could take their dual.
+    n.lines["v_ang_max"], n.transformers["v_ang_max"] = 1.5, 1.4
     plain = solve_plain(n, assign_all_duals=True)
     solve(n, assign_all_duals=True)
     assert (plain.lines_t.mu_upper - plain.lines_t.mu_lower).abs().max(axis=None) > 1

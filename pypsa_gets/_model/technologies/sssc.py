@@ -88,7 +88,8 @@ class SeriesCompensator(SeriesDevice):
     size_argument = "max_voltage"
 
     def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
-        add_sssc(n, *map((names or {}).get, self.components), size)
+        lines, transformers = map((names or {}).get, self.components)
+        add_sssc(n, lines, transformers, size)
 
     def sizes(self, n: pypsa.Network) -> Array:
         return schema.branch_column(n, MAX_VOLTAGE)

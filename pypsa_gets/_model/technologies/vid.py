@@ -87,7 +87,8 @@ class VariableImpedance(SeriesDevice):
     size_argument = "susceptance_range"
 
     def declare(self, n: pypsa.Network, names: Mapping[str, Any] | None, size: Any) -> None:
-        add_vid(n, *map((names or {}).get, self.components), size)
+        lines, transformers = map((names or {}).get, self.components)
+        add_vid(n, lines, transformers, size)
 
     def sizes(self, n: pypsa.Network) -> Array:
         """How far from nominal the susceptance may go."""

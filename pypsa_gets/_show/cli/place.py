@@ -96,7 +96,8 @@ def _with_costs(value: Any, terms: dict[str, float], made: list[Any]) -> Any:
         return {key: _with_costs(each, terms, made) for key, each in value.items()}
     if unknown := sorted(value.keys() - set(_COST_KEYS)):
         raise InputError(f"A cost has no key {listing(unknown)}. It takes {listing(_COST_KEYS)}.")
-    made.append(gets.Cost(**value | terms))
+    given: dict[str, Any] = {**value, **terms}
+    made.append(gets.Cost(**given))
     return made[-1]
 
 

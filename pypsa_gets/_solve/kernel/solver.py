@@ -303,6 +303,6 @@ class HourSolver:
             self.grid, self.snapshot, depth + self._table.longest
         )
         k.pieces, self._written = self._pieces, None
-        key, basis = self.opf.memory.start or (None, None)
+        key, basis = self.opf.memory.start or (None, [()])
         if key == (self.grid.layout_of[self.snapshot], self.opf.is_secure) and len(basis[0]):
             workspace.start_from(k, *basis)

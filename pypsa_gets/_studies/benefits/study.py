@@ -19,7 +19,7 @@ from pypsa_gets._studies.benefits.areas import NO_AREA, AreaNames, Areas
 from pypsa_gets._studies.benefits.limits import COLUMNS, binding_limits
 from pypsa_gets._studies.benefits.result import AREA_FIGURES, FIGURES, Benefits
 from pypsa_gets._studies.benefits.unlimited import solve_unlimited
-from pypsa_gets._studies.options import refuse_checkpoint
+from pypsa_gets._studies.options import refuse_checkpoint, refuse_unbuilt
 from pypsa_gets._studies.planning.redispatch import GRIDS
 from pypsa_gets._studies.technologies import declared_groups, has_curative_controls, with_only
 
@@ -50,6 +50,7 @@ def benefits(
     **options
         As for `optimize`.
     """
+    refuse_unbuilt(n, "benefits")
     budget = Budget.lasting(checked_time_limit(time_limit), Stop())
     network.refuse_scenarios(n)
     refuse_checkpoint(options)

@@ -137,7 +137,7 @@ class Benders:
             if (cut := self.operation.cut(values)) is None:
                 step /= 2
                 continue
-            net = self._most - self._add(values, cut) - self.rules.cost @ values
+            net = self._most - self._add(values, cut) - float(self.rules.cost @ values)
             if net > reached:
                 centre, reached = values, net
 
@@ -162,8 +162,12 @@ class Benders:
         if is_tiered and found.values is not None:
             held = whole.fixing(self._dear, found.values[self._dear].round())
             found = _solved(held, replace(limits, start=None, nodes=_CHEAP_NODES))
-        is_promising = found.values is not None and -found.objective * self._unit > to_beat
-        if is_promising and (plan := self.menu.plan(found.values)) not in self._visited:
+        is_promising = -found.objective * self._unit > to_beat
+        if (
+            found.values is not None
+            and is_promising
+            and (plan := self.menu.plan(found.values)) not in self._visited
+        ):
             self.visit(plan)
             return True
         self._is_tiered &= not is_tiered

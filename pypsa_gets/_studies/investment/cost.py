@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -62,8 +62,8 @@ class Cost:
         return self.capital / self.annuity_factor + self.yearly
 
 
-Price = float | Cost | Mapping[Any, float | Cost] | pd.Series
-Costs = float | Cost | Mapping[str, Price]
+Price: TypeAlias = float | Cost | Mapping[Any, float | Cost] | pd.Series
+Costs: TypeAlias = float | Cost | Mapping[str, Price]
 
 
 def costs_of(

@@ -21,7 +21,7 @@ from pypsa_gets._network.calls.windows import Builder
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.summary import summarise
 from pypsa_gets._network.results.write import write_point
-from pypsa_gets._studies.options import refuse_checkpoint
+from pypsa_gets._studies.options import refuse_checkpoint, refuse_unbuilt
 from pypsa_gets._studies.procedures import notes
 from pypsa_gets._studies.procedures.account import Account, Calendar
 from pypsa_gets._studies.procedures.method import Found, find
@@ -63,6 +63,7 @@ def procedures(
     **options
         As for `optimize`. Topologies are always searched, and VIDs exact.
     """
+    refuse_unbuilt(n, "procedures")
     network.refuse_scenarios(n)
     count, duration = (
         checked_count("count", count, 0),
