@@ -189,10 +189,13 @@ def _prover(problem: Problem, budget: Budget) -> Method | None:
         return _solve_milp
     hours = opf.snapshots if opf.is_separable else 1
     seconds, binaries = budget.size / hours, count_binaries(opf) / hours
-    if trials_to_enumerate(opf) <= SETTINGS.enumerated_in_a_second * seconds:
+    # Many actions at few sites are many topologies, but a small MILP.
+    is_small = binaries <= SETTINGS.binaries_in_a_second
+    most = SETTINGS.enumerated_in_a_second * (min(seconds, 0.3) if is_small else seconds)
+    if trials_to_enumerate(opf) <= most:
         return enumerate_topologies
     strength = 1 if problem.options.solver.name == "highs" else 10
-    reach = SETTINGS.binaries_in_a_second * min(strength * seconds**0.5, seconds / 2.5)
+    reach = SETTINGS.binaries_in_a_second * min(strength * seconds**0.5, seconds / 4)
     if not opf.grid.can_ever_switch:  # nothing else could use a deadline, and sign flips are quick
         reach = (
             math.inf if budget.timed and not opf.is_secure else min(reach, SETTINGS.few_directions)

@@ -16,7 +16,7 @@ from pypsa_gets._solve.schedules.search import search_schedule
 from pypsa_gets._solve.search.hours import HourlySearch
 from pypsa_gets._solve.tied.ties import held_apart, priced_apart, rent_investments
 
-_PATIENCE = 20  # rounds without gain for each site, after which a small grid's search ends
+_PATIENCE = 20  # rounds without gain that end a search, and more with the square of the sites
 
 
 def search(
@@ -41,7 +41,7 @@ def search(
             problem.remark(notes.NOT_FOR_THE_KERNEL)
             return
         targets = problem.good_enough() if opf.has_independent_hours else None
-        hours.run(budget, hints, targets, _PATIENCE * (1 + opf.grid.ever_controllable.sum()))
+        hours.run(budget, hints, targets, _PATIENCE + opf.grid.ever_controllable.sum() ** 2 / 3)
         found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
         for text, count in hours.notes.items():
             problem.remark(text, count)
