@@ -75,6 +75,7 @@ def test_random_networks_and_options(seed):
     drawn = rng.choice(DRAWN, 4, replace=False)
     for name in filter(drawn.__contains__, FEATURES):
         arguments |= FEATURES[name](n, rng) or {}
+    n.links["marginal_cost"] += 0.01  # or power may circle over a lossless link for nothing
     grid = n.buses.index[:4]
     costs = rng.uniform(0.4, 0.6, 4)
     n.add("Generator", grid + " load", bus=grid, sign=1e-3, p_nom=1e6, marginal_cost=costs)

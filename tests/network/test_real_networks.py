@@ -111,6 +111,8 @@ def test_gurobis_suboptimal_point_is_taken(monkeypatch):
             return gurobipy.GRB.SUBOPTIMAL if status == gurobipy.GRB.OPTIMAL else status
 
     monkeypatch.setattr(gurobipy, "Model", Stalling)
+    # The kernel would take this hour, and never ask Gurobi.
+    monkeypatch.setattr("pypsa_gets._model.opf.Opf.has_independent_hours", False)
     result = gets.optimize(triangle(), solver_name="gurobi")
     assert (result.objective, result.status) == (pytest.approx(3900), "feasible")
 

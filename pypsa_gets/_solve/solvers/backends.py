@@ -1,8 +1,10 @@
 """Linear and mixed-integer programs on HiGHS, on Gurobi, and on linopy's other solvers."""
 
+import locale
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -47,6 +49,17 @@ class Limits:
     interior: bool = False
 
 
+@contextmanager
+def _plain_locale() -> Iterator[None]:
+    """Importing pypowsybl sets a locale that PySCIPOpt may be unable to put back after a file."""
+    before = locale.setlocale(locale.LC_NUMERIC)
+    locale.setlocale(locale.LC_NUMERIC, "C")
+    try:
+        yield
+    finally:
+        locale.setlocale(locale.LC_NUMERIC, before)
+
+
 class Backend:
     """Solves programs. One that shares its matrix with the last may start from that solution."""
 
@@ -65,7 +78,8 @@ class Backend:
         model, labels, row_labels = export.to_linopy(program)
         options = self._options(limits, is_mixed)
         try:
-            _, condition = model.solve(self.name, progress=False, **options)
+            with _plain_locale():
+                _, condition = model.solve(self.name, progress=False, **options)
         except Exception as error:
             # linopy reads a solution from SCIP even if a limit left it without one.
             if self.name == "scip" and isinstance(error, IndexError | Warning):
