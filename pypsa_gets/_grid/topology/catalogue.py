@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations, compress
 
 import numpy as np
@@ -115,10 +116,12 @@ def list_actions(grid: Grid, carries_power: Array, per_site: int, in_all: float)
     )
 
 
+@lru_cache(maxsize=64)
 def _partings(size: int, most: int) -> Array:
     """Ways to part so many elements, as rows of 0 and 1: all, or a sample of about `most`."""
     if 2 ** (size - 1) <= most:
         return np.asarray((2 * np.arange(1, 2 ** (size - 1))[:, None] >> np.arange(size)) & 1)
     rng = np.random.default_rng(0)
     masks = (rng.random((most, size)) < rng.uniform(0.1, 0.5, (most, 1))).astype(int)
-    return np.unique(masks ^ masks[:, :1], axis=0)
+    masks ^= masks[:, :1].copy()
+    return np.asarray(masks[np.unique(masks @ rng.random(size), return_index=True)[1]])

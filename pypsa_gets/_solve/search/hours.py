@@ -56,11 +56,17 @@ class HourlySearch:
         hints: Sequence[Schedule] = (),
         targets: Array | None = None,
         patience: float = math.inf,
+        weights: Array | None = None,
     ) -> None:
-        """`targets` are costs that are good enough. A hint of one topology is for every hour."""
+        """`targets` are costs that are good enough. A hint of one topology is for every hour.
+
+        The hours share the budget by their `weights`.
+        """
         solver, count = self.solver, len(self.costs)
         self._wins.update(hint[0] for hint in hints if len(hint) == 1)
         first_pass, alike = budget.part(_FIRST_PASS if count > 1 else 1.0), []
+        weights = np.ones(count) if weights is None else weights.copy()
+        weights[0] *= _FIRST_HOUR
         for t in range(count):
             if first_pass.seconds <= 0:
                 self.notes[notes.NO_TIME_TO_SEARCH] = count - t
@@ -69,8 +75,7 @@ class HourlySearch:
                 self.notes[notes.SEARCH_SKIPPED] += 1
                 continue
             alike.append((f"{solver.cost:.8g}", t))
-            weight = _FIRST_HOUR if t == 0 else 1
-            share = first_pass.part(weight / (weight + count - t - 1))
+            share = first_pass.part(weights[t] / weights[t:].sum())
             if t and self._playbooks[t - 1]:
                 solver.move_to(
                     self._schedule[t - 1], solver.cost - noise(solver.cost), self._playbooks[t - 1]

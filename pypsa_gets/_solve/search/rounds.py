@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pypsa_gets._arrays import Array
 from pypsa_gets._grid.topology.actions import Schedule, with_topology
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve import notes
@@ -41,7 +42,8 @@ def search(
             problem.remark(notes.NOT_FOR_THE_KERNEL)
             return
         targets = problem.good_enough() if opf.has_independent_hours else None
-        hours.run(budget, hints, targets, _PATIENCE + opf.grid.ever_controllable.sum() ** 2 / 3)
+        patience = _PATIENCE + opf.grid.ever_controllable.sum() ** 2 / 3
+        hours.run(budget, hints, targets, patience, _weights(opf, best, targets))
         found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
         for text, count in hours.notes.items():
             problem.remark(text, count)
@@ -59,6 +61,14 @@ def search(
             ):
                 problem.offer(dispatch(opf, replace(start, schedule=schedule), options))
     problem.log("Searched")
+
+
+def _weights(opf: Opf, point: Point, targets: Array | None) -> Array | None:
+    """Hours with more to save get more of the budget."""
+    if targets is None or not np.isfinite(targets).all():
+        return None
+    stakes = np.sqrt(np.maximum(opf.snapshot_costs(point.values) - targets, 0.0))
+    return np.asarray(stakes + stakes.mean() / 2 + 1e-9)
 
 
 def _let_investments_shrink(hours: HourlySearch, opf: Opf, point: Point) -> None:
