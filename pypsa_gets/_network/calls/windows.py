@@ -1,5 +1,6 @@
 """Build, solve and write back PyPSA's model, in windows where a long run has no ties."""
 
+import gc
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -150,4 +151,6 @@ def _solve_windows(
             if rows := intact_limit_rows(n, extracted, point):
                 found[0] = replace(found[0], details={**found[0].details, INTACT_LIMITS: rows})
         tallies += found
+        if len(windows) > 1:  # linopy's models refer to themselves, and would pile up
+            gc.collect()
     return tallies, schedule
