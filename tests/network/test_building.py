@@ -117,8 +117,7 @@ def test_the_choice_is_that_of_enumeration(kinds, setting, calls):
         assert result.objective == pytest.approx(totals[own], rel=2e-4)
         assert result.static_baseline == pytest.approx(costs[()])
         assert result.lower_bound <= totals[best] * (1 + 1e-6)
-        # Under outages VIDs are tuned only where they are built, so the search may build none.
-        assert own == best or (kinds == ("vid", "vid") and result.status == "feasible")
+        assert own == best
     placed = gets.place(declare(base, devices, factors, prices), **QUICK)
     assert placed.net_saving * placed.years == pytest.approx(costs[()] - totals[best], rel=5e-3)
 

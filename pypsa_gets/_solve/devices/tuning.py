@@ -3,9 +3,11 @@
 A device keeps its reactance through an outage, so the outage rows depend on its setting. With
 s = 1 / susceptance, a change Δs adds the offset x·f·Δs to the intact grid and x·f′·Δs to the grid
 after an outage. One LP picks the changes within a trust region, and a dispatch finds their cost.
+A device with a `capital_cost` that is not built yet brings its binary into that LP.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +15,8 @@ from scipy import sparse
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.outages.changes import remaining
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, with_remedy
+from pypsa_gets._model.building import with_rows
+from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.combined import effect_of
 from pypsa_gets._model.technologies.vid import VID
 from pypsa_gets._solve.dispatch.cheapest import dispatch
@@ -21,15 +25,17 @@ from pypsa_gets._solve.kernel.limits import Limit, after_outage
 from pypsa_gets._solve.point import Decisions, noise
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.solvers.backends import Limits
 
 _FIRST_RADIUS, _LEAST_RADIUS, _SHRINK = 1.0, 0.002, 0.4  # shares of a device's range
 _MOST_STEPS = 25
 _MOST_PER_OUTAGE = 12  # devices that move after it
 _STEP_TRIALS = 100  # what a step counts as
+_NODES = 50  # of a step that may build devices
 
 
 def tune(problem: Problem, budget: Budget) -> None:
-    opf, radius = problem.opf.with_integers_at(problem.point.values), _FIRST_RADIUS
+    opf, radius = problem.opf, _FIRST_RADIUS
     watched: list[dict[Limit, None]] = [{} for _ in range(opf.snapshots)]
     for number in range(_MOST_STEPS):
         if problem.proven or radius < _LEAST_RADIUS or (number and budget.spent):
@@ -41,10 +47,11 @@ def tune(problem: Problem, budget: Budget) -> None:
         if not (before := whole.solve_warm()) < math.inf:
             return
         step, cost = _Step(whole, radius), problem.cost
-        promised = before - whole.lp.solve(primal=True)
+        promised = before - step.solve(opf, budget)
         if not promised > max(noise(cost), problem.options.gap * abs(cost) / 10):
             return
-        problem.offer(point := dispatch(opf, step.decisions(), problem.options))
+        point = dispatch(opf.with_integers_at(step.values), step.decisions(), problem.options)
+        problem.offer(point)
         if cost - problem.cost < 0.3 * promised:
             radius *= _SHRINK
         # The next step should see the limits that spoilt this one.
@@ -73,10 +80,36 @@ class _Step:
         # A step up and a step down for each, so that what gains nothing stays where it is.
         room = np.clip([most - now, now - least], 0, radius * (most - least))
         self._steps = lp.add_columns(room.ravel(), sparse.hstack([added, -added]))
+        self._room, self.values = room.ravel(), lp.values
+
+    def solve(self, free: Opf, budget: Budget) -> float:
+        """The cost that the step promises. `free` is the OPF with its integers not held."""
+        lp, binaries = self._whole.lp, np.full(len(self._steps), -1)
+        if VID.key in free.built:
+            places = tuple(np.array(self._columns).reshape(-1, 4)[:, [0, 2]].astype(int).T)
+            built = np.broadcast_to(free.built[VID.key].positions, free.flow.shape)
+            binaries = np.tile(built[places], 2)
+        own = np.flatnonzero(binaries >= 0)
+        own = own[lp.values[binaries[own]] < 0.5]
+        if not len(own):
+            cost = lp.solve(primal=True)
+            self.values = lp.values
+            return cost
+        upper, integer = lp.program.upper.copy(), lp.program.integer.copy()
+        upper[binaries[own]], integer[binaries[own]] = free.program.upper[binaries[own]], True
+        rows = ({self._steps[k]: 1.0, binaries[k]: -self._room[k]} for k in own.tolist())
+        program = with_rows(replace(lp.program, upper=upper, integer=integer), rows, -np.inf, 0.0)
+        options = self._whole.options
+        found = options.solver.solve(program, Limits(options.gap, budget.part(0.3), _NODES))
+        if found.values is None:
+            return math.inf
+        self.values = found.values
+        self.values[self._steps[own]] *= found.values[binaries[own]].round()
+        return found.objective
 
     def decisions(self) -> Decisions:
         before, inverse = self._whole.decisions, self._inverse.copy()
-        up, down = self._whole.lp.values[self._steps].reshape(2, -1)
+        up, down = self.values[self._steps].reshape(2, -1)
         after: dict[tuple[int, int], list[tuple[int, float]]] = {}
         for (snapshot, outage, branch, now), change in zip(self._columns, up - down, strict=True):
             new = min(max(now + float(change), self._range[0][branch]), self._range[1][branch])
