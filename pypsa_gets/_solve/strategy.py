@@ -62,13 +62,15 @@ def _search_and_prove(
 ) -> None:
     """A proof needs a good point first. Spare cores search from other seeds, or prove."""
     opf, trials = problem.opf, budget.trials
+    # An enumeration uses every core, and would gain nothing from a second start.
+    has_second_try = budget.timed and prover is not enumerate_topologies
     if prover:  # small problems end here, with no process started
         _search(problem, budget.part(min(0.1, opf.snapshots / max(budget.size, 1))), hints)
-        each_hour(problem, prover, budget.part(0.2 if budget.timed else 1.0).with_trials(trials))
+        each_hour(problem, prover, budget.part(0.2 if has_second_try else 0.95).with_trials(trials))
     if problem.proven:
         return
     is_helped = opf.snapshots == 1 and SETTINGS.seconds_for_helpers <= budget.seconds < math.inf
-    proving = prover if budget.timed else None  # a deadline may have cut the first try short
+    proving = prover if has_second_try else None
     with team_for(problem, is_helped) as team:
         if proving and team.idle:
             team.start(proving, budget.seconds)
@@ -97,12 +99,13 @@ def _search_further(problem: Problem, budget: Budget, allowance: float) -> None:
     opf, trials = problem.opf, default_trials(problem.opf, 1)
     is_tight = not opf.is_secure and opf.grid.rules.max_actions is None
     is_alone = opf.snapshots == 1 and allowance >= trials
-    if budget.timed or not (is_tight and is_alone) or problem.options.topology_method != "auto":
+    if not (is_tight and is_alone) or problem.options.topology_method != "auto":
         return
     for _ in range(
         SETTINGS.further_searches * (opf.grid.branch_count <= 2 * SETTINGS.trials_at_branches)
     ):
-        if SETTINGS.wide_gap * abs(problem.cost) < problem.cost - problem.bound < math.inf:
+        is_wide = SETTINGS.wide_gap * abs(problem.cost) < problem.cost - problem.bound < math.inf
+        if is_wide and budget.seconds > 0:
             problem.options = replace(problem.options, seed=problem.options.seed + 1)
             _search(problem, budget.with_trials(trials))
 

@@ -1,11 +1,12 @@
 """Prove a topology optimal by trying every other, where there are few enough.
 
 Most are not even solved. The duals of a topology bound the cost of each with one action more, and
-only those whose bound lies below the best cost get a trial.
+only those whose bound lies below the best cost get a trial. A pair of actions is bounded from both.
 """
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,9 +19,11 @@ from pypsa_gets._solve.point import Decisions, noise
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.search.candidates import Ranking
+from pypsa_gets._solve.settings import SETTINGS
 
 _MOST_LISTED = 3_000_000
 _BOUNDS_PER_TRIAL = 100  # that take as long
+_LARGEST_TABLE = 100_000_000  # pairs of actions that are remembered at once
 
 
 class _Unfinished(Exception):
@@ -50,30 +53,54 @@ def trials_to_enumerate(opf: Opf) -> float:
 
 def enumerate_topologies(problem: Problem, budget: Budget) -> None:
     """Of one snapshot. It proves nothing unless it ends within the budget."""
-    solver = HourSolver(problem.opf)
-    if not solver.hours.is_complete:
-        return
-    solver.load(0)
-    solver.refine(problem.options.gap * abs(problem.cost) / 10)
-    tree = _Tree(solver, problem.point.schedule[0], problem.cost + solver.error, budget)
-    try:
-        tree.explore(
-            problem.opf.grid.rules.start, 0, problem.opf.grid.rules.max_actions or math.inf
+    opf, workers = problem.opf, problem.workers
+    seconds = trials_to_enumerate(opf) / SETTINGS.enumerated_in_a_second
+    # Without a deadline the number of workers must not bear on the answer.
+    is_shared = budget.timed and seconds > SETTINGS.seconds_for_helpers and not workers.client
+    shares = workers.processes if is_shared else 1
+    start = opf, problem.point.schedule[0], problem.cost, problem.options.gap, shares
+    if shares == 1:
+        found = [_enumerate(*start, 0, budget)]
+    else:
+        # Local processes share the clock, so a slow start counts against their time.
+        own = Budget(budget.deadline, stop=budget.stop)
+        ended = workers.run(
+            lambda share, _: partial(_enumerate, *start, share, own), [1] * shares, budget, False
         )
-        is_proof = not solver.failures
-    except _Unfinished:
-        is_proof = False
+        found = [part for _, part in ended]
     problem.was_searched = True
-    problem.dispatch(Decisions((tree.best,)))
-    if is_proof:
-        problem.prove(tree.cutoff - solver.error)
-    problem.log("Tried every topology" if is_proof else "Tried some topologies")
+    for topology in dict.fromkeys(topology for topology, _ in found):
+        problem.dispatch(Decisions((topology,)))
+    problem.prove(bound := min(bound for _, bound in found))
+    problem.log("Tried every topology" if bound > -math.inf else "Tried some topologies")
+
+
+def _enumerate(
+    opf: Opf, best: Topology, cost: float, gap: float, shares: int, share: int, budget: Budget
+) -> tuple[Topology, float]:
+    """One share's best topology, and a bound on its costs, which is −∞ if it did not end."""
+    solver, rules = HourSolver(opf), opf.grid.rules
+    if not solver.hours.is_complete:
+        return best, -math.inf
+    solver.load(0)
+    solver.refine(gap * abs(cost) / 10)
+    tree = _Tree(solver, best, cost + solver.error, budget, slice(share, None, shares))
+    try:
+        tree.explore(rules.start, 0, rules.max_actions or math.inf)
+    except _Unfinished:
+        return tree.best, -math.inf
+    return tree.best, -math.inf if solver.failures else tree.cutoff - solver.error
 
 
 class _Tree:
-    """Sites act in a fixed order, with those that have the most actions last."""
+    """Sites act in a fixed order, with those that have the most actions last.
 
-    def __init__(self, solver: HourSolver, best: Topology, cost: float, budget: Budget) -> None:
+    A topology belongs to the `share` that holds the place of its last action.
+    """
+
+    def __init__(
+        self, solver: HourSolver, best: Topology, cost: float, budget: Budget, share: slice
+    ) -> None:
         self._solver, self._grid, self._budget = solver, solver.grid, budget
         self.best, self.cutoff, grid = best, cost - noise(cost), solver.grid
         everything = np.ones(len(grid.elements), dtype=bool)
@@ -91,6 +118,7 @@ class _Tree:
         self._order = order[~np.isin(listing.sites[order], self._starts)]
         changes = np.flatnonzero(np.diff(listing.sites[self._order], append=-1)) + 1
         self._next_site = changes[np.searchsorted(changes, np.arange(len(self._order)), "right")]
+        self._own = np.arange(len(self._order))[share]
 
     def explore(self, topology: Topology, first: int, room: float) -> None:
         """Every topology with up to `room` more changes, at sites from the place `first` on.
@@ -106,20 +134,48 @@ class _Tree:
             for state in (own for own in states(self._grid, site) if own != now):
                 self.explore(with_state(topology, site, state), place + 1, room - 1)
         first = max(first - len(starts), 0)
-        is_solved = self._try(topology, math.inf)
-        if self._solver.made_island or not room or first == len(self._order):
-            return
-        if room > 1:
-            for place in range(first, len(self._order)):
+        own = self._own[self._own >= first]
+        if room > 2 or not room:
+            self._try(topology, math.inf)
+            for place in range(first, len(self._order) if room and self._is_whole else 0):
                 more = topology | {listing.action(self._order[place])}
                 self.explore(more, len(starts) + self._next_site[place], room - 1)
             return
-        chosen = self._order[first:]
-        self._budget.spend(len(chosen) / _BOUNDS_PER_TRIAL)
-        bounds = self._ranking.bounds(chosen) if is_solved else np.full(len(chosen), -np.inf)
-        self._try_each(topology, chosen[bounds < self.cutoff], bounds[bounds < self.cutoff])
+        bounds = self._bounds(topology, own)
+        is_whole = self._is_whole
+        self._try_each(topology, own, bounds)
+        if room == 2 and is_whole and len(own):
+            earlier = np.arange(first, len(self._order))
+            earlier = earlier[self._next_site[earlier] <= own[-1]]
+            for block in np.array_split(own, len(earlier) * len(own) // _LARGEST_TABLE + 1):
+                self._try_pairs(topology, earlier, block)
 
-    def _try_each(self, topology: Topology, chosen: Array, bounds: Array) -> None:
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the last trial made no island. Further actions would not mend one."""
+        return not self._solver.made_island
+
+    def _try_pairs(self, topology: Topology, earlier: Array, later: Array) -> None:
+        """Each action at the places `earlier` with each at `later` that is at a later site."""
+        may_pay, listing = np.zeros((len(earlier), len(later)), dtype=bool), self._listing
+        for row, place in enumerate(earlier.tolist()):
+            if (first := np.searchsorted(later, self._next_site[place])) < len(later):
+                more = topology | {listing.action(self._order[place])}
+                may_pay[row, first:] = self._bounds(more, later[first:]) < self.cutoff
+        for column in np.flatnonzero(may_pay.any(axis=0)).tolist():
+            more = topology | {listing.action(self._order[later[column]])}
+            partners = earlier[may_pay[:, column]]
+            self._try_each(more, partners, self._bounds(more, partners))
+
+    def _bounds(self, topology: Topology, places: Array) -> Array:
+        """Solve a topology, and bound its cost with the action at each of some places."""
+        self._budget.spend(len(places) / _BOUNDS_PER_TRIAL)
+        if self._try(topology, math.inf):
+            return self._ranking.bounds(self._order[places])
+        return np.full(len(places), -np.inf if self._is_whole else np.inf)
+
+    def _try_each(self, topology: Topology, places: Array, bounds: Array) -> None:
+        chosen, bounds = self._order[places[bounds < self.cutoff]], bounds[bounds < self.cutoff]
         for number, bound in zip(chosen.tolist(), bounds.tolist(), strict=True):
             if bound < self.cutoff:
                 self._try(topology | {self._listing.action(number)}, self.cutoff)

@@ -68,15 +68,16 @@ class Ranking:
         solver, found = self._solver, np.full(len(chosen), -np.inf)
         k, hour, grid = solver.kernel, solver.hour, solver.grid
         rows, duals = k.basis.row[: k.basis.size], k.basis.dual[: k.basis.size]
-        is_wanted = (np.abs(duals) > 0) & (k.pool.case[rows] != BALANCE)
-        rows, duals, cases = rows[is_wanted], duals[is_wanted], k.pool.case[rows[is_wanted]]
+        wanted = np.flatnonzero((np.abs(duals) > 0) & (k.pool.case[rows] != BALANCE))
+        wanted = wanted[np.argsort(k.pool.case[rows[wanted]])]
+        rows, duals, cases = rows[wanted], duals[wanted], k.pool.case[rows[wanted]]
         shape = grid.branch_count + len(grid.elements), len(hour.cost)
         is_plain = not solver.controls and (k.cases.lost[cases[cases >= 0] // 2] >= 0).all()
         if not is_plain or shape[0] * shape[1] > _LARGEST_TABLE or len(chosen) < shape[1] / 10:
             return found
         record = self._prepared(rows, duals)
         if record.by_column.shape != shape:
-            record.by_column = np.zeros(shape)
+            record.by_column, record.columns = np.zeros(shape), np.zeros((3, shape[1]))
         bound(k, record, chosen, rows, found)
         # Opening a branch lifts its angle limit, which the bound takes to stay.
         lifted = hour.row_branch[k.pool.index[rows[cases == PROGRAM]]]

@@ -37,7 +37,10 @@ class Candidates(Record):
     least: Floats  # the stiffness below which the action makes an island
     table: Matrix  # branches × columns
     sums: Floats
-    by_column: Matrix  # for `bound`: how each flow, and then each element, moves with each column
+    by_column: (
+        Matrix  # for `bound`: how each flow, then each element, moves with each column
+    )
+    columns: Matrix  # their reduced costs, and how far each can move down and up
     terms: Matrix  # by row: its price, its useful relief, its slack, and two stiffnesses
 
 
@@ -158,53 +161,63 @@ def rank(
         scores[number] = score
 
 
+@inner
+def _tabulate_columns(k: Kernel, c: Candidates) -> tuple[int, float]:
+    """The columns that can move, side by side. Returns their number, and the present cost."""
+    f, h, table, values = k.factors, k.hour, c.by_column, k.basis.state[k.updates.width :]
+    reduced, down, up, count, cost = c.columns[0], c.columns[1], c.columns[2], 0, h.offset
+    for j in range(len(h.cost)):
+        cost += (h.cost[j] + h.quadratic[j] * values[j]) * values[j]
+        if k.lower[j] == k.upper[j]:
+            continue
+        reduced[count] = h.cost[j] + 2 * h.quadratic[j] * values[j] + k.price[j]
+        down[count], up[count] = k.lower[j] - values[j], k.upper[j] - values[j]
+        fill(k.other_inputs, len(k.other_inputs), 0.0)
+        add_inputs(k, j, 1.0)
+        respond(f, k.updates, k.other_inputs, k.weights)
+        for branch in range(f.branches):
+            table[branch, count] = k.weights[branch]
+        for element in range(len(f.element_branch)):
+            branch = f.element_branch[element]
+            flow = f.element_sign[element] * k.weights[branch] if branch >= 0 else 0.0
+            table[f.branches + element, count] = k.other_inputs[element] + flow
+        count += 1
+    return count, cost
+
+
 @entry
 def bound(k: Kernel, c: Candidates, chosen: Ints, rows: Ints, bounds: Floats) -> None:
     """For each candidate, a cost that it cannot go below: the Lagrangian at the present duals.
 
-    `rows` are the binding ones, of the intact grid and of single outages alone. A candidate changes
-    them, and so the columns' prices. Each column then gains what it can between its bounds.
+    `rows` are the binding ones, by case, of the intact grid and of single outages alone. A
+    candidate changes them, and so the columns' prices. Each column then gains what it can.
     """
-    f, h, b, count, sums, table = k.factors, k.hour, k.basis, len(rows), c.sums, c.by_column
-    columns, values, reduced = len(h.cost), b.state[k.updates.width :], k.heap_key
+    f, count, sums, table, cases = k.factors, len(rows), c.sums, c.by_column, k.pool.case
     duals, last, flows, one = c.terms[0], c.terms[3], sums[count:], sums[2 * count :]
+    reduced, down, up = k.heap_key, c.columns[1], c.columns[2]
     _tabulate_all(k, c, rows)
-    cost = h.offset
-    for j in range(columns):
-        cost += (h.cost[j] + h.quadratic[j] * values[j]) * values[j]
-        k.slope[j] = h.cost[j] + 2 * h.quadratic[j] * values[j] + k.price[j]
-        fill(k.other_inputs, len(k.other_inputs), 0.0)
-        add_inputs(k, j, 1.0)
-        respond(f, k.updates, k.other_inputs, k.weights)
-        for place in range(len(table)):
-            is_flow = place < f.branches
-            table[place, j] = k.weights[place] if is_flow else k.other_inputs[place - f.branches]
+    columns, cost = _tabulate_columns(k, c)
     for number in range(len(chosen)):
-        candidate, total, through = chosen[number], cost, 0.0
+        candidate, total, through, diverted = chosen[number], cost, 0.0, 0.0
         stiffness, units = _sum_ends(k, c, candidate, count)
-        copy(k.slope, reduced, columns)
+        copy(c.columns[0], reduced, columns)
         for place in range(count):
-            own = stiffness - one[place] ** 2 * last[place]
+            own, case = stiffness - one[place] ** 2 * last[place], cases[rows[place]]
             if abs(own) <= 100 * c.least[candidate]:
                 total = -math.inf
                 break
             weight = -duals[place] * sums[place] / own
             total, through = total + weight * (flows[place] + units), through + weight
-            if last[place] != 0:
-                lost = k.cases.lost[k.pool.case[rows[place]] // 2]
-                add(reduced, -weight * one[place] * last[place], table[lost], columns)
+            diverted -= weight * one[place] * last[place]
+            if diverted != 0 and (place + 1 == count or cases[rows[place + 1]] != case):
+                add(reduced, diverted, table[k.cases.lost[case // 2]], columns)
+                diverted = 0.0
         for place in range(c.member_start[candidate], c.member_start[candidate + 1]):
             element = c.member[place]
             if c.site[candidate] >= f.branches:
                 add(reduced, through, table[f.branches + element], columns)
-            if f.element_branch[element] >= 0:
-                add(
-                    reduced,
-                    through * f.element_sign[element],
-                    table[f.element_branch[element]],
-                    columns,
-                )
-        gain, lower, upper = 0.0, k.lower, k.upper
+            else:
+                add(reduced, through * f.element_sign[element], table[c.site[candidate]], columns)
         for j in range(columns):
-            gain += reduced[j] * ((lower[j] if reduced[j] > 0 else upper[j]) - values[j])
-        bounds[number] = total + gain
+            total += min(reduced[j] * down[j], reduced[j] * up[j])
+        bounds[number] = total
