@@ -127,6 +127,16 @@ def test_a_trigger_has_no_foresight(fortnight):
     assert len(fortnight.table) == 1
 
 
+@pytest.mark.parametrize(("week", "count"), [(0, 1), (1, 0)])
+def test_on_a_long_horizon_the_held_out_weeks_choose_no_procedure(week, count, monkeypatch):
+    monkeypatch.setattr(choice, "_LEAST_SEEN", 14)
+    monkeypatch.setattr(choice, "every_topology", lambda _: None)
+    n = triangle(np.where(np.arange(28) == 3 + 14 * week, 90.0, 30.0))
+    book = gets.procedures(n, count=1, workers=1)
+    assert (len(book.table), book.saving) == (count, pytest.approx(count * 30 * 40 * 12))
+    assert any("procedures and their triggers were chosen on every" in own for own in book.notes)
+
+
 def test_it_is_shown_and_written(fortnight, tmp_path):
     figures = json.loads(json.dumps(fortnight.to_dict(), allow_nan=False))
     assert figures["table"][0]["trigger"] == "when line 'weak' binds"

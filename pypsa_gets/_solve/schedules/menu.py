@@ -42,13 +42,14 @@ def every_topology(horizon: Horizon) -> list[Topology] | None:
     return sorted(found, key=rules.actions)
 
 
-def sample_hours(horizon: Horizon, budget: Budget) -> Array:
+def sample_hours(horizon: Horizon, budget: Budget, among: Array | None = None) -> Array:
     """One at random from each of some equal stretches, so that no time of day is favoured."""
     count = max(round(SETTINGS.sample_hours * horizon.pace), _LEAST_SAMPLE)
     in_time = _HOURS_A_SECOND * horizon.pace * budget.seconds * horizon.workers.processes
     count = count if horizon.is_short else round(min(count, max(in_time, _LEAST_SAMPLE / 4)))
-    edges = np.linspace(0, horizon.hours, min(count, horizon.hours) + 1).astype(int)
-    return np.random.default_rng(horizon.options.seed).integers(edges[:-1], edges[1:])
+    among = np.arange(horizon.hours) if among is None else among
+    edges = np.linspace(0, len(among), min(count, len(among)) + 1).astype(int)
+    return among[np.random.default_rng(horizon.options.seed).integers(edges[:-1], edges[1:])]
 
 
 def best_menu(judge: Judge, rows: int, count: int, start: Menu = (), most: int = 0) -> Menu:

@@ -28,6 +28,7 @@ from pypsa_gets._solve.schedules.table import CostTable, capped, with_one_less
 _MOST_STEPS = 3e8  # of dynamic programming, up to which every menu is judged
 _MOST_MENUS = 200_000
 _CURED_CELLS = 2000  # up to which each finalist's playbooks are searched before the choice
+_LEAST_SEEN = 4 * 168  # snapshots; from fewer the choice could miss what the others need
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ class Choice:
         By count, from 0 to one more than was asked for.
     is_exhaustive
         Whether every topology was priced, and every menu judged.
+    is_blind
+        Whether the held-out hours had no say in the menus.
     """
 
     rules: Rules
@@ -55,6 +58,7 @@ class Choice:
     menus: list[Menu]
     is_exhaustive: bool
     was_cut_short: bool
+    is_blind: bool
 
     def rows(self, menu: Sequence[int]) -> Array | None:
         """By hour: the row in use. None if no schedule keeps every hour feasible."""
@@ -88,22 +92,33 @@ def changes_among(topologies: Sequence[Topology]) -> Array:
 
 
 def choose(
-    horizon: Horizon, rules: Rules, count: int, hints: Sequence[Topology], budget: Budget
+    horizon: Horizon,
+    rules: Rules,
+    count: int,
+    hints: Sequence[Topology],
+    is_held_out: Array,
+    budget: Budget,
 ) -> Choice:
-    """Finalists from a sample of the hours are priced in all, and the best menus found in them."""
-    everything = every_topology(horizon)
-    finalists = everything or _finalists(horizon, rules, count, hints, budget.part(0.5))
+    """Finalists from a sample of the hours are priced in all, and the best menus found in them.
+
+    The `hints` mend infeasible hours. Those, and a choice that can be exact, need every hour.
+    """
+    everything, seen = every_topology(horizon), np.flatnonzero(~is_held_out)
+    if everything or hints or len(seen) < _LEAST_SEEN or rules.change_limit(1) == 0:
+        seen = np.arange(horizon.hours)
+    finalists = everything or _finalists(horizon, rules, count, hints, seen, budget.part(0.5))
     finalists = sorted(dict.fromkeys([rules.start, *finalists]), key=rules.actions)
     can_cure = horizon.opf.is_secure and horizon.opf.grid.security.can_switch
     is_cured = can_cure and len(finalists) * horizon.hours <= _CURED_CELLS
     trials = 0.0 if everything else horizon.trials / 2
     share = 0.5 if can_cure and not is_cured else 0.9
     costs, playbooks, hourly = _priced(horizon, finalists, is_cured, trials, budget.part(share))
-    menus, is_exhaustive = _menus(rules, finalists, costs, count + 1)
+    menus, is_exhaustive = _menus(rules, finalists, costs[:, seen], count + 1)
     if can_cure and not is_cured:
         finalists = [finalists[row] for row in sorted({0, *(row for own in menus for row in own)})]
         costs, playbooks, cured = _priced(horizon, finalists, True, 0.0, budget.part(0.9))
-        hourly, menus = np.fmin(hourly, cured), _menus(rules, finalists, costs, count + 1)[0]
+        hourly = np.fmin(hourly, cured)
+        menus = _menus(rules, finalists, costs[:, seen], count + 1)[0]
     is_exhaustive &= bool(everything) and not (can_cure or np.isnan(costs).any())
     return Choice(
         rules,
@@ -115,13 +130,19 @@ def choose(
         menus,
         is_exhaustive,
         (budget.timed and not is_exhaustive) or budget.stop.requested,
+        len(seen) < horizon.hours,
     )
 
 
 def _finalists(
-    horizon: Horizon, rules: Rules, count: int, hints: Sequence[Topology], budget: Budget
+    horizon: Horizon,
+    rules: Rules,
+    count: int,
+    hints: Sequence[Topology],
+    seen: Array,
+    budget: Budget,
 ) -> list[Topology]:
-    hours = sample_hours(horizon, budget)
+    hours = sample_hours(horizon, budget, seen)
     candidates = Candidates(horizon.sample(hours), hints, budget.part(0.35))
     # Hours of the sample that lie within one duration must share their topology.
     duration = horizon.hours if rules.change_limit(1) == 0 else rules.min_duration

@@ -42,7 +42,7 @@ class Found(NamedTuple):
     is_tied: bool
 
 
-def find(opf: Opf, count: int, duration: int, call: Call) -> Found:
+def find(opf: Opf, count: int, duration: int, is_held_out: Array, call: Call) -> Found:
     """Caps are priced first. If that leads to no saving they are held, which is always valid."""
     run, budget, is_tied = call.run, replace(call.budget), hours_are_tied(opf)
     reference = before = without_procedures(opf, run, budget.part(0.2), is_tied)
@@ -53,7 +53,7 @@ def find(opf: Opf, count: int, duration: int, call: Call) -> Found:
             raise InfeasibleError(reference.tally.failure)
     # The last solve and its writing take about as long as all that came before, and the check.
     budget.reserve(time.time() - call.began + seconds_to_confirm(opf) / run.workers.processes)
-    study = _Study(opf, count, duration, before, reference, is_tied, run, budget)
+    study = _Study(opf, count, duration, is_held_out, before, reference, is_tied, run, budget)
     for is_priced in (True, False)[: 1 + is_tied]:
         choice = study.choose(untied(opf, reference.point, is_priced) if is_tied else opf)
         found = study.operate(choice)
@@ -77,6 +77,7 @@ class _Study:
     opf: Opf
     count: int
     duration: int
+    is_held_out: Array
     before: Operated
     reference: Operated
     is_tied: bool
@@ -92,7 +93,8 @@ class _Study:
         needed = Counter(point.schedule[t] for t in infeasible).most_common(_MOST_HINTS)
         horizon = Horizon(hours, given, self.run.options, self.run.workers)
         budget = self.budget.part(1.0 if table_is_exact(self.opf, self.is_tied) else 0.6)
-        return choose(horizon, rules, self.count, [topology for topology, _ in needed], budget)
+        hints = [topology for topology, _ in needed]
+        return choose(horizon, rules, self.count, hints, self.is_held_out, budget)
 
     def operate(self, choice: Choice) -> Found | None:
         """The cheapest with up to `count`. Where the table is an estimate, each count is solved."""

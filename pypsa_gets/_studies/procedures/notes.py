@@ -35,6 +35,11 @@ def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
             "Ratings, devices and curative actions are in use with and without procedures, and "
             f"save {number(static - before.cost, 2)} by themselves, which is not counted here."
         )
+    if choice.is_blind:
+        notes.append(
+            f"The procedures and their triggers were chosen on every second {held_out_unit}, and "
+            "tested on the others."
+        )
     if len(account.listed) == 1:
         return notes
     if is_tied:
@@ -55,12 +60,12 @@ def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
         )
     if years and abs(years - 1) > 0.01:
         notes.append(f"For the annual savings, each snapshot counts {1 / years:,.4g} times.")
-    if held_out_unit:
+    if held_out_unit and not choice.is_blind:
         notes.append(
             f"The triggers were chosen on every second {held_out_unit}, and tested on the others. "
             "The procedures themselves were chosen on all."
         )
-    else:
+    elif not held_out_unit:
         notes.append(
             "The horizon is too short to test the triggers on other hours than chose them."
         )

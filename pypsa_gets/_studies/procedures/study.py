@@ -25,9 +25,7 @@ from pypsa_gets._studies.options import refuse_checkpoint, refuse_unbuilt
 from pypsa_gets._studies.procedures import notes
 from pypsa_gets._studies.procedures.account import Account, Calendar
 from pypsa_gets._studies.procedures.method import Found, find
-from pypsa_gets._studies.procedures.operation import (
-    table_is_exact,
-)
+from pypsa_gets._studies.procedures.operation import table_is_exact
 from pypsa_gets._studies.procedures.result import Procedures
 from pypsa_gets._studies.procedures.triggers import held_out
 
@@ -89,8 +87,10 @@ def procedures(
                 "`add_line_switching` or `add_busbar_splitting` first."
             )
         extracted = builder.build(own, grid)
-        found = find(extracted.opf, count, max(duration, grid.rules.min_duration), call)
-        after, (calendar, unit) = found.after, _calendar(own, snapshots)
+        calendar, unit = _calendar(own, snapshots)
+        duration = max(duration, grid.rules.min_duration)
+        found = find(extracted.opf, count, duration, calendar.is_held_out, call)
+        after = found.after
         point = replace(after.point, cost=after.cost)
         angles = np.hstack([outcome.angles for outcome in after.outcomes])
         write_point(own, extracted, point, angles, builder.all_duals)
