@@ -54,6 +54,17 @@ def set_crs(n: pypsa.Network, crs: Any) -> None:
     _set(n, "_crs", crs)
 
 
+@contextmanager
+def only_snapshots(n: pypsa.Network, is_kept: Any) -> Iterator[None]:
+    """Unlike `set_snapshots`, this leaves the components' tables and the periods alone."""
+    everything = _get(n, "_snapshots_data")
+    _set(n, "_snapshots_data", everything[is_kept])
+    try:
+        yield
+    finally:
+        _set(n, "_snapshots_data", everything)
+
+
 def attribute_restorer(n: pypsa.Network) -> Callable[[], None]:
     """What puts back all that a network now holds beside its components' tables."""
     attributes = {**vars(n), "_meta": dict(_get(n, "_meta"))}

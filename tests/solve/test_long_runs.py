@@ -47,6 +47,19 @@ def assert_same(n, result, reference):
         pd.testing.assert_frame_equal(n.buses_t[table], reference[0].buses_t[table])
 
 
+def test_solving_the_hours_in_parts_fills_every_table_as_one_solve_does():
+    n = studies.moving_congestion(4)
+    n.add("ShuntImpedance", "shunt", bus="a1", g=1e-5)
+    whole = n.copy()
+    optimize(whole)
+    for hours in ([1, 3], [0, 2]):
+        optimize(n, snapshots=n.snapshots[hours])
+    assert n.snapshot_weightings.equals(whole.snapshot_weightings)
+    for c in whole.components:
+        for name, frame in c.dynamic.items():
+            pd.testing.assert_frame_equal(n.components[c.name].dynamic[name], frame, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_windows_join_up(reference, monkeypatch):
     monkeypatch.setattr(windows, "WINDOW_VARIABLES", 60)

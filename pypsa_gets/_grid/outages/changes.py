@@ -9,11 +9,18 @@ from pypsa_gets._grid.outages.contingencies import REDISPATCH, Outage, Remedy
 
 def pickup(grid: Grid, snapshot: int, outage: Outage) -> tuple[Array, Array]:
     """By element: its island, and the share that it takes of that island's imbalance."""
-    island = grid.layout(snapshot).island[grid.elements.bus]
-    shares = grid.security.shares[snapshot].copy()
-    shares[list(outage.units)] = 0.0
-    totals = np.bincount(island, shares)[island]
-    return island, np.divide(shares, totals, out=np.zeros(len(shares)), where=totals > 0)
+    island, takers, own = _takers(grid, snapshot, outage)
+    return island[grid.elements.bus], np.bincount(takers, own, len(grid.elements)).astype(float)
+
+
+def _takers(grid: Grid, snapshot: int, outage: Outage) -> tuple[Array, Array, Array]:
+    """The island of each bus, the elements that take a share, and their shares."""
+    island, shares = grid.layout(snapshot).island, grid.security.shares[snapshot]
+    is_taker = shares > 0
+    is_taker[list(outage.units)] = False
+    takers = np.flatnonzero(is_taker)
+    own = island[grid.elements.bus[takers]]
+    return island, takers, shares[takers] / np.bincount(own, shares[takers])[own]
 
 
 def injection_change(
@@ -28,8 +35,13 @@ def injection_change(
     if units := grid.security.redispatch:
         for unit, amount in moved:
             np.add.at(change, units.elements[unit], amount * units.effect[snapshot, unit])
-    island, shares = pickup(grid, snapshot, outage)
-    return np.asarray(change - np.bincount(island, change)[island] * shares)
+    island, takers, shares = _takers(grid, snapshot, outage)
+    changed = np.flatnonzero(change != 0)
+    missing = np.bincount(
+        island[grid.elements.bus[changed]], change[changed], len(grid.layout(snapshot).references)
+    )
+    change[takers] -= missing[island[grid.elements.bus[takers]]] * shares
+    return change
 
 
 def shift_change(grid: Grid, remedy: Remedy) -> Array:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeAlias
 
@@ -18,6 +18,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import InfeasibleError, InputError, listing
 from pypsa_gets._grid.tables import network, plausibility, schema
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_table
+from pypsa_gets._network.bridge.narrowing import narrowed
 from pypsa_gets._private_api import by_period as by_period
 from pypsa_gets._private_api import model_snapshots as model_snapshots
 
@@ -191,22 +192,29 @@ def snapshot_positions(wanted: pd.Index, among: pd.Index) -> Array:
     return np.arange(len(among)) if wanted.equals(among) else among.get_indexer(wanted)
 
 
+def writing(n: pypsa.Network) -> AbstractContextManager[None]:
+    """The network then holds only the present model's snapshots, and keeps their results."""
+    return narrowed(n, network_snapshots(n), _RESULTS.fullmatch)
+
+
 def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_duals: bool) -> None:
-    """Write a solution, indexed by label, into the model and the network's tables."""
+    """Write a solution, indexed by label, into the model and the network's tables.
+
+    The network must hold only the model's snapshots, as it does while `writing`.
+    """
     status = constants.Status.from_termination_condition("optimal")
     n.model.assign_result(constants.Result(status, constants.Solution(primal, dual, objective)))
     snapshots = network_snapshots(n)
     fill_results(n, snapshots, 0.0)  # what an earlier solve left, this one may not overwrite
-    flows = {port: n.lines_t[port].drop(snapshots, errors="ignore") for port in ("p0", "p1")}
-    with _written_afresh(n, snapshots):
+    with _written_afresh(n):
         n.optimize.assign_solution()
         n.optimize.assign_duals(all_duals)
     # PyPSA would go on to invert the untouched grid's matrix, densely, for angles that are wrong.
     with _private_api.without_sub_networks(n):
         n.optimize.post_processing()
-    if "Line-loss" in n.model.variables:  # adding losses leaves NaN outside what was solved
-        for port, others in flows.items():
-            n.lines_t[port] = n.lines_t[port].fillna(others).fillna(0.0)
+    if "Line-loss" in n.model.variables:  # adding losses leaves NaN on lines out of service
+        for port in ("p0", "p1"):
+            n.lines_t[port] = n.lines_t[port].fillna(0.0)
     if "Transformer-loss" in n.model.variables:
         half = schema.table(n, "Transformer", "loss", snapshots, n.transformers_t.p0.columns) / 2
         for port in ("p0", "p1"):
@@ -246,9 +254,9 @@ def _result_tables(n: pypsa.Network) -> list[tuple[Any, str]]:
 
 
 @contextmanager
-def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
+def _written_afresh(n: pypsa.Network) -> Iterator[None]:
     """PyPSA merges into a full table column by column, which takes seconds on a large grid."""
-    replaced, is_other = _result_tables(n), ~n.snapshots.isin(snapshots)[:, None]
+    replaced = _result_tables(n)
     before = [tables[name] for tables, name in replaced]
     for tables, name in replaced:
         tables[name] = tables[name].iloc[:, :0]
@@ -258,11 +266,6 @@ def _written_afresh(n: pypsa.Network, snapshots: pd.Index) -> Iterator[None]:
         for (tables, name), frame in zip(replaced, before, strict=True):
             if tables[name].empty:
                 tables[name] = frame
-            elif is_other.any():
-                new = tables[name]
-                old = frame.reindex(index=new.index, columns=new.columns, fill_value=0.0)
-                merged = np.where(is_other, old.to_numpy(float), new.to_numpy(float))
-                tables[name] = pd.DataFrame(merged, new.index, new.columns)
 
 
 def write_table(

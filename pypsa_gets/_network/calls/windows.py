@@ -21,6 +21,7 @@ from pypsa_gets._network.bridge.amend import amend_model
 from pypsa_gets._network.bridge.building import Building, capital_costs
 from pypsa_gets._network.bridge.extract import Extracted, extract
 from pypsa_gets._network.bridge.interfaces import add_interfaces
+from pypsa_gets._network.bridge.narrowing import narrowed
 from pypsa_gets._network.bridge.recourse import add_recourse
 from pypsa_gets._network.bridge.solution import held_at_results
 from pypsa_gets._network.calls.arguments import model_arguments
@@ -110,7 +111,8 @@ def _solve_windows(
 ) -> tuple[list[Tally], Schedule]:
     def built() -> Iterator[Extracted]:
         for window in windows:
-            extracted = builder.build(n, grid.during(window))
+            with narrowed(n, grid.snapshots[window] if len(windows) > 1 else n.snapshots):
+                extracted = builder.build(n, grid.during(window))
             if len(windows) > 1 and not extracted.opf.is_separable:
                 raise _Tied
             yield extracted

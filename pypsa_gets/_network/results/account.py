@@ -83,8 +83,10 @@ def few_hours_notes(before: pd.Series, after: pd.Series, hours: pd.Series) -> li
     count = int((shares > 0.5).argmax()) + 1
     if (time := weights[order[:count]].sum() / weights.sum()) > _FEW + 1e-9:
         return []
+    # Other snapshots may lose, as storage makes them, and so a share may pass the whole.
+    share = "all" if shares[count - 1] > 0.995 else percent(shares[count - 1], 0)
     return [
-        f"{FEW_HOURS}: {percent(shares[count - 1], 0)} of it falls in {count:,} of "
+        f"{FEW_HOURS}: {share} of it falls in {count:,} of "
         f"{counted(len(saving), 'snapshot')}, {percent(time)} of the time. The most is saved at "
         f"{moment(saving.index[order[0]])}."
     ]

@@ -20,12 +20,13 @@ def write_point(
     grid, snapshots = opf.grid, opf.grid.snapshots
     primal, dual = extracted.by_label(point)
     is_solved = ~np.isnan(angles[0]).any(axis=1)
-    model.assign(n, primal, dual, point.cost - opf.constant[is_solved].sum(), all_duals)
-    if len(n.shunt_impedances):
-        _write_shunts(n, snapshots)
-    if not is_solved.all():
-        model.fill_results(n, snapshots[~is_solved], np.nan)
-    model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
+    with model.writing(n):
+        model.assign(n, primal, dual, point.cost - opf.constant[is_solved].sum(), all_duals)
+        if len(n.shunt_impedances):
+            _write_shunts(n, snapshots)
+        if not is_solved.all():
+            model.fill_results(n, snapshots[~is_solved], np.nan)
+        model.write_table(n, "Bus", "v_ang", snapshots, angles[0])
     write_decisions(n, grid, point.schedule, point.settings)
 
     is_split = grid.schedule_flags(point.schedule)[2]
@@ -41,7 +42,7 @@ def write_point(
 
 
 def _write_shunts(n: pypsa.Network, snapshots: pd.Index) -> None:
-    """PyPSA has just summed every snapshot's bus injections anew, without the shunts."""
+    """PyPSA has just summed the bus injections anew, without the shunts."""
     shunts = n.shunt_impedances
     power = model.shunt_demand(n, snapshots) * -shunts.sign.to_numpy()
     model.write_table(n, "ShuntImpedance", "p", snapshots, power)

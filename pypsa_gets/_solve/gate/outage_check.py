@@ -20,6 +20,7 @@ from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Effect
 
 _ENTRIES_AT_ONCE = 12_000_000
+_ENTRIES_IN_CACHE = 120_000  # the processor's, where a pass over them is several times as fast
 SAME_LOADING = 0.01
 
 
@@ -203,11 +204,7 @@ class Checker:
                     numbers, after = np.array([number]), self.flows(outage, own)[None]
                     note(numbers, stage, after, limits[stage] * remaining(grid, outage))
                     note_sides(numbers, stage, after, own)
-        step, flow = max(_ENTRIES_AT_ONCE // max(grid.branch_count, 1), 1), self._state.flow
-        for some in (singles[k : k + step] for k in range(0, len(singles), step)):
-            numbers, lost, share = map(np.array, zip(*some, strict=True))
-            after = network.factors(lost, share) * flow[lost, None]
-            after += flow
+        for numbers, lost, share, after in self._flows_after(singles):
             note_sides(numbers, LONG, after, NO_REMEDY)
             partly = np.flatnonzero(share < 1)  # what is left of such a branch has its own limit
             own, left = (
@@ -221,9 +218,9 @@ class Checker:
             found.append(tuple(part[np.abs(own) > left + tolerance] for part in parts))
             after[partly, lost[partly]] = 0.0
             note(numbers, LONG, after, limits[LONG])
-        for numbers in (np.array(units[k : k + step]) for k in range(0, len(units), step)):
-            power = np.stack([self._power(self.intact, outages[k], NO_REMEDY) for k in numbers])
-            after = self.intact.solve(power, self._state.shift)[1]
+        for block in self._blocks(len(units), _ENTRIES_IN_CACHE):
+            numbers = np.array(units[block])
+            after = self._flows_without([outages[k] for k in numbers])
             note(numbers, LONG, after, limits[LONG])
             note_sides(numbers, LONG, after, NO_REMEDY)
         numbers, stages, branch, flow, limit = map(np.concatenate, zip(*found, strict=True))
@@ -272,6 +269,29 @@ class Checker:
             if change is not None:
                 sums[k] += interfaces.links @ change
         return np.asarray(sums[:, :, None] * SIDE_SIGNS).reshape(len(flows), -1)
+
+    def _flows_without(self, outages: Sequence[Outage]) -> Array:
+        """Outages of units alone × branches. Losing a unit that is off changes nothing."""
+        after = np.tile(self._state.flow, (len(outages), 1))
+        if acting := [k for k, outage in enumerate(outages) if self.own[list(outage.units)].any()]:
+            power = np.stack([self._power(self.intact, outages[k], NO_REMEDY) for k in acting])
+            after[acting] = self.intact.solve(power, self._state.shift)[1]
+        return after
+
+    def _flows_after(self, singles: list[tuple[int, int, float]]) -> Iterator[tuple[Array, ...]]:
+        """In blocks: the outages' numbers, branches and shares, and the flows after each."""
+        flow = self._state.flow
+        for some in self._blocks(len(singles), _ENTRIES_AT_ONCE):
+            numbers, lost, share = map(np.array, zip(*singles[some], strict=True))
+            factors = self._network.factors(lost, share)
+            for block in self._blocks(len(lost), _ENTRIES_IN_CACHE):
+                after = factors[block] * flow[lost[block], None]
+                after += flow
+                yield numbers[block], lost[block], share[block], after
+
+    def _blocks(self, cases: int, entries: int) -> Iterator[slice]:
+        step = max(entries // max(self._grid.branch_count, 1), 16)
+        return (slice(first, first + step) for first in range(0, cases, step))
 
     def _power(self, after: PowerFlow, outage: Outage, remedy: Remedy) -> Array:
         """By node."""

@@ -150,9 +150,14 @@ class HourSolver:
         k, is_quadratic = self.kernel, self.hour.quadratic.any()
         if not self._is_at_kept and self.attempt(self.topology) == math.inf:
             return False
+        apart = k.cases.apart
         for pieces in _PIECES[1:] if is_quadratic else ():
             k.pieces, self._is_at_kept = pieces, False
-            self.status = self._solve(math.inf)
+            if pieces < _PIECES[-1]:  # only the answer must see the outages that are slow to screen
+                k.cases.apart = apart[:0]
+                self.status, k.cases.apart = self._run(math.inf), apart
+            else:
+                self.status = self._solve(math.inf)
             k.pieces = self._pieces
             if self.status != state.OPTIMAL:
                 return False

@@ -88,8 +88,9 @@ def _share_out(k: Kernel, outage: int, vector: Floats, is_transposed: bool) -> N
     fill(totals, len(totals), 0.0)
     fill(sums, len(sums), 0.0)
     for e in range(len(share)):
-        totals[f.island[f.element_bus[e]]] += share[e]
-        sums[f.island[f.element_bus[e]]] += vector[e] * (share[e] if is_transposed else 1.0)
+        if share[e] != 0 or vector[e] != 0:
+            totals[f.island[f.element_bus[e]]] += share[e]
+            sums[f.island[f.element_bus[e]]] += vector[e] * (share[e] if is_transposed else 1.0)
     for place in range(c.unit_start[outage], c.unit_start[outage + 1]):
         e = c.unit[place]
         totals[f.island[f.element_bus[e]]] -= share[e]
@@ -97,7 +98,8 @@ def _share_out(k: Kernel, outage: int, vector: Floats, is_transposed: bool) -> N
     for island in range(len(sums)):
         sums[island] = sums[island] / totals[island] if totals[island] > 1e-9 else 0.0
     for e in range(len(share)):
-        vector[e] -= sums[f.island[f.element_bus[e]]] * (1.0 if is_transposed else share[e])
+        if is_transposed or share[e] != 0:
+            vector[e] -= sums[f.island[f.element_bus[e]]] * (1.0 if is_transposed else share[e])
     for place in range(c.unit_start[outage], c.unit_start[outage + 1] * (not is_transposed)):
         e = c.unit[place]
         vector[e] += sums[f.island[f.element_bus[e]]] * share[e]
@@ -118,9 +120,10 @@ def case_flows(k: Kernel, case: int) -> bool:
             if h.column_outage[j] == outage:
                 start, stop = h.term_start[j], h.term_start[j + 1]
                 sparse_add(inputs, b.state[u.width + j], h.term_input, h.term_weight, start, stop)
-        _share_out(k, outage, inputs, False)
-        respond(f, u, inputs, k.weights)
-        add(state, 1.0, k.weights, u.first_angle + depth)
+        if dot(inputs, inputs, len(inputs)) > 0:  # a unit that is off changes nothing
+            _share_out(k, outage, inputs, False)
+            respond(f, u, inputs, k.weights)
+            add(state, 1.0, k.weights, u.first_angle + depth)
         add(inputs, 1.0, b.inputs, len(inputs))
     is_whole = push_case(k, case)
     advance(u, state, inputs, depth)

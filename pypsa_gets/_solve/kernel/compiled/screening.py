@@ -215,24 +215,36 @@ def _screen_sides_in(k: Kernel, case: int) -> None:
 
 
 @inner
-def screen_outages(k: Kernel) -> bool:
-    """False if some outage would cut something off."""
-    f, h, after = k.factors, k.hour, k.other_state
-    if h.limit.shape[1] == 0:
+def _screen_apart(k: Kernel) -> bool:
+    """The cases that take a power flow each. False if one would cut something off."""
+    c, after, branches = k.cases, k.other_state, k.factors.branches
+    for stage in range(2):
+        for branch in range(branches):
+            k.peaks[stage, branch] = _room(k, stage, branch, 1.0)
+    for case in c.apart:
+        if not case_flows(k, case):
+            return False
+        rooms, least = k.peaks[case % 2], 1.0
+        for change in range(c.first[case], c.last[case]):
+            least *= c.left[change]
+        for branch in range(branches):
+            if abs(after[branch]) > rooms[branch] * least:
+                room = _room(k, case % 2, branch, rating_left(k, case, branch))
+                _note(k, case, branch, after[branch], -room, room)
+        _screen_sides_in(k, case)
+    return True
+
+
+@inner
+def screen_outages(k: Kernel, is_thorough: bool) -> bool:
+    """False if some outage would cut something off. It may stop at the first kind that fails."""
+    if k.hour.limit.shape[1] == 0:
         return True
     if not find_scales(k):
         return False
     _screen_singles(k)
     _screen_sides(k)
-    for case in k.cases.apart:
-        if not case_flows(k, case):
-            return False
-        for branch in range(f.branches):
-            room = _room(k, case % 2, branch, rating_left(k, case, branch))
-            if abs(after[branch]) > room:
-                _note(k, case, branch, after[branch], -room, room)
-        _screen_sides_in(k, case)
-    return True
+    return len(k.cases.apart) == 0 or (k.found > 0 and not is_thorough) or _screen_apart(k)
 
 
 @entry
@@ -268,6 +280,6 @@ def screen(k: Kernel, outages_alone: bool) -> int:
     k.found = 0
     if not outages_alone:
         screen_intact(k)
-    if k.found == 0 and not screen_outages(k):
+    if k.found == 0 and not screen_outages(k, outages_alone):
         return ISLAND
     return pool_found(k)
