@@ -149,3 +149,72 @@ def test_procedures_on_the_built_grid_add_to_the_plan(tmp_path):
         "scaled to a year from 1 snapshot",
     ):
         assert words in findings
+
+
+def page_of(tmp_path, *arguments, **options):
+    gets.write_report(path := tmp_path / "page.html", *arguments, currency="$", **options)
+    return text_of(path)
+
+
+def test_a_plan_names_its_limits_and_its_causes_beside_what_is_installed(tmp_path):
+    """The rating lets 123.75 MW through for 99. That serves 21 MW more, and spares 3.75 at 50."""
+    n = triangle()
+    n.generators.loc["dear", "p_nom"] = 30.0
+    gets.add_load_shedding(n, 1000)
+    gets.add_reconductoring(n, "ac", 1.1)
+    gets.add_dlr_factors(n, 1.25)
+    cost = gets.Cost(capital=1e6, lifetime=15)
+    plan = gets.place(n, 1, costs=cost, technologies=["dlr"], **QUICK)
+    parts = {"production cost": -60, "penalties": 0, "shed load": 21_000}
+    assert plan.saving_by_cause.to_dict() == pytest.approx(parts)
+    page = page_of(tmp_path, plan, solve=False)
+    assert (
+        "saves $20,940 in the hour studied. That is -$60.00 in production cost and $21,000" in page
+    )
+    assert "no plan with at most 1 device nets more" in page
+    assert "15 years at 7%" in page
+
+
+def test_the_n_minus_1_check_that_is_passed_is_the_one_shown(tmp_path):
+    """Line ac carries all 90 MW once ab is lost: 150 % of its rating, and 125 % of 1.2 times it."""
+    result = gets.optimize(n := triangle(), **QUICK)
+    check = gets.n_minus_1(n, emergency_rating=1.2, **QUICK)
+    page = page_of(tmp_path, result, n, checks=[check])
+    assert "125%" in page
+    assert not re.search("150%|→|reconfigured|Nothing studied", page)
+
+
+def test_under_outages_the_maps_show_the_worst_loading():
+    """With a rating of 75 MW on ac, the dispatch sends that much, and 50 MW while all is intact."""
+    gets.add_contingencies(n := triangle())
+    gets.add_reconductoring(n, "ac", 1.25)
+    gets.optimize(n, **QUICK)
+
+    def labels(**options):
+        return [
+            {own.get_label() for own in ax.collections}
+            for ax in gets.plot.before_after(n, **options)
+        ]
+
+    before, after = labels(after_outages=True)
+    assert "overloaded" in before
+    assert {"overloaded", "at the limit"} & after == {"at the limit"}
+    assert not {"overloaded", "at the limit"} & set.union(*labels())
+
+
+@pytest.mark.slow
+def test_a_page_says_which_figures_are_those_of_ac(tmp_path, pglib):
+    n = gets.read_matpower(pglib("case5_pjm"))
+    gets.add_line_switching(n)
+    linear, check = gets.optimize(n, **QUICK), gets.ac.check(n)
+    page = page_of(tmp_path, check, n)
+    assert f"The technologies save ${linear.saving:,.0f}" in page
+    assert f"In AC, the decisions that hold there save ${check.saving:,.0f}." in page
+    page = page_of(tmp_path, gets.ac.repair(n, time_limit=2), n)
+    assert "These figures are from an AC power flow." in page
+    assert "No branch is at its limit" not in page
+
+
+def test_a_redispatch_prints_its_actions():
+    gets.add_line_switching(n := triangle(), "ac")
+    assert "Action: Open line 'ac'" in repr(gets.redispatch(n, **QUICK))

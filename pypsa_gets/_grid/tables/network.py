@@ -254,9 +254,9 @@ def rollback(n: pypsa.Network) -> Iterator[None]:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
-    """Silence PyPSA's and linopy's running commentary, but not their warnings."""
-    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
+def quiet(*others: str) -> Iterator[None]:
+    """Silence the running commentary of PyPSA, linopy and other loggers, but not their warnings."""
+    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy", *others)]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))

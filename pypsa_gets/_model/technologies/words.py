@@ -33,7 +33,7 @@ def action_row(grid: Grid, action: Action, undone: bool) -> dict[str, Any]:
         verb, text = (
             ("join", f"join the busbars of {place}")
             if undone
-            else ("split", f"split {place}: {_in_words(second)} apart from {_in_words(first)}")
+            else ("split", f"split {place}: [{_in_words(second)}] apart from [{_in_words(first)}]")
         )
     return {
         "action": verb,

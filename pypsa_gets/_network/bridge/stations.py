@@ -52,7 +52,7 @@ def _held_closed(n: pypsa.Network, grid: Grid) -> list[str]:
         return []
     declared = (schema.branch_column(n, schema.SWITCHABLE) > 0) & grid.layout(0).meshed
     held = [grid.label(b)[1] for b in np.flatnonzero(declared & ~grid.may_open).tolist()]
-    why = "" if grid.contingencies is None else " that opens it and leaves the outages as they are"
+    why = "" if grid.contingencies is None else " that can open it without changing an outage"
     return [f"As built, branch {listing(held)} has no switch{why}, so it stays closed."] * bool(
         held
     )

@@ -96,7 +96,7 @@ def _outages(n: pypsa.Network, grid: Grid) -> str:
         series = schema.branch_table(n, column + schema.SERIES, grid.snapshots)
         multiples = np.where(series > 0, series, static)
         if (multiples := multiples[multiples > 0]).size:
-            text += f"; {label}-term ratings of {span(multiples.min(), multiples.max())} times"
+            text += f"; {label}-term ratings of {span(multiples.min(), multiples.max())} × normal"
     if unmonitored := int(schema.branch_column(n, schema.UNMONITORED).sum()):
         text += f"; {grid.branch_count - unmonitored:,} of {grid.branch_count:,} branches monitored"
     return text

@@ -100,9 +100,13 @@ class Operation:
 
     @cached_property
     def loading(self) -> Array:
-        """The share of the rating in use, losses included as PyPSA counts them."""
+        """The share of the rating in use: with PyPSA's losses, or in AC by apparent power."""
         used = np.abs(self.flow) + self.by_branch("loss")
-        return np.divide(used, self.rating, out=np.zeros_like(used), where=self.rating > 0)
+        if is_ac := schema.settings(self.n).get("physics") == "ac":
+            ends = (np.hypot(self.by_branch(f"p{end}"), self.by_branch(f"q{end}")) for end in "01")
+            used = np.maximum(*ends)
+        loading = np.divide(used, self.rating, out=np.zeros_like(used), where=self.rating > 0)
+        return loading.round(3) if is_ac else loading  # Ipopt stays a little inside its limits
 
     @cached_property
     def injection(self) -> Array:

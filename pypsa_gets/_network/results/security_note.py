@@ -130,7 +130,7 @@ def _declared_notes(n: pypsa.Network, grid: Grid) -> list[str]:
     if len(left_out):
         names = [f"{component.lower()} '{name}'" for component, name in left_out.to_numpy()[:5]]
         found.append(
-            "Left out, since nothing can make up for them on the untouched grid"
+            "Left out, since they cut off buses or power that the untouched grid cannot replace"
             f"{' in some or all snapshots' * (len(grid.layouts) > 1)}: "
             f"{counted(len(left_out), 'outage')}, "
             f"of {', '.join(names)}{' and more' * (len(left_out) > 5)}. `details['left_out']` "

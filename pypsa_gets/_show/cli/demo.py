@@ -11,6 +11,7 @@ from pypsa_gets._errors import InputError
 from pypsa_gets._show.cli.output import say, wrapped
 
 _PAGE = "pypsa-gets-demo.html"
+_TITLE = "Demo: the IEEE RTS-24 with cut ratings and made-up loads, weather and prices"
 _CURRENCY = "$"
 _HOURS_A_YEAR = 8760
 _RATING_SHARE, _EMERGENCY_RATING = 0.6, 1.3
@@ -42,23 +43,12 @@ def run(arguments: argparse.Namespace) -> None:
         )
     )
     answers = studies(progress=False if arguments.no_progress else None)
-    summary = report.write(path, answers, None, None, _CURRENCY, (), None)
+    summary = report.write(path, answers, None, _TITLE, _CURRENCY, (), None)
     (congestion, plan, procedures, *total), (build, keep) = summary.findings, summary.advice[-2:]
-    triggers = [
-        wrapped(f"Use ({number}) {trigger}.", "  ")
-        for number, trigger in answers[2].table.trigger.items()
-    ]
     say(
         "\n1. What congestion costs\n" + wrapped(congestion, "  "),
         "\n".join(["2. What to build", wrapped(build, "  "), wrapped(plan, "  ")]),
-        "\n".join(
-            [
-                "3. Which procedures to keep",
-                wrapped(keep, "  "),
-                *triggers,
-                wrapped(procedures, "  "),
-            ]
-        ),
+        "\n".join(["3. Which procedures to keep", wrapped(keep, "  "), wrapped(procedures, "  ")]),
         wrapped(" ".join([*summary.advice[:-2], *total, summary.basis.partition(" Amounts")[0]])),
         f"The report is in '{path}'.",
     )

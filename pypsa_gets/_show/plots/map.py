@@ -16,13 +16,16 @@ from matplotlib.patheffects import withStroke
 from pypsa_gets._arrays import Array, rank_in_group
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.grid import Grid, Wiring
+from pypsa_gets._grid.outages.contingencies import Playbook
 from pypsa_gets._model.technologies import BY_KEY, TECHNOLOGIES
 from pypsa_gets._model.technologies.base import Rating, SeriesDevice, Technology
 from pypsa_gets._model.technologies.combined import fitted_devices, rating_factor, rating_factors
 from pypsa_gets._network.results.display import moment
 from pypsa_gets._network.results.operation import AT_LIMIT, Operation
+from pypsa_gets._network.results.playbook import stored_playbook
 from pypsa_gets._show.plots import style
 from pypsa_gets._show.plots.layout import Geometry, geometry_of
+from pypsa_gets._solve.gate.outage_check import State
 
 _OVERLOADED = 1.001
 _LOADINGS = (  # from, label, colour, width
@@ -75,23 +78,30 @@ def before_after(
     before: pypsa.Network | None = None,
     around: Any = None,
     axes: Sequence[Axes] | None = None,
+    after_outages: bool = False,
 ) -> tuple[Axes, Axes]:
     """Two maps as from `grid`: without the technologies, and with them.
 
     The first shows what the optimised dispatch would do to the untouched grid at static ratings.
-    Or it shows `before`, another solved network with the same buses.
+    Or it shows `before`, another solved network with the same buses. With `after_outages`, each
+    branch shows its worst loading, intact or after an outage, against the limit then in force.
     """
     operation = one_snapshot(n, snapshot)
     when = operation.grid.snapshots[0]
     if before is None:
-        first, title = _untouched(operation), "Before: this dispatch on the untouched grid"
+        first, title = (
+            _untouched(operation, after_outages),
+            "Before: this dispatch on the untouched grid",
+        )
     elif not before.buses.index.equals(n.buses.index):
         raise InputError("`before` must have the same buses as the network.")
     else:
-        first, title = _after(one_snapshot(before, when)), "Before"
+        first, title = _after(one_snapshot(before, when), after_outages), "Before"
     left, right = style.new_axes(11, 5.6, columns=2) if axes is None else axes
     geometry = geometry_of(operation, around)
-    handles = _draw(left, first, geometry) | _draw(right, _after(operation), geometry)
+    handles = _draw(left, first, geometry) | _draw(
+        right, _after(operation, after_outages), geometry
+    )
     style.set_title(left, title)
     style.set_title(right, f"After: optimised, {moment(when)}")
     _legend(left, handles, 1.0, 7 if len(handles) <= 7 else 5)
@@ -114,7 +124,7 @@ def _static_rating(operation: Operation) -> Array:
     return np.divide(operation.rating[0], factor, out=np.zeros(len(factor)), where=factor > 0)
 
 
-def _after(operation: Operation) -> _State:
+def _after(operation: Operation, after_outages: bool = False) -> _State:
     grid, devices = operation.grid, dict[Technology, Array]()
 
     def mark(technology: Technology, fitted: Array, in_use: Array) -> None:
@@ -127,14 +137,35 @@ def _after(operation: Operation) -> _State:
     for key, factor in rating_factors(operation.n, grid.snapshots).items():
         is_needed = np.abs(operation.flow[0]) > _OVERLOADED * _static_rating(operation)
         mark(BY_KEY[key], factor[0] != 1, is_needed)
-    return _State(grid, grid.wiring(0, operation.schedule[0]), operation.loading[0], devices)
+    loading = operation.loading[0]
+    if after_outages:
+        playbook = stored_playbook(operation, 0, operation.security.outages)
+        worst = _worst_loading(operation, operation.state(0), operation.security.limits, playbook)
+        loading = np.maximum(loading, worst)
+    return _State(grid, grid.wiring(0, operation.schedule[0]), loading, devices)
 
 
-def _untouched(operation: Operation) -> _State:
+def _untouched(operation: Operation, after_outages: bool) -> _State:
     grid, rating = operation.grid, _static_rating(operation)
     flow = np.abs(operation.untouched(0).flow)
     loading = np.divide(flow, rating, out=np.zeros(len(flow)), where=rating > 0)
+    if after_outages:
+        derated = {frozenset(): operation.security.limits, **operation.security.derated}
+        static = derated[max(derated, key=len)]
+        loading = np.maximum(loading, _worst_loading(operation, operation.untouched(0), static, {}))
     return _State(grid, grid.wiring(0, grid.rules.start), loading, {})
+
+
+def _worst_loading(operation: Operation, state: State, limits: Array, playbook: Playbook) -> Array:
+    """By branch, after any outage. It is 0 where the map would show it as low anyway."""
+    security, low = operation.security, _LOADINGS[1][0]
+    chosen = np.flatnonzero(security.applies[operation.grid.layout_of[0]])
+    found = operation.checker(0, state).findings(
+        security.outages, chosen, low * limits[0], playbook
+    )
+    worst = np.zeros(operation.grid.branch_count)
+    np.maximum.at(worst, found.branch, low * np.abs(found.flow) / np.maximum(found.limit, 1e-9))
+    return worst
 
 
 def _draw(ax: Axes, state: _State, geometry: Geometry) -> dict[str, Artist]:

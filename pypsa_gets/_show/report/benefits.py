@@ -8,6 +8,7 @@ from pypsa_gets._show.money import Money
 from pypsa_gets._show.plots.benefits import MOST_LIMITS
 from pypsa_gets._show.report import account, page, sections
 from pypsa_gets._studies.benefits.result import Benefits
+from pypsa_gets._studies.benefits.study import NOTHING_DECLARED
 
 _FIGURES = (
     "Congestion cost is the total cost less that with no limit on any line, transformer or "
@@ -50,7 +51,7 @@ def opening(study: Benefits, money: Money) -> list[str]:
         ]
     return [
         page.cards(figures),
-        page.notes([*study.notes, *result.notes]),
+        page.notes([*(own for own in study.notes if own != NOTHING_DECLARED), *result.notes]),
         account.saving(result, money),
         page.section(heading, page.table(cells, 20), page.paragraph(_FIGURES, "aside")),
         _areas(study, money),

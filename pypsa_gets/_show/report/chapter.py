@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import pypsa
 
 from pypsa_gets._grid.tables import network as networks
+from pypsa_gets._network.results.display import counted
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.staleness import require_own
+from pypsa_gets._network.results.stored import stored_result
 from pypsa_gets._show.money import Money
 from pypsa_gets._show.report import (
     account,
@@ -29,7 +31,8 @@ from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
 from pypsa_gets._studies.procedures.result import Procedures
-from pypsa_gets._studies.review.checks import with_checks
+from pypsa_gets._studies.review.checks import is_ac_check, with_checks
+from pypsa_gets._studies.technologies import declared_groups, has_curative_controls
 
 Answer = Result | Benefits | Comparison | Placement | Procedures | Redispatch | Hosting
 
@@ -84,8 +87,11 @@ class Chapter:
         """Without `options` nothing is solved again."""
         kind = next(kind for own, kind in _KINDS.items() if isinstance(answer, own))
         networks.refuse_scenarios(n)
+        if is_ac_check(answer) and (stored := stored_result(n)):  # the network holds the DC answer
+            answer, checks = stored, [*checks, answer]
         if isinstance(answer, Hosting):
-            money, scope, failed = Money(currency), f"{len(n.buses):,} buses", []
+            money, failed = Money(currency), []
+            scope = f"{len(n.buses):,} buses, {counted(answer._snapshots, 'snapshot')}"
             blocks = [*kind.opening(answer, money), account.assumed(n, answer.assumptions)]
         else:
             result = answer if isinstance(answer, Result) else answer.result
@@ -93,7 +99,7 @@ class Chapter:
             operation = Operation.of(n)
             money = Money.of(n, operation.grid.snapshots, currency)
             options = options if kind.may_solve and _is_quick(operation) else None
-            security, own_checks = outages.check(operation, options)
+            security, own_checks = outages.check(operation, result, checks, options)
             result = with_checks(result, own_checks + checks)
             cards, *own = kind.opening(answer, money)
             blocks = [cards, *account.checks(result), *own]
@@ -110,6 +116,9 @@ class Chapter:
                 account.assumed(n, result.assumptions),
             ]
         finding = kind.finding(answer, money)
+        if isinstance(answer, Result) and not (declared_groups(n) or has_curative_controls(n)):
+            finding = findings.without_technologies(answer, money)
+        finding = findings.with_physics(finding, n, filter(is_ac_check, checks), money)
         return cls(answer, n, kind.heading, scope, money, finding, failed, blocks)
 
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import pypsa
 
+from pypsa_gets._grid.tables import schema
 from pypsa_gets._model.technologies import BY_KEY
 from pypsa_gets._network.bridge.contingencies import has_contingencies
 from pypsa_gets._network.results.display import counted, number, percent
@@ -19,10 +21,11 @@ from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.planning.hosting import Hosting
 from pypsa_gets._studies.planning.redispatch import Redispatch
 from pypsa_gets._studies.procedures.result import PARTS, Procedures
-from pypsa_gets._studies.technologies import Device
+from pypsa_gets._studies.technologies import Device, declared_groups
 
 _NAMED = 5  # devices or procedures in a recommendation
 _LIMITS_NAMED = 3
+_SLIGHT = 0.01  # of the saving
 _CAUSES = dict(zip(PARTS, (PRODUCTION, PENALTIES, SHEDDING, "switching cost"), strict=True))
 _SPELLED_OUT = {
     "DLR": "dynamic line rating (DLR)",
@@ -89,12 +92,40 @@ def solve(result: Result, money: Money) -> Finding:
         _still_shed(result),
         f"No operation can save more than a further {money(room)}."
         * (result.status != "optimal" and 0 < room < math.inf),
-        f"The figures leave out {counted(len(result.infeasible), 'snapshot')} in which the grid "
-        "cannot be operated." * bool(len(result.infeasible)),
+        _left_out(result),
     )
     built = [str(Device(*row[:3])) for row in result.built.itertuples(index=False)]
     build = f"Build {joined(built)}." * bool(built)
     return Finding(text, _text(build, _how_to_operate(result)))
+
+
+def without_technologies(result: Result, money: Money) -> Finding:
+    cost = f"Operating the grid costs {money.total(result.objective)}."
+    return Finding(
+        _text(cost, _still_shed(result), "No technology was studied.", _left_out(result))
+    )
+
+
+def with_physics(
+    finding: Finding, n: pypsa.Network, ac_checks: Iterable[Result], money: Money
+) -> Finding:
+    """Say where the figures are those of AC, or what an AC check made of them."""
+    sentences = ["These figures are from an AC power flow."]
+    sentences *= schema.settings(n).get("physics") == "ac"
+    for check in ac_checks:
+        if check.saving is not None and not is_nil(check.saving, check.objective):
+            sentences.append(
+                "These figures are from a linear (DC) power flow. In AC, the decisions that hold "
+                f"there save {money(check.saving)}."
+            )
+    return finding._replace(text=_text(finding.text, *sentences))
+
+
+def _left_out(result: Result) -> str:
+    return (
+        f"The figures leave out {counted(len(result.infeasible), 'snapshot')} in which the grid "
+        "cannot be operated." * bool(len(result.infeasible))
+    )
 
 
 def _how_to_operate(result: Result) -> str:
@@ -104,7 +135,12 @@ def _how_to_operate(result: Result) -> str:
         if len(counts) == 1 and counts.iloc[0] >= len(result.costs):
             return f"Take one action: {first}."
         if len(result.costs) <= 1:
-            return f"Take the {len(counts)} actions listed below together."
+            sites = [
+                f"{row.action} {row.component.lower()} {row.name}"
+                for row in result.actions.itertuples()
+            ]
+            named = f": {joined(sites)}" * (len(sites) <= _NAMED)
+            return f"Take {len(counts)} actions together{named}. They are listed below."
         return (
             f"Follow the schedule of actions below. The most frequent, in {counts.iloc[0]:,} of "
             f"{len(result.costs):,} snapshots, is to {first}."
@@ -180,17 +216,17 @@ def placement(placed: Placement, money: Money) -> Finding:
         return Finding(placed._headline(), "Build none of the candidates.")
     size, result, has_costs = len(placed.devices), placed.result, placed.curve.annual_cost.any()
     scale = 1 / placed.years if has_costs else 1.0
-    amount = f"{money(placed.saving * scale)} a year" if has_costs else money.total(placed.saving)
+    shown = scale if money.is_annual else 1.0
     sentences = [
-        f"Of {counted(len(placed.ranking), 'candidate')}, the best plan found takes {size:,} "
-        f"and saves {amount}."
+        f"The best plan found{placed._within} takes {size:,} of "
+        f"{counted(len(placed.ranking), 'candidate')}, and saves "
+        f"{money.total(placed.saving * shown)}.",
+        money.parts((placed.saving_by_cause * shown).to_dict()),
     ]
-    if result.static_baseline and math.isclose(result.static_baseline, placed.curve.cost[0]):
-        sentences.append(money.parts((result.saving_by_cause * scale).to_dict()))
-    else:
-        sentences.append(
-            "That is on top of what is installed, and may include avoided shed load and penalties."
-        )
+    if not (result.static_baseline and math.isclose(result.static_baseline, placed.curve.cost[0])):
+        sentences.append("The other technologies are in use with and without it.")
+    if has_costs and not money.is_annual:
+        sentences.append(f"Scaled to a year, it saves {money(placed.saving * scale)}.")
     if has_costs:
         if math.isfinite(years := payback_years(placed)):
             capital = money(placed.devices.capital.sum())
@@ -198,10 +234,12 @@ def placement(placed: Placement, money: Money) -> Finding:
         sentences.append(f"After its costs it nets {money(placed.net_saving)} a year.")
     if 0.005 < placed.gap < math.inf:
         most = money(placed.upper_bound * placed.years * scale)
-        sentences.append(f"No plan {'nets' if has_costs else 'saves'} more than {most}.")
+        verb = "nets" if has_costs else "saves"
+        sentences += [f"No plan{placed._within} {verb} more than {most}.", *placed._caveats]
     has_sizes = placed.ranking.duplicated(["technology", "component", "name"]).any()
     namer, sites = Namer(placed.network), dict[str, list[str]]()
-    for row in placed.devices.head(_NAMED).itertuples():
+    best = placed.devices.sort_values("annual_saving", ascending=False, kind="stable").head(_NAMED)
+    for row in best.itertuples():
         sizing = "" if pd.isna(row.sizing) or not has_sizes else f" in size {row.sizing:g}"
         sites.setdefault(BY_KEY[row.technology].label, []).append(
             _site(namer, row.component, row.name) + sizing
@@ -209,7 +247,7 @@ def placement(placed: Placement, money: Money) -> Finding:
     kinds = [
         f"{_SPELLED_OUT.get(label, label.lower())} on {joined(own)}" for label, own in sites.items()
     ]
-    kinds += [f"{size - _NAMED:,} more, listed below"] * (size > _NAMED)
+    kinds += [f"{size - _NAMED:,} more that save less"] * (size > _NAMED)
     return Finding(_text(*sentences), f"Install {'; and '.join(kinds)}.")
 
 
@@ -249,8 +287,24 @@ def procedures(book: Procedures, money: Money) -> Finding:
             f"In the hours held out as a test, the triggers alone save {money(book.trigger_saving)}"
             f", against {money(book.foresight_saving)} with foresight."
         )
-    steps = [f"({row.Index}) {row.description}." for row in table.head(_NAMED).itertuples()]
-    return Finding(_text(*sentences), _text(f"Keep {subject}.", *steps))
+    return Finding(_text(*sentences), _which_to_keep(book, money))
+
+
+def _which_to_keep(book: Procedures, money: Money) -> str:
+    """Procedures can stand in for each other, so only the one that adds least is doubted."""
+    table, doubt = book.table, ""
+    if len(table) > 1 and book.saving and table.added_saving.min() < _SLIGHT * book.saving:
+        least = table.added_saving.idxmin()
+        doubt = (
+            f"One more would add only {money(table.added_saving[least])}, which is hardly "
+            "worth its upkeep."
+        )
+        table = table.drop(least)
+    steps = [
+        f"({row.Index}) {row.description}. Trigger: {row.trigger}."
+        for row in table.head(_NAMED).itertuples()
+    ]
+    return _text(f"Keep {counted(len(table), 'standing procedure')}.", *steps, doubt)
 
 
 def comparison(compared: Comparison, money: Money) -> Finding:
@@ -293,6 +347,12 @@ def redispatch(study: Redispatch, money: Money) -> Finding:
             f"Redispatch costs {moves}. Nothing studied lowers this.",
             _NO_CHANGE,
         )
+    if np.allclose(study.table.cost, study.table.volume):  # each MWh moved costs 1
+        return Finding(
+            f"On the untouched grid, redispatch moves {number(before.volume)} MWh. The "
+            f"technologies bring that to {number(after.volume)} MWh.",
+            advice,
+        )
     parts = study.results["untouched"].cost_by_cause.sub(study.result.cost_by_cause, fill_value=0.0)
     return Finding(
         _text(
@@ -324,14 +384,21 @@ def hosting(study: Hosting, _: Money) -> Finding:
         sentences.append(f"Its limit is {_continued(row.limited_by_optimised)}.")
     if len(gains):
         sentences.append(
-            f"The technologies add {'most ' * (len(gains) > 1)}at bus {gains.idxmax()}: "
-            f"{number(gains.max(), 1)} MW."
+            f"The technologies add {'up to ' * (len(gains) > 1)}{number(gains.max(), 1)} MW, at "
+            f"bus {gains.idxmax()}."
         )
     elif len(gain):
         sentences.append("The untouched grid takes as much.")
+    if len(losses := gain[gain < -1e-3 * table.untouched[gain.index]]):
+        sentences.append(
+            f"With them, bus {losses.idxmin()} takes {number(-losses.min(), 1)} MW less."
+        )
+    sentences.append(f"This rests on {counted(study._snapshots, 'snapshot')}.")
     if not has_contingencies(study.network):
         sentences.append("These figures are for the intact grid: no outage was studied.")
-    needs = " That needs the technologies." * bool(best in gains.index or math.isnan(row.untouched))
+    studied = joined(list(declared_groups(study.network))) or "curative actions"
+    needs = f" That needs the technologies wherever they were studied: {studied}."
+    needs *= bool(best in gains.index or math.isnan(row.untouched))
     alone = " Each bus was studied alone, so their capacities do not add up." * (len(table) > 1)
     return Finding(
         _text(*sentences),

@@ -1,6 +1,6 @@
 """The report's sections on outages."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import starmap
 from typing import Any
@@ -19,6 +19,7 @@ from pypsa_gets._show.money import Money
 from pypsa_gets._show.report import page
 from pypsa_gets._studies.review.security import (
     GRIDS,
+    SAME_DISPATCH,
     Security,
     has_cheapest_dispatch,
     security,
@@ -38,7 +39,7 @@ def limits(result: Result, namer: Namer, money: Money) -> str:
             result.binding,
             "price",
             "Summed price",
-            "What one more MW of each limit would save, an hour in each snapshot.",
+            "A price is what one more MW of the limit would save in an hour.",
         ),
         (result.overloads, "cost", "Cost", "The overloads that are paid for."),
     ):
@@ -60,7 +61,10 @@ def left_out(result: Result, namer: Namer) -> str:
     if table is None or table.empty:
         return ""
     cells = pd.DataFrame({"Outage": list(starmap(namer, table.to_numpy()))})
-    text = "Nothing can make up for these on the untouched grid, so no figure here covers them."
+    text = (
+        "Each of these cuts off a part of the untouched grid, or loses power that nothing can make "
+        "up for. No figure here covers them."
+    )
     return page.section("Outages left out", page.paragraph(text), page.table(cells, 5))
 
 
@@ -91,36 +95,55 @@ def playbook(result: Result, namer: Namer) -> str:
     )
 
 
-def check(operation: Operation, options: Mapping[str, Any] | None) -> tuple[str, list[Security]]:
-    """Its section, and the check itself. Without `options`, the untouched grid is not solved."""
+def check(
+    operation: Operation, result: Result, given: Iterable[Any], options: Mapping[str, Any] | None
+) -> tuple[str, list[Security]]:
+    """Its section, and the check itself. One among those `given` is shown as it is."""
     grid = operation.grid
     if not grid.branch_count or schema.settings(operation.n).get("physics", "dc") != "dc":
         return "", []
-    count = len(grid.snapshots)
+    is_changed = any(map(len, (result.actions, result.devices, result.curative)))
+    if own := [check for check in given if isinstance(check, Security)]:
+        checked, sentences = own[-1], ["These figures are those of the check that was asked for."]
+    else:
+        checked, sentences = _checked(operation, options if is_changed else None)
+    cells, blocks = checked._cells(), []
+    remarks = [note for note in checked.notes if not note.endswith(SAME_DISPATCH)]
+    heading = "Untouched → reconfigured:"
+    if len(remarks) < len(checked.notes):
+        heading = "The same dispatch without the actions and series devices → with them:"
+    else:
+        sentences += [checked._verdict(), "Each grid has its own dispatch."] * is_changed
+    if is_changed:
+        if len(cells) > 1 and len(remarks) == len(checked.notes):
+            blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
+        blocks += [page.paragraph(heading, "aside"), page.table(cells, 4)]
+    else:
+        blocks.append(page.table(cells.drop(columns="Worse").replace(".* → ", "", regex=True), 4))
+    if is_changed and len(harmed := _most_harmed(checked.overloads, Namer(operation.n))):
+        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
+        blocks += [heading, page.table(harmed)]
+    opening = page.paragraph(" ".join(sentences)), page.notes(remarks)
+    return page.section("N-1 security", *opening, *blocks), [checked]
+
+
+def _checked(operation: Operation, options: Mapping[str, Any] | None) -> tuple[Security, list[str]]:
+    """With sentences on what it covers. Without `options`, the untouched grid is not solved."""
+    grid, count = operation.grid, len(operation.grid.snapshots)
     most = int(np.clip(_OUTAGE_ENTRIES / grid.branch_count**2, 1, _MOST_CHECKED))
     sample = operation.at(range(0, count, -(-count // most)))
     options = options if has_cheapest_dispatch(sample.n) else None
     before = None if options is None else untouched(sample, dict(options))
     checked = security(sample, before, 1.0, was_tried=options is not None)
-    checked = replace(checked, load_shed=load_shed(operation.n, grid.snapshots))
-    scope = (
-        "These are the declared outages and ratings, with any curative actions"
+    sentences = [
+        "These are the declared outages and ratings, with any curative actions."
         if grid.contingencies
         else "The optimiser held the limits of the intact grid only. Here each branch loses a "
-        "circuit in turn"
-    )
-    text = f"{checked._verdict()} {scope}{', and each grid has its own dispatch' * bool(before)}."
+        "circuit in turn."
+    ]
     if len(checked.table) < count:
-        text += f" These snapshots are spread evenly over all {count:,}."
-    cells = checked._cells()
-    blocks = [page.paragraph(text), page.notes(checked.notes)]
-    if len(cells) > 1:
-        blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
-    blocks += [page.paragraph("Untouched → reconfigured:", "aside"), page.table(cells, 4)]
-    if len(harmed := _most_harmed(checked.overloads, Namer(operation.n))):
-        heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
-        blocks += [heading, page.table(harmed)]
-    return page.section("N-1 security", *blocks), [checked]
+        sentences.append(f"These snapshots are spread evenly over all {count:,}.")
+    return replace(checked, load_shed=load_shed(operation.n, grid.snapshots)), sentences
 
 
 def _most_harmed(overloads: pd.DataFrame, namer: Namer) -> pd.DataFrame:

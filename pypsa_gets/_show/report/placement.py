@@ -32,7 +32,9 @@ def opening(placed: Placement, money: Money) -> list[str]:
         figures.append(("Payback", findings.duration(years), f"on {capital} of capital"))
     if math.isfinite(placed.gap):
         most = money(placed.upper_bound * placed.years * scale)
-        limit = f"no plan {'nets' if has_costs else 'saves'} more than {most} {period}"
+        limit = (
+            f"no plan{placed._within} {'nets' if has_costs else 'saves'} more than {most} {period}"
+        )
         figures.append(("Gap", percent(placed.gap, 2), limit))
     namer = Namer(placed.network)
 
@@ -44,7 +46,7 @@ def opening(placed: Placement, money: Money) -> list[str]:
     chosen, sizing = named(placed.devices), placed.devices.sizing
     if sizing.notna().any():
         chosen["Size"] = ["–" if pd.isna(size) else f"{size:g}" for size in sizing]
-    curve = placed._cells(money, money)
+    curve = placed._cells(money, money).drop(columns="Cost")  # rounded, its rows look alike
     if money.is_annual:  # the two savings are then one
         curve = curve.drop(columns="Annual saving", errors="ignore")
     appraisal = placed._device_cells(money).rename(columns={"Payback, years": "Payback"})
@@ -53,7 +55,7 @@ def opening(placed: Placement, money: Money) -> list[str]:
     where = page.section(
         "Where to install",
         page.table(chosen.join(appraisal), 20) if size else "",
-        page.paragraph(_DEVICE_NOTE, "aside") * bool(size),
+        page.paragraph(f"{_DEVICE_NOTE} {placed._financing}", "aside") * bool(size),
         page.picture("Saving against devices", lambda ax: plot.placement(placed, ax=ax)),
         page.table(curve) * (len(curve) > 1),
         page.paragraph(

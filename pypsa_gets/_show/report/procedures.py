@@ -26,7 +26,7 @@ def opening(book: Procedures, money: Money) -> list[str]:
         figures.append(("By the triggers alone", money(book.trigger_saving), about))
     blocks = [
         page.picture("Saving against procedures", lambda ax: plot.procedures(book, ax=ax)),
-        page.table(book._curve_cells(money)),
+        page.table(book._curve_cells(money).drop(columns="Cost")),
     ]
     if count:
         height = 1.3 + 0.5 * count

@@ -12,6 +12,7 @@ import pypsa
 from pypsa_gets import plot
 from pypsa_gets._grid.tables import schema
 from pypsa_gets._model.technologies.dlr import rated_lines
+from pypsa_gets._network.bridge.contingencies import has_contingencies
 from pypsa_gets._network.results.display import (
     SPELLED,
     counted,
@@ -105,7 +106,7 @@ def actions(
     if not rows.busbar_1.apply(len).any():
         del cells["Busbar 1"], cells["Busbar 2"]
     if "switches" in rows:
-        cells["Switches, in order"] = rows.switches.apply(lambda own: "; ".join(map(" ".join, own)))
+        cells["Switches, in order"] = rows.switches.apply(_steps)
     for column, header in (("saving", "Saving"), ("saving_alone", "Alone")):
         if column in counts:
             cells[header] = counts[column].apply(money)
@@ -114,6 +115,11 @@ def actions(
         height = 1.1 + 0.24 * min(len(rows.groupby(["component", "name"])), MOST_SITES)
         blocks.append(page.picture("The schedule", lambda ax: plot.schedule(result, ax=ax), height))
     return page.section("Actions", *blocks) + between + _substations(n, rows)
+
+
+def _steps(switches: tuple[tuple[str, str], ...]) -> str:
+    numbered = enumerate(switches, 1)
+    return "\n".join(f"{k}.\N{NO-BREAK SPACE}{verb} {name}" for k, (verb, name) in numbered)
 
 
 def _members(elements: tuple[tuple[str, str], ...]) -> str:
@@ -149,26 +155,28 @@ def maps(n: pypsa.Network, result: Result) -> str:
         saving = (result.costs.static_baseline - result.costs.objective).dropna()
     snapshot = saving.idxmax() if len(saving) else None
     which = " in the snapshot with the largest saving" * (len(saving) > 1)
+    is_secure = has_contingencies(n) and schema.settings(n).get("physics", "dc") == "dc"
+    what = "Each branch's worst loading, intact or after any outage," if is_secure else "Loadings"
     text = (
-        f"Branch loadings{which}. The left map shows what the same dispatch would do without the "
-        "technologies."
+        f"{(what + which).removesuffix(',')}. The left map shows what the same dispatch would do "
+        "without the technologies."
     )
+
+    def draw(axes: Any, bus: str | None = None) -> None:
+        plot.before_after(n, snapshot, around=bus, axes=axes, after_outages=is_secure)
+
     picture = page.picture(
         "The grid before and after",
-        lambda axes: plot.before_after(n, snapshot, axes=axes),
+        draw,
         5.2 if len(n.buses) <= 100 else 7.6,
         columns=2,
     )
     blocks = [page.paragraph(text), picture]
     for bus in busiest(one_snapshot(n, snapshot), _ZOOMS) if len(n.buses) > _ZOOM_FROM else ():
         where = f"Around bus {bus}{Namer(n).place('Bus', bus)}"
-        draw = partial(_zoomed, n, snapshot, bus)
-        blocks += [page.paragraph(f"{where}:"), page.picture(where, draw, 5.2, columns=2)]
+        zoomed = page.picture(where, partial(draw, bus=bus), 5.2, columns=2)
+        blocks += [page.paragraph(f"{where}:"), zoomed]
     return page.section("The grid before and after", *blocks)
-
-
-def _zoomed(n: pypsa.Network, snapshot: Any, bus: str, axes: Any) -> None:
-    plot.before_after(n, snapshot, around=bus, axes=axes)
 
 
 def congestion(operation: Operation, result: Result) -> str:

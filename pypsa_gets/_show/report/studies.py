@@ -89,8 +89,12 @@ def redispatch(study: Redispatch, money: Money) -> list[str]:
     if pd.isna(before.cost) or is_nil(before.cost - after.cost, study.result.objective):
         figures = [(label, figure, money.period) for label, figure, _ in figures[1:]]
     blocks = [
-        page.picture("The cost of redispatch", lambda ax: plot.redispatch(study, ax=ax)),
-        page.table(study._cells(study.by_carrier, money), 16),
+        page.picture("The cost of redispatch", lambda ax: plot.redispatch(study, ax=ax))
+        if len(study.result.costs) > 1
+        else "",
+        page.table(
+            study._cells(study.by_carrier if len(study.by_carrier) else study.table, money), 16
+        ),
     ]
     notes = page.notes([*study.notes, *study.result.notes])
     return [page.cards(figures), notes, page.section("Redispatch", *blocks)]

@@ -121,7 +121,7 @@ class Benefits(display.Printable):
             f"Limit on the {grid} grid": list(rows.label),
             "After the loss of": [trips or "nothing" for trips in rows.trips],
             "Hours": list(map(number, rows.hours)),
-            "Mean price": [number(price, 2) for price in rows.mean_price],
+            "Mean price": list(map(getattr(money, "price", "{:,.2f}".format), rows.mean_price)),
             "Rent": list(map(money, rows.rent)),
         }
         return pd.DataFrame(cells)

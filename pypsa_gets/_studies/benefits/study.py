@@ -24,7 +24,7 @@ from pypsa_gets._studies.planning.redispatch import GRIDS
 from pypsa_gets._studies.technologies import declared_groups, has_curative_controls, with_only
 
 UNTOUCHED, OPTIMISED = GRIDS
-_NOTHING_DECLARED = "No technology is declared, so the optimised grid is the untouched one."
+NOTHING_DECLARED = "No technology is declared, so the optimised grid is the untouched one."
 _LOSSES = "The grid with no limits has no losses, so their cost is a part of the congestion cost."
 
 
@@ -82,7 +82,7 @@ def benefits(
     else:
         results[UNTOUCHED], figures[UNTOUCHED] = results[OPTIMISED], figures[OPTIMISED]
         limits[UNTOUCHED] = limits[OPTIMISED]
-        notes.append(_NOTHING_DECLARED)
+        notes.append(NOTHING_DECLARED)
     merged, unlimited = solve_unlimited(n, snapshots, {**options, "time_limit": budget.seconds})
     least = costs(merged, unlimited, homes, by_period).sum(axis=1)
 

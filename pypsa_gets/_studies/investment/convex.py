@@ -33,6 +33,7 @@ class Cut(NamedTuple):
     costs: Array
     slopes: sparse.csr_array
     bound: float  # on the sum of the costs, where a search found them
+    strain: Array  # of that sum: the shed load, and the penalties
 
 
 def costs_of(window: Window, opf: Opf, point: Point) -> Array:
@@ -41,9 +42,10 @@ def costs_of(window: Window, opf: Opf, point: Point) -> Array:
     return opf.snapshot_costs(point.values)
 
 
-def cut_of(window: Window, costs: Array, slopes: Array, bound: float) -> Cut:
+def cut_of(window: Window, opf: Opf, point: Point, slopes: Array, bound: float) -> Cut:
     own = slopes if window.is_separable else slopes.sum(axis=0, keepdims=True)
-    return Cut(costs, sparse.csr_array(own), bound)
+    strain = np.sum(opf.strain_costs(point.values), axis=1)
+    return Cut(costs_of(window, opf, point), sparse.csr_array(own), bound, strain)
 
 
 def is_convex(window: Window) -> bool:
@@ -114,7 +116,7 @@ class ConvexCost:
             worth = np.abs(point.offset_values)
             slopes -= np.where(worth > 1e-9, worth, 0.0) @ self._reach
         costs = costs_of(self.window, self._opf, point)
-        return cut_of(self.window, costs, slopes, float(costs.sum()))
+        return cut_of(self.window, self._opf, point, slopes, float(costs.sum()))
 
     def costs(self, plans: Sequence[Array], near: Array) -> Array:
         """Of many plans. Each hour solves the one that they lie `near`, and starts them from it."""

@@ -115,6 +115,16 @@ def _for_device(cost: Cost, item: Item, km: float, mvar: float) -> Cost:
     return replace(cost, capital=cost.capital * amount, yearly=cost.yearly * amount, per="device")
 
 
+def financing(costs: Sequence[Cost | float]) -> str:
+    """How their capital becomes an annual cost, as a sentence."""
+    terms = dict.fromkeys(
+        f"{cost.lifetime:g} years at {100 * cost.rate:g}%"
+        for cost in costs
+        if isinstance(cost, Cost) and cost.capital
+    )
+    return f"Capital is spread over {', or '.join(terms)}." * bool(terms)
+
+
 def appraisal(costs: Sequence[Cost | float], savings: Array) -> pd.DataFrame:
     """By device, from its annual saving. A bare annual cost says nothing of capital or lifetime."""
     rows = [

@@ -52,8 +52,9 @@ class Operation:
                 return None
             cuts.append(cut)
         self.solved(1)
-        costs, slopes, bounds = zip(*cuts, strict=True)
-        return Cut(np.concatenate(costs), sparse.vstack(slopes, format="csr"), sum(bounds))
+        costs, slopes, bounds, strains = zip(*cuts, strict=True)
+        stacked = sparse.vstack(slopes, format="csr")
+        return Cut(np.concatenate(costs), stacked, sum(bounds), np.sum(strains, axis=0))
 
     def cut_at(self, plan: Plan) -> Cut | None:
         cut = self.cut(self.menu.values(plan))

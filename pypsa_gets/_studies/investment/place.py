@@ -24,10 +24,11 @@ from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
 from pypsa_gets._network.calls.progress import INTERRUPTED, stop_on_interrupt
 from pypsa_gets._network.results.display import counted, number
+from pypsa_gets._network.results.result import FIXED, PENALTIES, PRODUCTION, SHEDDING, Result
 from pypsa_gets._solve.gate.confirm import relative_gap
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._studies.investment.candidates import Candidates, Sizes, Technologies, checked_sizes
-from pypsa_gets._studies.investment.cost import Cost, Costs, appraisal, costs_of
+from pypsa_gets._studies.investment.cost import Cost, Costs, appraisal, costs_of, financing
 from pypsa_gets._studies.investment.operation import System
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.investment.ranking import ranking
@@ -106,8 +107,9 @@ def place(
         menu = replace(candidates.menu, cost=annual * years)
         rules, units = _rules(candidates, menu, count, budget and budget * years, together)
         system = System.of(candidates, menu, options, effort, bar.update)
-        # The chosen grid's own solve takes about as long as this first one.
-        left = Budget(effort.deadline - (time.monotonic() - began), stop=stop)
+        # The chosen grid's own solve takes about as long as this first one, and more to search.
+        last = (time.monotonic() - began) * (1 if system.operation.is_convex else 2)
+        left = Budget(effort.deadline - last, stop=stop)
         selection = Selection(system, rules, units, count, system.options.gap)
         selection.run(left.part(0.7))
         selection.complete(candidates.largest, left.part(0.6))
@@ -145,6 +147,7 @@ def place(
             appraisal([prices[k] for k in sorted(plan)], np.divide(losses, years))
         ),
         saving=saving,
+        saving_by_cause=_by_cause(saving, system, result),
         net_saving=saving / years - price,
         upper_bound=bound,
         curve=_curve(candidates, {each: known[each] for each in curve}, annual, years),
@@ -155,6 +158,31 @@ def place(
         result=result,
         exhaustive=selection.is_exhaustive or selection.is_proven,
         notes=(*notes, *[INTERRUPTED] * stop.requested),
+        _within=" and".join(
+            [f" with at most {counted(count or 0, 'device')}"] * (count is not None)
+            + [" within the budget"] * (budget is not None)
+        ),
+        _caveats=_caveats(selection),
+        _financing=financing([prices[k] for k in sorted(plan)]),
+    )
+
+
+def _by_cause(saving: float, system: System, result: Result) -> pd.Series:
+    if result.static_baseline is not None and math.isclose(result.static_baseline, system.cost):
+        return result.saving_by_cause
+    shedding, penalties = system.bare.strain - [result.shedding_cost or 0.0, result.penalty_cost]
+    rest = f"{PRODUCTION}, {FIXED}" if FIXED in result.cost_by_cause else PRODUCTION
+    return pd.Series(
+        {rest: saving - shedding - penalties, PENALTIES: penalties, SHEDDING: shedding}
+    )
+
+
+def _caveats(selection: Selection) -> tuple[str, ...]:
+    """On a gap, for a report's findings."""
+    is_loose = not selection.system.operation.is_convex
+    return (
+        *["That bound may lie far above the best plan."] * is_loose,
+        *["The time limit ended the search."] * selection.was_cut_short,
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -39,6 +39,8 @@ class Placement(display.Printable):
         `benefit_cost_ratio`, `payback_years` and `npv`.
     saving
         What they save over the snapshots, against the grid with no candidate installed.
+    saving_by_cause
+        That saving as production cost, penalties and shed load.
     net_saving
         The annual saving less the devices' annual costs.
     upper_bound
@@ -72,6 +74,10 @@ class Placement(display.Printable):
     notes: tuple[str, ...] = ()
     net_saving: float = math.nan
     upper_bound: float = math.inf
+    saving_by_cause: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    _within: str = ""  # the study's limits, as words that follow "plan"
+    _caveats: tuple[str, ...] = ()
+    _financing: str = ""
 
     @property
     def gap(self) -> float:
@@ -83,7 +89,8 @@ class Placement(display.Printable):
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON values."""
-        figures = {k: v for k, v in vars(self).items() if k not in ("network", "result")}
+        public = {k: v for k, v in vars(self).items() if not k.startswith("_")}
+        figures = {k: v for k, v in public.items() if k not in ("network", "result")}
         return {**display.plain(figures | {"gap": self.gap}), "result": self.result.to_dict()}
 
     def to_csv(self, path: display.FilePath, table: str = "curve") -> None:
@@ -100,6 +107,7 @@ class Placement(display.Printable):
         amount = number(self.saving, display.money_decimals(bare))
         verb = "saves" if len(self.devices) == 1 else "save"
         text = f"{counted(len(self.devices), 'device')} {verb} {amount}{share}"
+        text += f" in {self.years * 8760:,.6g} hours" * (abs(self.years - 1) > 0.01)
         if self.potential and self.potential > 0:
             text += (
                 f", or {percent(self.saving / self.potential, 0)} of the saving found with all "
@@ -129,15 +137,12 @@ class Placement(display.Printable):
 
     def _figures(self) -> list[str]:
         """In sentences: what the saving is made of, and how far from the best it can be."""
-        texts, result, bare = [], self.result, self.curve.cost[0]
-        if result.static_baseline is not None and math.isclose(result.static_baseline, bare):
-            decimals = display.money_decimals(bare)
-            parts = result.saving_by_cause.items()
-            words = [f"{cause} {number(amount, decimals)}" for cause, amount in parts]
-            texts += [f"By cause: {'; '.join(words)}."] * bool(words and len(self.devices))
+        bare, parts = self.curve.cost[0], self.saving_by_cause.items()
+        words = [f"{cause} {number(own, display.money_decimals(bare))}" for cause, own in parts]
+        texts = [f"By cause: {'; '.join(words)}."] * bool(words and len(self.devices))
         if self.curve.annual_cost.any():
             net = f"Net of its costs the plan saves {number(self.net_saving)} a year. "
-            bound = f"{net}No plan nets more than {number(self.upper_bound)}"
+            bound = f"{net}No plan{self._within} nets more than {number(self.upper_bound)}"
         else:
             most = number(self.upper_bound * self.years, display.money_decimals(bare))
             bound = f"No allowed plan saves more than {most}"
@@ -159,6 +164,8 @@ class Placement(display.Printable):
         chosen = self._device_cells()
         chosen.insert(0, "Device", list(self.curve.devices[len(self.devices)]))
         notes = (f"Note: {note}" for note in self.notes)
-        curve = self._cells(display.in_full(self.curve.cost[0]))
-        tables = [chosen, curve] if len(chosen) else [curve]
-        return [self._headline(), *self._figures(), *tables, *notes]
+        return [self._headline(), *self._figures(), *[chosen] * bool(len(chosen)), *notes]
+
+    def _background(self) -> Sequence[str]:
+        curve = display.text_table(self._cells(display.in_full(self.curve.cost[0])))
+        return ["", curve, *filter(None, [self._financing])]

@@ -15,7 +15,7 @@ from pypsa_gets._solve.point import Decisions, Options, Point
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.strategy import improve
-from pypsa_gets._studies.investment.convex import Cut, costs_of, cut_of
+from pypsa_gets._studies.investment.convex import Cut, cut_of
 from pypsa_gets._studies.investment.windows import SWITCHGEAR, Window
 from pypsa_gets._studies.investment.worth import Worth, rating_slopes
 
@@ -39,7 +39,7 @@ class SearchedCost:
             return None
         slopes = rating_slopes(window, point)
         slopes[:, : len(menu)] -= self._savings(opf, point, values[: len(menu)] < 0.5)
-        return cut_of(window, costs_of(window, opf, point), slopes, problem.bound)
+        return cut_of(window, opf, point, slopes, problem.bound)
 
     def costs(self, plans: Sequence[Array], near: Array) -> Array:
         return np.array([self._solved(self.window.fitted(values)).cost for values in plans])

@@ -53,10 +53,12 @@ class Hosting(display.Printable):
     assumptions: Mapping[str, str]
     network: pypsa.Network
     notes: tuple[str, ...] = ()
+    _snapshots: int = 0  # how many were studied
 
     def to_dict(self) -> dict[str, Any]:
         """The figures as JSON values."""
-        return dict(display.plain({k: v for k, v in vars(self).items() if k != "network"}))
+        names = "table", "assumptions", "notes"
+        return dict(display.plain({name: getattr(self, name) for name in names}))
 
     def to_csv(self, path: display.FilePath) -> None:
         """Write `table`."""
@@ -146,7 +148,10 @@ def hosting_capacity(
         del grids["optimised"]
     client, solves = options.get("client"), len(grids) * (1 + len(names)) * len(snapshots)
     progress = options.get("progress", False)
-    with solving(copy, settings, len(snapshots), time_limit, client, progress, solves) as call:
+    with (
+        solving(copy, settings, len(snapshots), time_limit, client, progress, solves) as call,
+        network.quiet("pypsa_gets._solve"),  # each bus takes many solves
+    ):
         for position, (label, grid) in enumerate(grids.items()):
             budget = call.budget.part(1.0 if position == len(grids) - 1 else 0.2)
             try:
@@ -179,6 +184,7 @@ def hosting_capacity(
         assumptions={"Hosted": study, **assumptions(copy, gather_grid(copy, snapshots))},
         network=copy,
         notes=(*dict.fromkeys(notes), *rating_notes(copy, snapshots)),
+        _snapshots=len(snapshots),
     )
 
 

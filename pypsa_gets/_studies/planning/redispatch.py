@@ -12,7 +12,7 @@ from pypsa_gets._grid.tables import network, schema
 from pypsa_gets._grid.tables.components_api import with_tables
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
-from pypsa_gets._network.results import display
+from pypsa_gets._network.results import display, printing
 from pypsa_gets._network.results.display import number
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._solve.runtime.budget import Budget, Stop
@@ -89,12 +89,12 @@ class Redispatch(display.Printable):
         if self.market is not None:
             heading = f"The market clears at {number(self.market.objective, 2)}. Redispatch on top:"
         money = display.in_full(self.table.cost.max())
-        return [
-            heading,
-            self._cells(self.table, money),
-            self._cells(self.by_carrier, money),
-            *notes,
-        ]
+        tables = [self.table, self.by_carrier][: 1 + (len(self.by_carrier) > len(self.table))]
+        actions = (f"Action: {text}" for text in printing.main_actions(self.result))
+        return [heading, *(self._cells(own, money) for own in tables), *actions, *notes]
+
+    def _background(self) -> Sequence[str]:
+        return [f"{label}: {text}" for label, text in printing.background(self.result)]
 
 
 @with_tables

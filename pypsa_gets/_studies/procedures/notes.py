@@ -32,8 +32,8 @@ def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
     static = float(before.tally.costs[2].sum())
     if abs(static - before.cost) > 100 * noise(static):
         notes.append(
-            "Ratings, devices and curative actions are in use with and without procedures, and "
-            f"save {number(static - before.cost, 2)} by themselves, which is not counted here."
+            "Ratings, devices and curative actions are in use with and without procedures. "
+            "What they save by themselves is not counted here."
         )
     if choice.is_blind:
         notes.append(
@@ -67,7 +67,7 @@ def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
         )
     elif not held_out_unit:
         notes.append(
-            "The horizon is too short to test the triggers on other hours than chose them."
+            "The horizon is too short to hold any hours out, so the triggers are not tested."
         )
     if forced := int(account.followed.is_forced.sum()):
         notes.append(

@@ -132,14 +132,15 @@ class Procedures(display.Printable):
                 f"the grid costs {money(row.cost_if_left_on)}, with "
                 f"{money(row.loss_if_left_on)} lost in the hours in which it does harm"
             )
-        saving = ", or ".join(dict.fromkeys(map(money, (row.saving, row.annual_saving))))
-        saving += " a year"
+        saving, annual = money(row.saving), f"{money(row.annual_saving)} a year"
+        parts = f" ({self._made_of(row, money)})" * bool(self._made_of(row, money))
+        is_annual = annual.startswith(f"{saving} ")
         return {
             "Do": row.description,
             "Trigger": row.trigger,
             "Relieves": row.relieves,
-            "In use": f"{number(row.hours)} hours, in {counted(row.uses, 'spell')}",
-            "Saves": saving + f" ({self._made_of(row, money)})" * bool(self._made_of(row, money)),
+            "In use": f"{counted(round(row.hours), 'hour')}, in {counted(row.uses, 'spell')}",
+            "Saves": annual + parts if is_annual else f"{saving}{parts}, or {annual}",
             "Adds": f"{money(row.added_saving)} to what the others would save without it",
             "If left on": left_on,
         }
@@ -168,12 +169,18 @@ class Procedures(display.Printable):
             f"the schedule saves {self._money(self.foresight_saving)} with foresight."
         ]
 
-    def _parts(self) -> Sequence[str | pd.DataFrame]:
-        parts: list[str | pd.DataFrame] = [self._headline(), *self._without_foresight()]
+    def _lines(self, labels: Sequence[str]) -> list[str]:
+        lines = []
         for row in self.table.itertuples():
-            parts += [f"\nProcedure {row.Index}"]
-            parts += [
-                f"  {label:<12}{text}" for label, text in self._card(row, self._money).items()
-            ]
+            card = self._card(row, self._money)
+            lines += [f"Procedure {row.Index}", *(f"  {own:<12}{card[own]}" for own in labels)]
+        return lines
+
+    def _parts(self) -> Sequence[str | pd.DataFrame]:
         notes = (f"Note: {note}" for note in (*self.notes, *self.result.notes))
-        return [*parts, self._curve_cells(self._money), *notes]
+        cards = self._lines(["Do", "Trigger", "Saves"])
+        return [self._headline(), *self._without_foresight(), *cards, *notes]
+
+    def _background(self) -> Sequence[str]:
+        cards = self._lines(["Relieves", "In use", "Adds", "If left on"])
+        return ["", *cards, "", display.text_table(self._curve_cells(self._money))]

@@ -15,6 +15,10 @@ from pypsa_gets._studies.review.security import Security
 AC, N_MINUS_1 = "AC power flow", "N-1 security"
 
 
+def is_ac_check(answer: object) -> bool:
+    return isinstance(answer, Result) and hasattr(answer, "feasible")
+
+
 def verdict(check: Any) -> tuple[str, bool, str, str]:
     """The row of what `n_minus_1` or `ac.check` returned. A tuple is a row already."""
     if isinstance(check, tuple):
@@ -22,7 +26,7 @@ def verdict(check: Any) -> tuple[str, bool, str, str]:
         return name, passed, text, condition
     if isinstance(check, Security):
         return _of_security(check)
-    if not (isinstance(check, Result) and hasattr(check, "feasible")):
+    if not is_ac_check(check):
         raise InputError(
             f"`checks` takes what `n_minus_1` and `ac.check` return, not a {type(check).__name__}."
         )

@@ -34,6 +34,7 @@ from pypsa_gets._studies.technologies import with_only
 
 GRIDS = ("reconfigured", "untouched")
 NO_WORSE = "The reconfigured grid is no less secure than the untouched one."
+SAME_DISPATCH = "so it is shown with the reconfigured grid's dispatch."
 # Declarations and ratings judge a dispatch, so they may change between a solve and its check.
 _MAY_CHANGE = re.compile(r"Setting\..*|.*\.gets_.*|(Line|Transformer)\.s_(nom|max_pu)")
 
@@ -217,7 +218,7 @@ def security(
     same_dispatch = (
         "The untouched grid "
         f"{'cannot be operated within its limits' if was_tried else 'was not solved'}, "
-        "so it is shown with the reconfigured grid's dispatch."
+        f"{SAME_DISPATCH}"
     )
     every = pd.concat(overloads, ignore_index=True)
     named = _named(grid, outages, every)

@@ -37,9 +37,7 @@ class Candidates(Record):
     least: Floats  # the stiffness below which the action makes an island
     table: Matrix  # branches × columns
     sums: Floats
-    by_column: (
-        Matrix  # for `bound`: how each flow, then each element, moves with each column
-    )
+    by_column: Matrix  # for `bound`: how each flow, then each element, moves with each column
     columns: Matrix  # their reduced costs, and how far each can move down and up
     terms: Matrix  # by row: its price, its useful relief, its slack, and two stiffnesses
 
