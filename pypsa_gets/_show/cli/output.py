@@ -45,7 +45,7 @@ def configure(parser: argparse.ArgumentParser, table: str) -> Any:
     add_currency(output)
     output.add_argument("--json", action="store_true", help="print JSON in place of text")
     output.add_argument(
-        "--verbose", action="store_true", help="also print every setting and assumption"
+        "--verbose", action="store_true", help="also print every action, setting and assumption"
     )
     output.add_argument("--csv", type=Path, metavar="FILE", help=f"write the table of {table}")
     output.add_argument(

@@ -24,6 +24,7 @@ _APPRAISAL = {  # column: heading and decimals, of which money has none
     "npv": ("NPV", 0),
 }
 _CHANGES_SHOWN = 4
+_SHORT_CURVE = 4  # rows; a longer one is left to `describe`
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -107,7 +108,8 @@ class Placement(display.Printable):
         amount = number(self.saving, display.money_decimals(bare))
         verb = "saves" if len(self.devices) == 1 else "save"
         text = f"{counted(len(self.devices), 'device')} {verb} {amount}{share}"
-        text += f" in {self.years * 8760:,.6g} hours" * (abs(self.years - 1) > 0.01)
+        hours = f"{self.years * 8760:,.6g}"
+        text += f" in {hours} hour{'s' * (hours != '1')}" * (abs(self.years - 1) > 0.01)
         if self.potential and self.potential > 0:
             text += (
                 f", or {percent(self.saving / self.potential, 0)} of the saving found with all "
@@ -164,8 +166,11 @@ class Placement(display.Printable):
         chosen = self._device_cells()
         chosen.insert(0, "Device", list(self.curve.devices[len(self.devices)]))
         notes = (f"Note: {note}" for note in self.notes)
-        return [self._headline(), *self._figures(), *[chosen] * bool(len(chosen)), *notes]
+        tables = [chosen] * bool(len(chosen))
+        if len(self.curve) <= _SHORT_CURVE:
+            tables.append(self._cells(display.in_full(self.curve.cost[0])))
+        return [self._headline(), *self._figures(), *tables, *notes]
 
     def _background(self) -> Sequence[str]:
         curve = display.text_table(self._cells(display.in_full(self.curve.cost[0])))
-        return ["", curve, *filter(None, [self._financing])]
+        return [*filter(None, [self._financing, f"\n{curve}" * (len(self.curve) > _SHORT_CURVE)])]
