@@ -14,14 +14,15 @@ from benchmarks.security import secured
 
 COSTS = {"dlr": 1e6, "reconductoring": 10e6}  # for a line and a year
 SSSC_SIZES = {0.02: 1e6, 0.05: 2e6}
+_RUNS = [("DLR, conductors", None, 280), ("And SSSCs", {"sssc": SSSC_SIZES}, 600)]
 
 
 def texas(options: Namespace) -> None:
     if not options.texas:
         return print("Pass --texas.")
     cases.print_header(["Candidates", "Hours", "Devices", "Net", "Bound", "Gap", "Seconds", "GB"])
-    for label, sizes in (("DLR, conductors", None), ("And SSSCs", {"sssc": SSSC_SIZES})):
-        row, memory = cases.in_own_process(_placed, options, sizes)
+    for label, sizes, seconds in _RUNS:
+        row, memory = cases.in_own_process(_placed, options, sizes, options.seconds or seconds)
         cases.print_row(label, *row, f"{memory:.1f}")
 
 
@@ -35,8 +36,8 @@ def network(path: Path, hours: int | None = None) -> pypsa.Network:
     return secured(n, 0, 1.2)
 
 
-def _placed(options: Namespace, sizes: Any) -> list[str]:
+def _placed(options: Namespace, sizes: Any, seconds: float) -> list[str]:
     n, began = network(options.texas, options.hours), time.monotonic()
-    plan = gets.place(n, costs=COSTS, sizes=sizes, time_limit=options.seconds, progress=False)
+    plan = gets.place(n, costs=COSTS, sizes=sizes, time_limit=seconds, progress=False)
     figures = len(n.snapshots), len(plan.devices), plan.net_saving, plan.upper_bound
     return [*(f"{v:,.0f}" for v in figures), f"{plan.gap:.2%}", f"{time.monotonic() - began:.0f}"]

@@ -179,3 +179,24 @@ def test_the_search_gets_most_of_the_way_to_the_bound_in_few_trials(ieee_118, pg
         TopologySearch(solver, np.random.default_rng(seed)).run(Budget(trials=6000))
         shares.append((untouched - solver.cost) / (untouched - bound))
     assert np.mean(shares) > 0.975
+
+
+def test_an_updated_inverse_gives_the_costs_of_the_twin(pglib):
+    """With many limits binding on the intact grid, a trial inverts nothing."""
+    n = gets.read_matpower(pglib("case118_ieee"))
+    n.lpf()
+    n.lines["s_nom"] = 0.6 * n.lines_t.p0.iloc[0].abs() + 1
+    gets.add_load_shedding(n, 2000)
+    gets.add_line_switching(n)
+    gets.add_busbar_splitting(n, n.buses.index[:30])
+    opf, rng = opf_of(n), np.random.default_rng(0)
+    solver = HourSolver(opf)
+    solver.load(0)
+    for trial in range(12):
+        topology = random_topology(opf.grid, rng, trial % 3)
+        slow = twin_cost(opf, 0, topology)
+        assert solver.attempt(topology) == pytest.approx(slow, rel=1e-7)
+        if trial % 2 == 0 and slow < math.inf:
+            solver.keep()
+    assert solver.kernel.kept.size > 40
+    assert solver.failures == 0

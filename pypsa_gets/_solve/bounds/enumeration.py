@@ -171,7 +171,7 @@ class _Tree:
         """Solve a topology, and bound its cost with the action at each of some places."""
         self._budget.spend(len(places) / _BOUNDS_PER_TRIAL)
         if self._try(topology, math.inf):
-            return self._ranking.bounds(self._order[places])
+            return self._ranking.bounds(self._order[places], self.cutoff)
         return np.full(len(places), -np.inf if self._is_whole else np.inf)
 
     def _try_each(self, topology: Topology, places: Array, bounds: Array) -> None:
@@ -189,5 +189,5 @@ class _Tree:
         if cost < self.cutoff and self._grid.is_intact(0, topology):
             self.best, self.cutoff = topology, cost - noise(cost)
         if cost < cutoff == math.inf:
-            self._solver.keep()
+            self._solver.keep(spare=0)
         return cost < math.inf

@@ -119,10 +119,10 @@ class HourSolver:
         self._tried = topology, playbook, cost
         return cost
 
-    def keep(self) -> None:
-        """Make the last attempt the incumbent."""
+    def keep(self, spare: int = _SPARE_UPDATES) -> None:
+        """Make the last attempt the incumbent. Each `spare` update slows later ones a little."""
         k, (self.topology, self.playbook, self.cost) = self.kernel, self._tried
-        self._is_at_kept = k.updates.depth <= len(self.topology) * 1.2 + _SPARE_UPDATES
+        self._is_at_kept = k.updates.depth <= len(self.topology) * 1.2 + spare
         if not self._is_at_kept:
             pop_to(k.updates, 0)
             self._open(self.topology)

@@ -74,7 +74,8 @@ def _size_basis(k: Kernel, size: int) -> None:
     for basis in (k.basis, k.kept):
         _resize(basis, (size,), "row dual column low high")
         _resize(basis, (size, k.updates.width), "responses")
-    _resize(k, (size, size), "inverse tableau")
+        _resize(basis, (size, size), "inverse")
+    _resize(k, (size, size), "tableau")
     _resize(k, (max(size, len(k.updates.site)),), "by_row by_column order")
 
 

@@ -63,7 +63,7 @@ class Ranking:
             if taken[site] <= settings.tried_per_site:
                 yield self.listing.action(number)
 
-    def bounds(self, chosen: Array) -> Array:
+    def bounds(self, chosen: Array, enough: float = np.inf) -> Array:
         """For each of some listed actions, a cost that the incumbent cannot go below with it."""
         solver, found = self._solver, np.full(len(chosen), -np.inf)
         k, hour, grid = solver.kernel, solver.hour, solver.grid
@@ -77,8 +77,8 @@ class Ranking:
             return found
         record = self._prepared(rows, duals)
         if record.by_column.shape != shape:
-            record.by_column, record.columns = np.zeros(shape), np.zeros((3, shape[1]))
-        bound(k, record, chosen, rows, found)
+            record.by_column, record.columns = np.zeros(shape), np.zeros((4, shape[1]))
+        bound(k, record, chosen, rows, enough, found)
         # Opening a branch lifts its angle limit, which the bound takes to stay.
         lifted = hour.row_branch[k.pool.index[rows[cases == PROGRAM]]]
         found[np.isin(record.site[chosen], lifted) | np.isnan(found)] = -np.inf

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,6 +57,7 @@ class HourlySearch:
         targets: Array | None = None,
         patience: float = math.inf,
         weights: Array | None = None,
+        reached: Callable[[float], object] = float,
     ) -> None:
         """`targets` are costs that are good enough. A hint of one topology is for every hour.
 
@@ -82,7 +83,8 @@ class HourlySearch:
                 )
             others = [hint[t] for hint in hints if len(hint) == count]
             others = [*self._schedule[t - 1 : t], *others, *self._favourites()]
-            self._search.run(share, others, -math.inf if targets is None else targets[t], patience)
+            target = -math.inf if targets is None else targets[t]
+            self._search.run(share, others, target, patience, reached)
             self._note(t)
             self._wins[solver.topology] += 1
         best = dict(sorted(alike, key=lambda pair: -self.costs[pair[1]]))

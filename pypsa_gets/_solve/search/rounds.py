@@ -43,7 +43,8 @@ def search(
             return
         targets = problem.good_enough() if opf.has_independent_hours else None
         patience = _PATIENCE + opf.grid.ever_controllable.sum() ** 2 / 3
-        hours.run(budget, hints, targets, patience, _weights(opf, best, targets))
+        reached = problem.reach if opf.snapshots == 1 and apart is problem.opf else float
+        hours.run(budget, hints, targets, patience, _weights(opf, best, targets), reached)
         found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
         for text, count in hours.notes.items():
             problem.remark(text, count)

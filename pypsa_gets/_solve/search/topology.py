@@ -4,7 +4,7 @@ Every cost here is an exact solve on the kernel. The intact grid is the case of 
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -39,10 +39,12 @@ class TopologySearch:
         hints: Iterable[Topology] = (),
         target: float = -math.inf,
         patience: float = math.inf,
+        reached: Callable[[float], object] = float,
     ) -> None:
         """Until the budget is spent, the `target` is reached, or so many rounds in a row fail.
 
-        The best becomes the incumbent, without the actions that save nothing.
+        The best becomes the incumbent, without the actions that save nothing. `reached` is told
+        each new least cost.
         """
         solver, first, self._target = self.solver, self.solver.cost, target
         self.offer(hints, budget)
@@ -52,6 +54,7 @@ class TopologySearch:
         here = self._state()
         best = min(here, best, key=lambda state: state[0])
         valley, stale, stuck = best[0], 0, 0
+        reached(best[0])
         while stale < patience and best[0] > self._target and not budget.spent:
             is_restart = stuck >= SETTINGS.rounds_to_restart
             undone = self._ruin(budget, is_restart)
@@ -61,6 +64,7 @@ class TopologySearch:
             stale, stuck = stale + 1, stuck + 1
             if solver.cost < best[0] - noise(best[0]):
                 best, stale = self._state(), 0
+                reached(best[0])
             if is_restart or solver.cost < valley - 1e-3 * abs(first - valley):
                 valley, stuck = solver.cost, 0
             stake = min(first - best[0], 10 * (best[0] - target))

@@ -17,6 +17,7 @@ from pypsa_gets._solve.kernel.compiled.jit import Floats, entry, inner
 from pypsa_gets._solve.kernel.compiled.state import HUGE, Basis, Kernel
 
 _LEAST_PIVOT = 1e-6  # in a basis that is taken over
+_LEAST_UPDATED = 24  # a smaller basis is inverted as quickly
 
 
 @inner
@@ -81,7 +82,7 @@ def _move_column(k: Kernel, source: int, target: int) -> None:
 @inner
 def shrink(k: Kernel, p: int, i: int) -> None:
     """Let go of one marginal column and one binding row. The last of each take their places."""
-    b, inverse, last = k.basis, k.inverse, k.basis.size - 1
+    b, inverse, last = k.basis, k.basis.inverse, k.basis.size - 1
     for other in range(b.size):
         if other != p:
             add(inverse[other], -inverse[other, i] / inverse[p, i], inverse[p], b.size)
@@ -124,7 +125,7 @@ def _invert(k: Kernel) -> None:
         count = 0
         for other in range(size):
             if row_of[other] >= 0:
-                k.inverse[kept, count] = table[row_of[p], other]
+                b.inverse[kept, count] = table[row_of[p], other]
                 count += 1
         k.by_row[kept], k.position[b.column[p]] = b.row[row_of[p]], kept
         if kept < p:
@@ -133,6 +134,41 @@ def _invert(k: Kernel) -> None:
     for i in range(kept):
         b.row[i] = int(k.by_row[i])
     b.size = kept
+
+
+@inner
+def _update_inverse(k: Kernel, s: int) -> None:
+    """An update of the grid changes the rows of the intact grid by rank 1: Sherman-Morrison."""
+    b, u, pool = k.basis, k.updates, k.pool
+    moved, left, right, scale = k.by_row, k.by_column, k.tableau[0], 1.0
+    for i in range(b.size):
+        moved[i] = right[i] = 0.0
+        for term in range(pool.start[b.row[i]], pool.stop[b.row[i]]):
+            if pool.term_place[term] < u.width:
+                moved[i] += pool.term_weight[term] * u.response[s, pool.term_place[term]]
+    for p in range(b.size):
+        left[p], angle = dot(b.inverse[p], moved, b.size), b.responses[p, u.first_angle + s]
+        add(right, angle, b.inverse[p], b.size)
+        scale += angle * left[p]
+    for p in range(b.size):
+        add(b.inverse[p], -left[p] / scale, right, b.size)
+
+
+@inner
+def _is_inverse(k: Kernel) -> bool:
+    """Whether the inverse undoes the basis on one uneven vector, and is no nearly singular one."""
+    b, probe, image, row = k.basis, k.tableau[0], k.by_row, k.by_column
+    for p in range(b.size):
+        probe[p] = 1 + (p * 7919 % 101) / 101
+    for i in range(b.size):
+        entries(k, b.row[i], row)
+        image[i] = dot(row, probe, b.size)
+    for p in range(b.size):
+        own = b.inverse[p]
+        is_bounded = dot(own, own, b.size) * _LEAST_PIVOT**2 < 1
+        if not (is_bounded and abs(dot(own, image, b.size) - probe[p]) < 1e-9):
+            return False
+    return True
 
 
 @inner
@@ -153,7 +189,7 @@ def piece_cost(k: Kernel, column: int, one_end: float, other_end: float) -> floa
 @inner
 def find_duals(k: Kernel) -> None:
     """Let go of the rows whose duals are negative. Then price every column."""
-    b, inverse = k.basis, k.inverse
+    b, inverse = k.basis, k.basis.inverse
     while True:
         fill(b.dual, b.size, 0.0)
         for p in range(b.size):
@@ -211,19 +247,27 @@ def take_over(k: Kernel) -> None:
         k.lower[j], k.upper[j] = low, high
         k.step[j] = min(high - low, 1e4) / k.pieces if h.quadratic[j] > 0 else 0.0
     fill(k.other_inputs, len(k.other_inputs), 0.0)
+    depth, is_updated = u.depth, b.depth >= 0 and b.size >= _LEAST_UPDATED
+    for i in range(b.size):
+        is_updated &= k.pool.case[b.row[i]] < 0
+    for s in range(b.depth if b.depth >= 0 else depth, depth):
+        u.depth = s + 1
+        for p in range(b.size):
+            add_inputs(k, b.column[p], 1.0)
+            advance(u, b.responses[p], k.other_inputs, s)
+            add_inputs(k, b.column[p], -1.0)
+        if is_updated:
+            _update_inverse(k, s)
     for p in range(b.size):
         j = b.column[p]
         k.position[j] = p
         if b.depth < 0:
             find_response(k, p)
-        else:
-            add_inputs(k, j, 1.0)
-            advance(u, b.responses[p], k.other_inputs, b.depth)
-            add_inputs(k, j, -1.0)
         b.high[p] = piece_end(k, j, max(b.state[u.width + j], k.lower[j]), 1.0)
         b.low[p] = piece_end(k, j, b.high[p], -1.0)
     b.depth = u.depth
-    _invert(k)
+    if not (is_updated and _is_inverse(k)):
+        _invert(k)
 
 
 @inner
@@ -236,7 +280,7 @@ def find_marginal_columns(k: Kernel) -> float:
         k.by_row[i] = pool.bound[b.row[i]] - activity
     cost = h.offset
     for p in range(b.size):
-        change, j = dot(k.inverse[p], k.by_row, b.size), b.column[p]
+        change, j = dot(b.inverse[p], k.by_row, b.size), b.column[p]
         state[u.width + j] += change
         add(state, change, b.responses[p], u.first_angle + u.depth)
         value = state[u.width + j]
@@ -260,4 +304,5 @@ def copy_basis(k: Kernel, source: Basis, target: Basis) -> None:
             source.column[p],
         )
         k.pool.needed[source.row[p]] = k.pool.clock
+        copy(source.inverse[p], target.inverse[p], source.size)
         copy(source.responses[p], target.responses[p], u.first_angle + source.depth)

@@ -22,9 +22,8 @@ from pypsa_gets._solve.kernel.compiled.jit import Floats, Ints, Matrix, Record, 
 from pypsa_gets._solve.kernel.compiled.rows import case_flows, push_case
 from pypsa_gets._solve.kernel.compiled.state import SINGULAR, Kernel
 
-_PARTS = (
-    4  # of the table for each row: R′w, the flows of its case, and that case's last two updates
-)
+_PARTS = 4  # of the table for each row: R′w, its case's flows, and that case's last two updates
+_BISECTIONS = 6
 
 
 class Candidates(Record):
@@ -38,7 +37,7 @@ class Candidates(Record):
     table: Matrix  # branches × columns
     sums: Floats
     by_column: Matrix  # for `bound`: how each flow, then each element, moves with each column
-    columns: Matrix  # their reduced costs, and how far each can move down and up
+    columns: Matrix  # their reduced costs, how far each can move down and up, and what it injects
     terms: Matrix  # by row: its price, its useful relief, its slack, and two stiffnesses
 
 
@@ -173,6 +172,9 @@ def _tabulate_columns(k: Kernel, c: Candidates) -> tuple[int, float]:
         fill(k.other_inputs, len(k.other_inputs), 0.0)
         add_inputs(k, j, 1.0)
         respond(f, k.updates, k.other_inputs, k.weights)
+        c.columns[3, count] = 0.0
+        for island in range(len(f.references)):
+            c.columns[3, count] += k.weights[f.branches + island]
         for branch in range(f.branches):
             table[branch, count] = k.weights[branch]
         for element in range(len(f.element_branch)):
@@ -183,8 +185,34 @@ def _tabulate_columns(k: Kernel, c: Candidates) -> tuple[int, float]:
     return count, cost
 
 
+@inner
+def _least_change(c: Candidates, reduced: Floats, count: int, enough: float) -> float:
+    """Of the cost, if each column goes where it gains most.
+
+    Any price on the balance gives a bound, so bisection seeks a better one until that is `enough`.
+    """
+    down, up, injects = c.columns[1], c.columns[2], c.columns[3]
+    best, price, step = -math.inf, 0.0, 0.0
+    for attempt in range(_BISECTIONS):
+        change, surplus, size = 0.0, 0.0, 0.0
+        for j in range(count):
+            own, low, high = reduced[j] + price * injects[j], down[j], up[j]
+            move = low if own > 0 else high
+            change += own * move
+            surplus += injects[j] * move
+            size += abs(own)
+        best = max(best, change)
+        if best >= enough:
+            break
+        step = step / 2 if attempt else size / max(count, 1) / 2
+        price += math.copysign(step, surplus)
+    return best
+
+
 @entry
-def bound(k: Kernel, c: Candidates, chosen: Ints, rows: Ints, bounds: Floats) -> None:
+def bound(
+    k: Kernel, c: Candidates, chosen: Ints, rows: Ints, enough: float, bounds: Floats
+) -> None:
     """For each candidate, a cost that it cannot go below: the Lagrangian at the present duals.
 
     `rows` are the binding ones, by case, of the intact grid and of single outages alone. A
@@ -192,7 +220,7 @@ def bound(k: Kernel, c: Candidates, chosen: Ints, rows: Ints, bounds: Floats) ->
     """
     f, count, sums, table, cases = k.factors, len(rows), c.sums, c.by_column, k.pool.case
     duals, last, flows, one = c.terms[0], c.terms[3], sums[count:], sums[2 * count :]
-    reduced, down, up = k.heap_key, c.columns[1], c.columns[2]
+    reduced = k.heap_key
     _tabulate_all(k, c, rows)
     columns, cost = _tabulate_columns(k, c)
     for number in range(len(chosen)):
@@ -216,6 +244,4 @@ def bound(k: Kernel, c: Candidates, chosen: Ints, rows: Ints, bounds: Floats) ->
                 add(reduced, through, table[f.branches + element], columns)
             else:
                 add(reduced, through * f.element_sign[element], table[c.site[candidate]], columns)
-        for j in range(columns):
-            total += min(reduced[j] * down[j], reduced[j] * up[j])
-        bounds[number] = total
+        bounds[number] = total + _least_change(c, reduced, columns, enough - total)

@@ -108,7 +108,7 @@ def _ratio_test(k: Kernel, excess: float, place: int) -> int:
 @inner
 def _exchange(k: Kernel, p: int, column: int) -> None:
     """Make a column the marginal one at place p."""
-    b, pool, inverse, width = k.basis, k.pool, k.inverse, k.updates.width
+    b, pool, inverse, width = k.basis, k.pool, k.basis.inverse, k.updates.width
     b.column[p], k.position[column], own = column, p, k.by_column
     find_response(k, p)
     fill(own, b.size, 0.0)
@@ -128,7 +128,7 @@ def _exchange(k: Kernel, p: int, column: int) -> None:
 @inner
 def _pivot(k: Kernel, broken: int, excess: float) -> bool:
     """Mend a row of the pool, or the marginal column at −1 − `broken`. False if nothing can."""
-    b, inverse, size, width = k.basis, k.inverse, k.basis.size, k.updates.width
+    b, inverse, size, width = k.basis, k.basis.inverse, k.basis.size, k.updates.width
     fill(k.by_row, size, 0.0)
     if broken >= 0:
         p = size
@@ -166,7 +166,7 @@ def _worst(k: Kernel, seed: int) -> tuple[int, float]:
             p = -1 - broken
             value = state[k.updates.width + b.column[p]]
             excess = max(value - b.high[p], b.low[p] - value)
-            score = excess / math.sqrt(dot(k.inverse[p], k.inverse[p], b.size))
+            score = excess / math.sqrt(dot(b.inverse[p], b.inverse[p], b.size))
         else:
             start, stop = pool.start[broken], pool.stop[broken]
             value = sparse_dot(state, pool.term_place, pool.term_weight, start, stop)

@@ -180,6 +180,7 @@ class Basis(Record):
     column: Ints
     low: Floats  # the ends of each marginal column's linear piece
     high: Floats
+    inverse: Matrix  # marginal columns × binding rows
     responses: Matrix  # of the state to each marginal column
     state: Floats
     inputs: Floats
@@ -198,7 +199,6 @@ class Kernel(Record):
     breaker_limit: Floats  # by site
     pivots: int
     pieces: float  # into which a quadratic cost's range is cut
-    inverse: Matrix  # marginal columns × binding rows
     tableau: Matrix
     # By column.
     lower: Floats
