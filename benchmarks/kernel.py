@@ -56,10 +56,15 @@ def texas(options: Namespace) -> None:
         print("Needs --texas.")
         return
     chosen = np.flatnonzero(np.arange(8760) // 168 % options.every == 0)
-    cases.print_header(["Hours", "Actions an hour", *_COLUMNS, "GB"])
+    cases.print_header(
+        ["Hours", "Actions an hour", *_COLUMNS, "GB", "Saving in production", "Saving in shed load"]
+    )
     for actions, seconds in ((0, None), (3, (options.seconds or 285) * len(chosen) / 8760)):
         result, memory = cases.in_own_process(_texas, options.texas, chosen, actions, seconds)
-        cases.print_row(f"{len(chosen):,}", actions, *_figures(result), f"{memory:.1f}")
+        savings = (
+            f"{own:,.0f}" for own in (result.saving_from_production, result.saving_from_shedding)
+        )
+        cases.print_row(f"{len(chosen):,}", actions, *_figures(result), f"{memory:.1f}", *savings)
 
 
 def _texas(path: Path, chosen: np.ndarray, actions: int, seconds: float | None) -> gets.Result:

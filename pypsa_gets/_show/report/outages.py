@@ -107,7 +107,7 @@ def check(
         checked, sentences = own[-1], ["These figures are those of the check that was asked for."]
     else:
         checked, sentences = _checked(operation, options if is_changed else None)
-    cells, blocks = checked._cells(), []
+    cells, blocks = checked._cells(is_changed), []
     remarks = [note for note in checked.notes if not note.endswith(SAME_DISPATCH)]
     heading = "Untouched → reconfigured:"
     if len(remarks) < len(checked.notes):
@@ -119,7 +119,7 @@ def check(
             blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
         blocks += [page.paragraph(heading, "aside"), page.table(cells, 4)]
     else:
-        blocks.append(page.table(cells.drop(columns="Worse").replace(".* → ", "", regex=True), 4))
+        blocks.append(page.table(cells, 4))
     if is_changed and len(harmed := _most_harmed(checked.overloads, Namer(operation.n))):
         heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
         blocks += [heading, page.table(harmed)]

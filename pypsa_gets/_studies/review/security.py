@@ -90,30 +90,36 @@ class Security(display.Printable):
             f"{where * (len(self.table) > 1)}."
         )
 
-    def _cells(self) -> pd.DataFrame:
+    def _cells(self, is_paired: bool = True) -> pd.DataFrame:
         table = self.table
 
         def change(column: str, spell: Any) -> list[str]:
             pairs = zip(table[f"{column}_untouched"], table[column], strict=True)
-            return [f"{spell(before)} → {spell(after)}" for before, after in pairs]
+            return [f"{spell(before)} → " * is_paired + spell(after) for before, after in pairs]
 
         cells = {
             "Snapshot": list(map(display.moment, table.index)),
             "Outages that overload": change("overloading", number),
             "Outages that island": change("islanding", number),
             "Worst loading": change("worst_loading", lambda share: percent(share, 0)),
-            "Worse": np.where(table.worse, "yes", "no"),
         }
+        if is_paired:
+            cells["Worse"] = list(np.where(table.worse, "yes", "no"))
         return pd.DataFrame(cells)
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
-        heading = f"{self._verdict()} Untouched → reconfigured:"
+        heading, remarks = f"{self._verdict()} Untouched → reconfigured:", self.notes
+        figures = self.table.drop(columns="worse").to_numpy(float)
+        is_unsolved = any(note.endswith(SAME_DISPATCH) for note in remarks)
+        if is_one_grid := is_unsolved and np.allclose(*np.hsplit(figures, 2)):
+            heading = "After each outage in turn:"
+            remarks = tuple(note for note in remarks if not note.endswith(SAME_DISPATCH))
         notes = [
             *["The solve allowed the overloads, and paid for them."] * self.overloads_are_priced,
             *[f"{number(self.load_shed, 1)} MWh of load are shed."] * (self.load_shed > 1e-6),
-            *self.notes,
+            *remarks,
         ]
-        return [heading, self._cells(), *(f"Note: {note}" for note in notes)]
+        return [heading, self._cells(not is_one_grid), *(f"Note: {note}" for note in notes)]
 
 
 @checked
