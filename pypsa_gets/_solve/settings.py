@@ -19,7 +19,7 @@ class Settings:
     further_searches: int = 8
 
     # A step of the descent ranks about so many candidates, at most so many of them at one site.
-    ranked_at_once: int = 4000
+    ranked_at_once: int = 16_000
     ranked_per_site: int = 192
     listed_per_site: int = 8192  # a substation with more splits offers a sample of them
     listed_in_all: int = 150_000

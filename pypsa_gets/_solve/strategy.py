@@ -40,6 +40,11 @@ def improve(problem: Problem, budget: Budget, hints: Sequence[Schedule] = ()) ->
     if budget.size == math.inf:
         budget = budget.with_trials(default_trials(opf, opf.snapshots))
     allowance = budget.trials
+    is_discrete = opf.has_directed_devices or grid.can_ever_switch or opf.program.integer.any()
+    if opf.has_decisions and not (is_discrete or budget.stop.requested):
+        _start_devices(problem, budget)  # a linear program, which is its own bound
+        if problem.proven:
+            return
     relax(problem, budget)
     if problem.proven or budget.stop.requested or not opf.has_decisions:
         return

@@ -13,7 +13,7 @@ from oracles.twin import twin_cost
 
 import pypsa_gets as gets
 from pypsa_gets._grid.flows.power_flow import PowerFlow
-from pypsa_gets._grid.topology.actions import UNTOUCHED
+from pypsa_gets._grid.topology.actions import UNTOUCHED, Action
 from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.dispatch.whole import WholeLP
 from pypsa_gets._solve.kernel import factorise
@@ -200,3 +200,14 @@ def test_an_updated_inverse_gives_the_costs_of_the_twin(pglib):
             solver.keep()
     assert solver.kernel.kept.size > 40
     assert solver.failures == 0
+
+
+def test_a_trial_that_needs_a_larger_stack_leaves_the_incumbent_congested(ieee_118):
+    """The search stops at an incumbent without prices."""
+    solver = HourSolver(ieee_118.opf)
+    solver.load(0)
+    solver.move_to(UNTOUCHED)
+    kernel = solver.kernel
+    solver.attempt(frozenset(map(Action, range(150))))
+    assert solver.kernel is not kernel
+    assert solver.is_congested

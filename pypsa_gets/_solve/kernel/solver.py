@@ -294,7 +294,8 @@ class HourSolver:
         self._allocate(depth)
         self._use(old.factors)
         workspace.fit_columns(self.kernel, len(self.hour.cost))
-        self.kernel.hour = self.hour
+        self.kernel.hour, size = self.hour, self.kernel.kept.size
+        self.kernel.kept.dual[:size] = old.kept.dual[:size]
         self._open(topology)
         self.topology, self._depth = topology, self.kernel.updates.depth
 

@@ -140,6 +140,9 @@ class Benders:
             net = self._most - self._add(values, cut) - float(self.rules.cost @ values)
             if net > reached:
                 centre, reached = values, net
+        # Rounded, that point is a fair plan, in case the time leaves no other.
+        if self.allows(plan := self.menu.plan(centre)) and not effort.stop.requested:
+            self.visit(plan)
 
     def step(self, rows: Sequence[Row], best: Plan | None, gap: float, effort: Budget) -> bool:
         """Visit the master's best plan within some rows. False if none promises to beat `best`.
