@@ -197,13 +197,13 @@ class Checker:
             elif not outage.branches and len(cases) == 1:
                 units.append(number)
                 continue
-            for stage, own in cases:
-                if len(cut_off := self.cut_off(outage, own)):
+            for stage, taken in cases:
+                if len(cut_off := self.cut_off(outage, taken)):
                     islands[number] = cut_off
                 else:
-                    numbers, after = np.array([number]), self.flows(outage, own)[None]
+                    numbers, after = np.array([number]), self.flows(outage, taken)[None]
                     note(numbers, stage, after, limits[stage] * remaining(grid, outage))
-                    note_sides(numbers, stage, after, own)
+                    note_sides(numbers, stage, after, taken)
         for numbers, lost, share, after in self._flows_after(singles):
             note_sides(numbers, LONG, after, NO_REMEDY)
             partly = np.flatnonzero(share < 1)  # what is left of such a branch has its own limit

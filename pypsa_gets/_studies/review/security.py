@@ -109,9 +109,9 @@ class Security(display.Printable):
 
     def _parts(self) -> Sequence[str | pd.DataFrame]:
         heading, remarks = f"{self._verdict()} Untouched → reconfigured:", self.notes
-        figures = self.table.drop(columns="worse").to_numpy(float)
+        own, before = np.hsplit(self.table.drop(columns="worse").to_numpy(float), 2)
         is_unsolved = any(note.endswith(SAME_DISPATCH) for note in remarks)
-        if is_one_grid := is_unsolved and np.allclose(*np.hsplit(figures, 2)):
+        if is_one_grid := is_unsolved and np.allclose(own, before):
             heading = "After each outage in turn:"
             remarks = tuple(note for note in remarks if not note.endswith(SAME_DISPATCH))
         notes = [
