@@ -156,7 +156,9 @@ def maps(n: pypsa.Network, result: Result) -> str:
     snapshot = saving.idxmax() if len(saving) else None
     which = " in the snapshot with the largest saving" * (len(saving) > 1)
     is_secure = has_contingencies(n) and schema.settings(n).get("physics", "dc") == "dc"
-    what = "Each branch's worst loading, intact or after any outage," if is_secure else "Loadings"
+    what = "Branch loadings"
+    if is_secure:
+        what = "Each branch's worst loading, intact or after any outage,"
     text = (
         f"{(what + which).removesuffix(',')}. The left map shows what the same dispatch would do "
         "without the technologies."
