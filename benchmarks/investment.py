@@ -14,7 +14,7 @@ from benchmarks.security import secured
 
 COSTS = {"dlr": 1e6, "reconductoring": 10e6}  # for a line and a year
 SSSC_SIZES = {0.02: 1e6, 0.05: 2e6}
-_RUNS = [("DLR, conductors", None, 280), ("And SSSCs", {"sssc": SSSC_SIZES}, 600)]
+_RUNS = [("DLR, conductors", None, 280), ("And SSSCs", {"sssc": SSSC_SIZES}, 450)]
 
 
 def texas(options: Namespace) -> None:
