@@ -142,7 +142,8 @@ def test_procedures_on_the_built_grid_add_to_the_plan(tmp_path):
     gets.write_report(path := tmp_path / "page.html", [plan, book], currency="$", solve=False)
     findings = text_of(path).partition("What to build")[0]
     for words in (
-        "saves $7.88 M a year. All of it is production cost.",
+        "saves $900 in the hour studied. All of it is production cost.",
+        "Scaled to a year, it saves $7.88 M.",
         "pays back in 4.0 years",
         "saves $1,500 in the hour studied",
         "Together they save $2,400 in the hour studied",

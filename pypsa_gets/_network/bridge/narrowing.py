@@ -40,7 +40,7 @@ def narrowed(
 
 
 def _rows(frame: pd.DataFrame, snapshots: pd.Index) -> pd.DataFrame:
-    return frame[frame.index.isin(snapshots)]
+    return frame.take(frame.index.isin(snapshots).nonzero()[0])
 
 
 def _merged(
