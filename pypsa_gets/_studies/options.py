@@ -16,6 +16,8 @@ from pypsa_gets._network.calls.optimize import optimize, options_of
 from pypsa_gets._network.calls.windows import WINDOW_VARIABLES, Builder
 from pypsa_gets._solve.point import Options
 
+HOURS_A_YEAR = 8760
+
 
 def refuse_checkpoint(options: Mapping[str, Any]) -> None:
     if options.get("checkpoint") is not None:

@@ -15,6 +15,7 @@ from pypsa_gets._network.results.display import counted, number, percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.result import PENALTIES, PRODUCTION, SHEDDING, Result
 from pypsa_gets._show.money import Money, joined
+from pypsa_gets._show.report.payback import duration, payback_years
 from pypsa_gets._studies.benefits.result import Benefits
 from pypsa_gets._studies.comparison.result import UNTOUCHED_LABEL, Comparison
 from pypsa_gets._studies.investment.placement import Placement
@@ -187,28 +188,6 @@ def benefits(study: Benefits, money: Money) -> Finding:
     elif study.results[grid] is not result:
         sentences.append("The technologies were not found to lower it.")
     return Finding(_text(*sentences), advice)
-
-
-def payback_years(placed: Placement) -> float:
-    """Of the whole plan: its capital over its annual saving less its upkeep. NaN if not known."""
-    devices = placed.devices
-    has_capital = devices.capital > 0
-    if not has_capital.any() or not np.isfinite(devices.payback_years[has_capital]).all():
-        return math.nan
-    upkeep = (devices.annual_saving - devices.capital / devices.payback_years).where(
-        has_capital, devices.annual_cost
-    )
-    income = placed.saving / placed.years - upkeep.sum()
-    return float(devices.capital.sum() / income) if income > 0 else math.nan
-
-
-def duration(years: float) -> str:
-    if not math.isfinite(years):
-        return "never" if years > 0 else "–"
-    for count, unit in ((365 * years, "day"), (12 * years, "month")):
-        if count <= (60 if unit == "day" else 23):
-            return counted(math.ceil(count), unit)
-    return f"{years:,.1f} years"
 
 
 def placement(placed: Placement, money: Money) -> Finding:

@@ -112,14 +112,13 @@ def check(
     heading = "Untouched → reconfigured:"
     if len(remarks) < len(checked.notes):
         heading = "The same dispatch without the actions and series devices → with them:"
-    else:
-        sentences += [checked._verdict(), "Each grid has its own dispatch."] * is_changed
-    if is_changed:
-        if len(cells) > 1 and len(remarks) == len(checked.notes):
+    elif is_changed:
+        sentences += [checked._verdict(), "Each grid has its own dispatch."]
+        if len(cells) > 1:
             blocks.append(page.picture("Worst loadings", lambda ax: plot.security(checked, ax=ax)))
-        blocks += [page.paragraph(heading, "aside"), page.table(cells, 4)]
-    else:
-        blocks.append(page.table(cells, 4))
+    if is_changed:
+        blocks.append(page.paragraph(heading, "aside"))
+    blocks.append(page.table(cells, 4))
     if is_changed and len(harmed := _most_harmed(checked.overloads, Namer(operation.n))):
         heading = page.paragraph("The overloads that grow most, at their worst:", "aside")
         blocks += [heading, page.table(harmed)]

@@ -9,7 +9,7 @@ from pypsa_gets._model.technologies import BY_KEY
 from pypsa_gets._network.results.display import percent
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._show.money import Money
-from pypsa_gets._show.report import findings, page
+from pypsa_gets._show.report import page, payback
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.investment.ranking import LEADERS
 
@@ -27,9 +27,9 @@ def opening(placed: Placement, money: Money) -> list[str]:
     if size:
         net = f", or {money(placed.net_saving)} after its costs" * bool(has_costs)
         figures.insert(0, ("Saving", money(placed.saving * scale), period + net))
-    if math.isfinite(years := findings.payback_years(placed)):
+    if math.isfinite(years := payback.payback_years(placed)):
         capital = money(placed.devices.capital.sum())
-        figures.append(("Payback", findings.duration(years), f"on {capital} of capital"))
+        figures.append(("Payback", payback.duration(years), f"on {capital} of capital"))
     if math.isfinite(placed.gap):
         most = money(placed.upper_bound * placed.years * scale)
         limit = (
@@ -51,7 +51,7 @@ def opening(placed: Placement, money: Money) -> list[str]:
         curve = curve.drop(columns="Annual saving", errors="ignore")
     appraisal = placed._device_cells(money).rename(columns={"Payback, years": "Payback"})
     if "Payback" in appraisal:
-        appraisal["Payback"] = placed.devices.payback_years.map(findings.duration)
+        appraisal["Payback"] = placed.devices.payback_years.map(payback.duration)
     where = page.section(
         "Where to install",
         page.table(chosen.join(appraisal), 20) if size else "",

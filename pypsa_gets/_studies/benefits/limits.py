@@ -8,8 +8,8 @@ from pypsa_gets._grid.tables import network
 from pypsa_gets._network.results.names import Namer
 from pypsa_gets._network.results.rents import INTACT_LIMITS, RATING
 from pypsa_gets._network.results.result import Result
+from pypsa_gets._studies.options import HOURS_A_YEAR
 
-HOURS_A_YEAR = 8760
 _KEY = ["component", "name", "outage_component", "outage", "limit"]
 COLUMNS = ["grid", *_KEY[:4], "hours", "mean_price", "rent", "annual_rent", "limit", "trips"]
 

@@ -33,9 +33,8 @@ from pypsa_gets._studies.investment.operation import System
 from pypsa_gets._studies.investment.placement import Placement
 from pypsa_gets._studies.investment.ranking import ranking
 from pypsa_gets._studies.investment.selection import Selection
+from pypsa_gets._studies.options import HOURS_A_YEAR
 from pypsa_gets._studies.technologies import Device
-
-HOURS_A_YEAR = 8760
 
 
 @checked

@@ -12,6 +12,7 @@ from pypsa_gets._errors import InputError, listing
 from pypsa_gets._network.results import display
 from pypsa_gets._network.results.display import counted, number, percent
 from pypsa_gets._network.results.result import Result
+from pypsa_gets._studies.options import HOURS_A_YEAR
 
 _TABLES = ("curve", "devices", "ranking")
 _APPRAISAL = {  # column: heading and decimals, of which money has none
@@ -108,7 +109,7 @@ class Placement(display.Printable):
         amount = number(self.saving, display.money_decimals(bare))
         verb = "saves" if len(self.devices) == 1 else "save"
         text = f"{counted(len(self.devices), 'device')} {verb} {amount}{share}"
-        hours = f"{self.years * 8760:,.6g}"
+        hours = f"{self.years * HOURS_A_YEAR:,.6g}"
         text += f" in {hours} hour{'s' * (hours != '1')}" * (abs(self.years - 1) > 0.01)
         if self.potential and self.potential > 0:
             text += (
@@ -172,5 +173,7 @@ class Placement(display.Printable):
         return [self._headline(), *self._figures(), *tables, *notes]
 
     def _background(self) -> Sequence[str]:
-        curve = display.text_table(self._cells(display.in_full(self.curve.cost[0])))
-        return [*filter(None, [self._financing, f"\n{curve}" * (len(self.curve) > _SHORT_CURVE)])]
+        texts = [self._financing] if self._financing else []
+        if len(self.curve) > _SHORT_CURVE:
+            texts += ["", display.text_table(self._cells(display.in_full(self.curve.cost[0])))]
+        return texts

@@ -21,15 +21,13 @@ from pypsa_gets._network.calls.windows import Builder
 from pypsa_gets._network.results.result import Result
 from pypsa_gets._network.results.summary import summarise
 from pypsa_gets._network.results.write import write_point
-from pypsa_gets._studies.options import refuse_checkpoint, refuse_unbuilt
+from pypsa_gets._studies.options import HOURS_A_YEAR, refuse_checkpoint, refuse_unbuilt
 from pypsa_gets._studies.procedures import notes
 from pypsa_gets._studies.procedures.account import Account, Calendar
 from pypsa_gets._studies.procedures.method import Found, find
 from pypsa_gets._studies.procedures.operation import table_is_exact
 from pypsa_gets._studies.procedures.result import Procedures
 from pypsa_gets._studies.procedures.triggers import held_out
-
-_HOURS_A_YEAR = 8760
 
 
 @checked
@@ -105,7 +103,7 @@ def _calendar(n: pypsa.Network, snapshots: pd.Index) -> tuple[Calendar, str]:
     weights = network.cost_weights(n, snapshots, model.by_period(n))
     is_out, unit = held_out(snapshots, weightings.stores.to_numpy(float))
     hours = weightings.generators.to_numpy(float)
-    return Calendar(hours, weights, float(weights.sum()) / _HOURS_A_YEAR, is_out), unit
+    return Calendar(hours, weights, float(weights.sum()) / HOURS_A_YEAR, is_out), unit
 
 
 def _answer(
