@@ -22,6 +22,7 @@ from numba.core.typing.templates import AttributeTemplate
 from numba.np.arrayobj import populate_array
 
 from pypsa_gets._arrays import Array
+from pypsa_gets._solve.kernel.compiled.inner_code import InnerCompiler
 
 Floats = Annotated[Array, np.float64, 1]
 Ints = Annotated[Array, np.int64, 1]
@@ -58,7 +59,7 @@ def cache_folder() -> Path:
 
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return _compiled(function, is_entry=False)
+    return _compiled(function, no_cpython_wrapper=True, pipeline_class=InnerCompiler)
 
 
 def entry(function: Function) -> Function:
@@ -66,7 +67,7 @@ def entry(function: Function) -> Function:
     config: Any = numba.config
     before, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder())
     try:
-        return _compiled(function, is_entry=True)
+        return _compiled(function, cache=True)
     finally:
         config.CACHE_DIR = before
 
@@ -77,12 +78,11 @@ def signature(compiled: Any) -> tuple[Any, ...]:
     return tuple(_numba_type(hint) for name, hint in hints.items() if name != "return")
 
 
-def _compiled(function: Function, is_entry: bool) -> Function:
-    options = {"_nrt": False, "no_cfunc_wrapper": True, "no_cpython_wrapper": not is_entry}
-    jit: Any = numba.njit
-    compiled = jit(cache=is_entry, error_model="numpy", fastmath=_REORDERING, **options)(function)
+def _compiled(function: Function, **options: Any) -> Function:
+    options |= {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy"}
+    compiled = numba.njit(fastmath=_REORDERING, **options)(function)
     if compiled is not function:  # which it is under NUMBA_DISABLE_JIT
-        FUNCTIONS.append((compiled, is_entry))
+        FUNCTIONS.append((compiled, "cache" in options))
     return cast(Function, compiled)
 
 

@@ -247,8 +247,8 @@ def screen_outages(k: Kernel, is_thorough: bool) -> bool:
     return len(k.cases.apart) == 0 or (k.found > 0 and not is_thorough) or _screen_apart(k)
 
 
-@entry
-def pool_found(k: Kernel) -> int:
+@inner
+def _pool_found(k: Kernel) -> int:
     """Make rows of what was found."""
     pool = k.pool
     if pool.count + k.found > len(pool.case):
@@ -282,4 +282,4 @@ def screen(k: Kernel, outages_alone: bool) -> int:
         screen_intact(k)
     if k.found == 0 and not screen_outages(k, outages_alone):
         return ISLAND
-    return pool_found(k)
+    return _pool_found(k)
