@@ -146,7 +146,7 @@ class Opf:
             or (ranges.guessed_injection & grid.may_move).any()
         )
 
-    @property
+    @cached_property
     def carries_power(self) -> Array:
         """By element: whether it is a branch end, or can inject anything."""
         low, high = self.ranges.injection

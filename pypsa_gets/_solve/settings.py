@@ -32,13 +32,14 @@ class Settings:
     remedies_tried: int = 12
     # Each ranking draws two numbers between these: the share of a flow whose relief counts, and the
     # price of a new excess as a share of the mean price of congestion.
-    relief: tuple[float, float] = (0.01, 0.6)
+    relief: tuple[float, float] = (0.002, 0.6)
     caution: tuple[float, float] = (0.03, 5.0)
     curative_caution: tuple[float, float] = (0.05, 1.0)
 
     # A round undoes up to so many actions, or with this chance forces one, and descends again.
     most_undone: int = 6
     forcing: float = 0.3
+    least_recovery: float = 0.08  # of what the undoing cost, that a step must win back
     # A worse topology is accepted as in annealing, at this share of the saving, or of what is left
     # to save, for each action.
     temperature: float = 0.15

@@ -32,6 +32,7 @@ class TopologySearch:
         self._needs_check = self.rules.min_branches_per_busbar > 1
         self._most = math.inf if self.rules.max_actions is None else self.rules.max_actions
         self._target = -math.inf
+        self._before_ruin = math.inf  # the cost that a round must get back to
 
     def run(
         self,
@@ -57,6 +58,7 @@ class TopologySearch:
         reached(best[0])
         while stale < patience and best[0] > self._target and not budget.spent:
             is_restart = stuck >= SETTINGS.rounds_to_restart
+            self._before_ruin = math.inf if is_restart else here[0]
             undone = self._ruin(budget, is_restart)
             if is_restart:
                 self._aim_at_short_term(budget)
@@ -73,6 +75,7 @@ class TopologySearch:
                 here = self._state()
             else:
                 self._go_to(here)
+        self._before_ruin = math.inf
         self._go_to(best)
         self.prune()
 
@@ -132,41 +135,44 @@ class TopologySearch:
 
     def _descend(self, budget: Budget, tabu: Collection[Action] = ()) -> None:
         """`tabu` actions wait until no other pays."""
-        origin = self.solver.topology
+        origin, skipped = self.solver.topology, set(tabu)
         while self.solver.cost > self._target and not budget.spent:
             if not self.solver.is_congested:  # so no topology costs less
                 self._target = self.solver.cost
                 return
-            if self._can_switch and (self._add(budget, tabu) or self._adjust(budget, origin)):
+            if self._can_switch and (self._add(budget, skipped) or self._adjust(budget, origin)):
                 continue
-            origin = self.solver.topology
+            origin, skipped = self.solver.topology, set()
             if not (self.cure(budget) or (tabu and self._put_back(tabu, budget))):
                 return
             tabu = ()
 
-    def _add(self, budget: Budget, tabu: Collection[Action]) -> bool:
-        """Where actions are scarce take the best of those tried, and else each that pays."""
+    def _add(self, budget: Budget, skipped: set[Action]) -> bool:
+        """Take the best of the actions tried, or each that pays. Those that fail are `skipped`.
+
+        The two ways find other valleys, so they take turns unless actions are scarce.
+        """
         solver, best, failures, first = self.solver, None, 0.0, self.solver.cost
-        cutoff, is_scarce = first - self._least_gain(), self._most < 10
-        sites: set[int] = set()
-        # A hasty step finds other valleys than a thorough one.
-        failures += SETTINGS.failures * 0.75 * (not is_scarce and self.rng.random() < 0.5)
+        cutoff, sites = first - self._least_gain(), set[int]()
+        takes_best = self._most < 10 or self.rng.random() < 0.5
+        patience = SETTINGS.failures * (1.0 if self._most < 10 else self.rng.uniform(0.25, 1.0))
         for number, action in enumerate(self.ranked()):
             budget.spend(1 if number else SETTINGS.ranking_trials)
-            if failures >= SETTINGS.failures or budget.spent:
+            if failures >= patience or budget.spent:
                 break
-            if action in tabu or action.site in sites:
+            if action in skipped or action.site in sites:
                 continue
             topology = solver.topology | {action}
             cost = solver.attempt(topology, cutoff)
             if cost == math.inf or not self._is_allowed(topology):
                 failures += 0.2 if solver.made_island else 1
-            elif is_scarce:
+                skipped.update([action] * (best is None))
+            elif takes_best:
                 best, cutoff, failures = topology, cost - noise(cost), failures + 1
             else:
                 solver.keep()
                 sites.add(action.site)
-                cutoff, failures = cost - self._least_gain(), SETTINGS.failures / 2
+                cutoff, failures = cost - self._least_gain(), patience / 2
                 if cost <= self._target or self.rules.actions(topology) >= self._most:
                     break
         return (best is not None and solver.move_to(best)) or solver.cost < first
@@ -248,8 +254,10 @@ class TopologySearch:
         return sorted(changed_sites(self.rules.start, self.solver.topology))
 
     def _least_gain(self) -> float:
+        """A round that would need many small steps to get back to its start ends early."""
         cost = self.solver.cost
-        return max(noise(cost), 1e-4 * min(cost - self._target, 0.1 * abs(cost)))
+        left, behind = min(cost - self._target, 0.1 * abs(cost)), cost - self._before_ruin
+        return max(noise(cost), 1e-4 * left, SETTINGS.least_recovery * behind)
 
     def _is_allowed(self, topology: Topology) -> bool:
         """The kernel has ruled out islands already."""
