@@ -187,3 +187,15 @@ def variable_label_count(model: Any) -> int:
 
 def constraint_label_count(model: Any) -> int:
     return int(_get(model, "_cCounter", "linopy"))
+
+
+@contextmanager
+def without_constraints(model: Any, is_hidden: Callable[[str], object]) -> Iterator[list[Any]]:
+    """Hide some of a model's constraints by their names, and yield those."""
+    present = _get(model.constraints, "data", "linopy")
+    everything = dict(present)
+    try:
+        yield [present.pop(name) for name in everything if is_hidden(name)]
+    finally:
+        present.clear()
+        present.update(everything)

@@ -8,7 +8,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.topology.actions import Topology
 
-_SOLVED_AT_ONCE = 64
+_SOLVED_AT_ONCE = 16
 
 
 class PowerFlow:
@@ -48,19 +48,20 @@ class PowerFlow:
         )
 
     def solve(self, injection: Array, shift: Array) -> tuple[Array, Array]:
-        """Angles by node and flows by branch, for injections by node, or for a row of them each."""
-        angles = self._factors.solve((injection + self._incidence @ (self.admittance * shift)).T).T
-        start, end = self.wiring.ends.T
-        return angles, self.admittance * (angles[..., start] - angles[..., end] - shift)
+        """Angles by node and flows by branch, for injections by node."""
+        angles = self._factors.solve(injection + self._incidence @ (self.admittance * shift))
+        return angles, self.admittance * (np.subtract(*angles[self.wiring.ends.T]) - shift)
 
-    def response_to(self, branches: Array) -> Array:
-        """Some branches × all: how the flows change with a degree of offset on each of those."""
-        response = np.empty((len(branches), len(self.admittance)))
-        for first in range(0, len(branches), _SOLVED_AT_ONCE):
-            some = branches[first : first + _SOLVED_AT_ONCE]
-            power, case = np.zeros((len(some), self.wiring.nodes)), np.arange(len(some))
-            power[case, self.wiring.ends[some, 0]] += self.admittance[some]
-            power[case, self.wiring.ends[some, 1]] -= self.admittance[some]
-            response[first + case] = self.solve(power, 0 * self.admittance)[1]
-        response[np.arange(len(branches)), branches] -= self.admittance[branches]
-        return response
+    def transfers(self, sources: Array, sinks: Array | None = None) -> Array:
+        """Sources × branches: the flows of one MW from each node to its sink, or its reference."""
+        flows, (start, end) = np.empty((len(sources), len(self.admittance))), self.wiring.ends.T
+        for first in range(0, len(sources), _SOLVED_AT_ONCE):
+            some = slice(first, first + _SOLVED_AT_ONCE)
+            power = np.zeros((len(sources[some]), self.wiring.nodes))
+            power[np.arange(len(power)), sources[some]] = 1.0
+            if sinks is not None:
+                power[np.arange(len(power)), sinks[some]] -= 1.0
+            angles = self._factors.solve(power.T).T
+            np.subtract(angles.take(start, axis=1), angles.take(end, axis=1), out=flows[some])
+            flows[some] *= self.admittance
+        return flows

@@ -14,7 +14,7 @@ from linopy import constants
 from pypsa import consistency
 
 from pypsa_gets import _private_api
-from pypsa_gets._arrays import Array
+from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._errors import InfeasibleError, InputError, listing
 from pypsa_gets._grid.tables import network, plausibility, schema
 from pypsa_gets._grid.tables.ports import MULTI_PORTS, ONE_PORTS, port_table
@@ -208,7 +208,12 @@ def assign(n: pypsa.Network, primal: Array, dual: Array, objective: float, all_d
     fill_results(n, snapshots, 0.0)  # what an earlier solve left, this one may not overwrite
     with _written_afresh(n):
         n.optimize.assign_solution()
-        n.optimize.assign_duals(all_duals)
+        # PyPSA would merge the prices of each group of buses into the table, column by column.
+        with _private_api.without_constraints(n.model, BALANCE.fullmatch) as balances:
+            n.optimize.assign_duals(all_duals)
+        if balances:
+            rows = np.max([labels(own, model_snapshots(n), n.buses.index) for own in balances], 0)
+            write_table(n, "Bus", "marginal_price", snapshots, np.nan_to_num(lookup(dual, rows)))
     # PyPSA would go on to invert the untouched grid's matrix, densely, for angles that are wrong.
     with _private_api.without_sub_networks(n):
         n.optimize.post_processing()

@@ -24,7 +24,7 @@ from pypsa_gets._network.bridge.pickup import (
 from pypsa_gets._network.results.display import counted, moment, percent
 from pypsa_gets._network.results.operation import Operation
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.gate.outage_check import SAME_LOADING, Exposure
+from pypsa_gets._solve.gate.findings import SAME_LOADING, Exposure
 
 SEE_MORE = "`n_minus_1` (--n-1) has the details, and `add_contingencies` (--secure) prevents it."
 MOST_SNAPSHOTS = 24

@@ -1,42 +1,27 @@
 """What outages do to a snapshot, by nodal power flows and without the search's factors."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from pypsa_gets._arrays import Array, lookup
 from pypsa_gets._errors import SolverError
 from pypsa_gets._grid.flows.bridges import bridges
 from pypsa_gets._grid.flows.power_flow import PowerFlow
-from pypsa_gets._grid.grid import Grid, Wiring
+from pypsa_gets._grid.grid import Grid
 from pypsa_gets._grid.interfaces import SIDE_SIGNS
 from pypsa_gets._grid.outages.changes import injection_change, remaining, shift_change
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, SHORT, Outage, Playbook, Remedy
 from pypsa_gets._grid.topology.actions import Action, Schedule, Topology
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.base import Effect
+from pypsa_gets._solve.gate.findings import Findings, Notebook
 
 _ENTRIES_AT_ONCE = 12_000_000
 _ENTRIES_IN_CACHE = 120_000  # the processor's, where a pass over them is several times as fast
-SAME_LOADING = 0.01
-
-
-class Exposure(NamedTuple):
-    """A snapshot's security in three figures."""
-
-    overloading: int  # outages that overload some branch or interface
-    islanding: int  # outages that cut something off
-    worst_loading: float
-
-    def is_worse_than(self, other: "Exposure") -> bool:
-        return (
-            self.overloading > other.overloading
-            or self.islanding > other.islanding
-            or self.worst_loading > max(other.worst_loading, 1.0) + SAME_LOADING
-        )
 
 
 class State(NamedTuple):
@@ -49,67 +34,61 @@ class State(NamedTuple):
     injection: Array
 
 
-class Passed(NamedTuple):
-    """An entry for each side of an interface that an outage takes beyond its limit."""
-
-    outage: Array
-    stage: Array
-    side: Array
-    flow: Array  # in the side's direction
-    limit: Array
-
-    def beyond(self, paid: Array) -> Array:
-        """The excess of each, less what is `paid` for by interface."""
-        return np.asarray(self.flow - self.limit - paid[self.side // 2])
-
-
-@dataclass(frozen=True)
-class Findings:
-    """The first five arrays have an entry for each overload."""
-
-    outage: Array
-    stage: Array
-    branch: Array
-    flow: Array
-    limit: Array
-    worst_loading: float
-    islands: dict[int, Array]  # by outage: the nodes that it cuts off
-    wiring: Wiring
-    passed: Passed
-
-    @property
-    def exposure(self) -> Exposure:
-        overloading = np.union1d(self.outage, self.passed.outage)
-        return Exposure(len(overloading), len(self.islands), self.worst_loading)
-
-
 class _Network:
     """What the snapshots with one topology and one setting of the VIDs share."""
 
     def __init__(self, grid: Grid, snapshot: int, state: State) -> None:
         self.power_flow = PowerFlow(grid, snapshot, state.topology, state.susceptance)
-        self.lone = grid.lone_branches(state.topology)
-        self._references = grid.layout(snapshot).references
-        self._lost = self._share = self._factors = np.zeros(0)
+        self._lone, self._references = (
+            grid.lone_branches(state.topology),
+            grid.layout(snapshot).references,
+        )
+        self._lost = self._share = self._factors = self._units = self._by_unit = np.zeros(0)
+        self._outages: Sequence[Outage] | None = None
 
     @cached_property
     def parting(self) -> dict[int, Array]:
-        return bridges(self.power_flow.wiring, self._references)
+        """By branch: the nodes that its loss cuts off."""
+        found = bridges(self.power_flow.wiring, self._references)
+        return {branch: nodes for branch, nodes in found.items() if branch not in self._lone}
+
+    def kinds(self, outages: Sequence[Outage]) -> tuple[Array, Array, Array]:
+        """By outage: its one branch or −1, the share lost of that, and whether it takes any."""
+        if outages is not self._outages:
+            singles = [own.branches[0] if own.is_single else (-1, 0.0) for own in outages]
+            lost, share = np.reshape(singles, (-1, 2)).T
+            has_branches = np.array([bool(own.branches) for own in outages], dtype=bool)
+            self._outages, self._kinds = outages, (lost.astype(int), share, has_branches)
+        return self._kinds
 
     def factors(self, lost: Array, share: Array) -> Array:
-        """Cases × branches. An outage is the offset that leaves what remains of its branch."""
+        """Cases × branches: what each gains of a lost branch's flow. The last ones are kept."""
         if not (np.array_equal(lost, self._lost) and np.array_equal(share, self._share)):
-            power_flow, case = self.power_flow, np.arange(len(lost))
-            response = power_flow.response_to(lost)
-            stiffness = power_flow.admittance[lost] * (1 - share) / share - response[case, lost]
-            acts = power_flow.wiring.closed[lost] & ~np.isin(lost, list(self.lone))
-            response *= np.divide(1.0, stiffness, out=np.zeros(len(lost)), where=acts)[:, None]
-            self._lost, self._share, self._factors = lost, share, response
+            self._lost, self._share, self._factors = lost, share, self._new_factors(lost, share)
         return self._factors
 
-    def known_factors(self, lost: int, share: float) -> Array | None:
+    def factors_of_one(self, lost: int, share: float) -> Array:
         places = np.flatnonzero((self._lost == lost) & (self._share == share))
-        return self._factors[places[0]] if len(places) else None
+        if len(places):
+            return np.asarray(self._factors[places[0]])
+        return np.asarray(self._new_factors(np.array([lost]), np.array([share]))[0])
+
+    def by_unit(self, units: Array) -> Array:
+        """Some elements × branches: the flows of one MW from each to its island's reference."""
+        if not np.array_equal(units, self._units):
+            nodes = self.power_flow.wiring.node[units]
+            self._units, self._by_unit = units, self.power_flow.transfers(nodes)
+        return self._by_unit
+
+    def _new_factors(self, lost: Array, share: Array) -> Array:
+        """An outage is the transfer between a branch's ends that passes through what is lost."""
+        wiring, case = self.power_flow.wiring, np.arange(len(lost))
+        factors = self.power_flow.transfers(*wiring.ends[lost].T)
+        through = factors[case, lost]
+        factors[case, lost] -= 1.0
+        acts = wiring.closed[lost] & ~np.isin(lost, list(self._lone))
+        factors *= np.divide(share, 1 - share * through, out=0 * share, where=acts)[:, None]
+        return factors
 
 
 def checkers_of(grid: Grid, states: Sequence[State]) -> Iterator[tuple[int, "Checker"]]:
@@ -154,78 +133,50 @@ class Checker:
 
         `side_limits` stand in for those of the grid's interfaces.
         """
-        grid, network, islands, worst = self._grid, self._network, {}, 0.0
-        found: list[tuple[Array, ...]] = [(*np.zeros((3, 0), dtype=int), *np.zeros((2, 0)))]
-        passed, interfaces = found.copy(), grid.secure_interfaces
+        grid, network, book = self._grid, self._network, Notebook(tolerance)
+        interfaces = grid.secure_interfaces
 
         def note_sides(numbers: Array, stage: int, flows: Array, remedy: Remedy) -> None:
-            if interfaces is None:
-                return
-            most = interfaces.side_limits[self._snapshot] if side_limits is None else side_limits
-            sums = self.side_flows([outages[k] for k in numbers], remedy, flows)
-            case, side = np.nonzero(sums > most + tolerance)
-            passed.append((numbers[case], 0 * case + stage, side, sums[case, side], most[side]))
+            if interfaces is not None:
+                most = (
+                    interfaces.side_limits[self._snapshot] if side_limits is None else side_limits
+                )
+                sums = self.side_flows([outages[k] for k in numbers], remedy, flows)
+                book.note_sides(numbers, stage, sums, most)
 
-        def note(numbers: Array, stage: int, flows: Array, limit: Array) -> None:
-            """`flows` are cases × branches."""
-            nonlocal worst
-            peak = np.maximum(flows.max(axis=0), -flows.min(axis=0))
-            worst = max(worst, float((peak / np.where(limit > 0, limit, np.inf)).max(initial=0)))
-            over = np.flatnonzero(peak > limit + tolerance)
-            case, place = np.nonzero(np.abs(flows[:, over]) > limit[over] + tolerance)
-            branch = over[place]
-            found.append(
-                (numbers[case], 0 * case + stage, branch, flows[case, branch], limit[branch])
-            )
-
-        singles, units, wanted = [], [], None if screened is None else set(screened.tolist())
-        for number in chosen.tolist():
-            outage, remedy = outages[number], playbook.get(number, NO_REMEDY)
-            cases = (
-                [(LONG, NO_REMEDY)] if remedy == NO_REMEDY else [(LONG, remedy), (SHORT, NO_REMEDY)]
-            )
-            if outage.is_single:
-                lost, share = outage.branches[0]
-                if share == 1 and lost in network.parting and lost not in network.lone:
-                    islands[number] = network.parting[lost]
-                    continue
-                if wanted is not None and number not in wanted:
-                    cases.pop()
-                elif len(cases) == 1:
-                    singles.append((number, lost, share))
-                    continue
-            elif not outage.branches and len(cases) == 1:
-                units.append(number)
-                continue
-            for stage, taken in cases:
-                if len(cut_off := self.cut_off(outage, taken)):
+        lost, share, has_branches = network.kinds(outages)
+        parts = (share[chosen] == 1) & np.isin(lost[chosen], list(network.parting))
+        islands = {k: network.parting[lost[k]] for k in chosen[parts].tolist()}
+        chosen = chosen[~parts]
+        is_plain = ~np.isin(chosen, [k for k, own in playbook.items() if own != NO_REMEDY])
+        is_single, is_units = is_plain & (lost[chosen] >= 0), is_plain & ~has_branches[chosen]
+        is_wanted = (lost[chosen] < 0) | (screened is None or np.isin(chosen, screened))
+        for place in np.flatnonzero(~is_single & ~is_units).tolist():
+            number, numbers = int(chosen[place]), chosen[place : place + 1]
+            outage, cases = outages[number], [(LONG, playbook.get(number, NO_REMEDY))]
+            if is_wanted[place] and not is_plain[place]:
+                cases.append((SHORT, NO_REMEDY))
+            for stage, remedy in cases:
+                if len(cut_off := self.cut_off(outage, remedy)):
                     islands[number] = cut_off
                 else:
-                    numbers, after = np.array([number]), self.flows(outage, taken)[None]
-                    note(numbers, stage, after, limits[stage] * remaining(grid, outage))
-                    note_sides(numbers, stage, after, taken)
-        for numbers, lost, share, after in self._flows_after(singles):
+                    after = self.flows(outage, remedy)[None]
+                    book.note_flows(numbers, stage, after, limits[stage] * remaining(grid, outage))
+                    note_sides(numbers, stage, after, remedy)
+        for numbers, after in self._flows_after(chosen[is_single & is_wanted], lost, share):
             note_sides(numbers, LONG, after, NO_REMEDY)
-            partly = np.flatnonzero(share < 1)  # what is left of such a branch has its own limit
-            own, left = (
-                after[partly, lost[partly]],
-                limits[LONG, lost[partly]] * (1 - share[partly]),
-            )
-            worst = max(
-                worst, float((np.abs(own) / np.where(left > 0, left, np.inf)).max(initial=0))
-            )
-            parts = numbers[partly], 0 * partly + LONG, lost[partly], own, left
-            found.append(tuple(part[np.abs(own) > left + tolerance] for part in parts))
-            after[partly, lost[partly]] = 0.0
-            note(numbers, LONG, after, limits[LONG])
-        for block in self._blocks(len(units), _ENTRIES_IN_CACHE):
-            numbers = np.array(units[block])
-            after = self._flows_without([outages[k] for k in numbers])
-            note(numbers, LONG, after, limits[LONG])
+            if len(partly := np.flatnonzero(share[numbers] < 1)):  # the rest has a limit of its own
+                own, branch = numbers[partly], lost[numbers[partly]]
+                left = limits[LONG, branch] * (1 - share[own])
+                book.note_each(own, LONG, branch, after[partly, branch], left)
+                after[partly, branch] = 0.0
+            book.note_flows(numbers, LONG, after, limits[LONG])
+        for block in self._blocks(is_units.sum(), _ENTRIES_AT_ONCE):
+            numbers = chosen[is_units][block]
+            after = self._flows_without([outages[k].units for k in numbers.tolist()])
+            book.note_flows(numbers, LONG, after, limits[LONG])
             note_sides(numbers, LONG, after, NO_REMEDY)
-        numbers, stages, branch, flow, limit = map(np.concatenate, zip(*found, strict=True))
-        sides, wiring = Passed(*map(np.concatenate, zip(*passed, strict=True))), self.intact.wiring
-        return Findings(numbers, stages, branch, flow, limit, worst, islands, wiring, sides)
+        return book.findings(dict(sorted(islands.items())), self.intact.wiring)
 
     def cut_off(self, outage: Outage, remedy: Remedy) -> Array:
         """The nodes outside the largest part of each island."""
@@ -255,8 +206,8 @@ class Checker:
         """One of `flows`, by the factors that `findings` has left where it can."""
         if outage.is_single and remedy == NO_REMEDY:
             lost, flow = outage.branches[0][0], self._state.flow
-            if (factors := self._network.known_factors(*outage.branches[0])) is not None:
-                return float(flow[branch] + factors[branch] * flow[lost])
+            factors = self._network.factors_of_one(*outage.branches[0])
+            return float(flow[branch] + factors[branch] * flow[lost])
         return float(self.flows(outage, remedy)[branch])
 
     def side_flows(self, outages: Sequence[Outage], remedy: Remedy, flows: Array) -> Array:
@@ -270,27 +221,42 @@ class Checker:
                 sums[k] += interfaces.links @ change
         return np.asarray(sums[:, :, None] * SIDE_SIGNS).reshape(len(flows), -1)
 
-    def _flows_without(self, outages: Sequence[Outage]) -> Array:
-        """Outages of units alone × branches. Losing a unit that is off changes nothing."""
-        after = np.tile(self._state.flow, (len(outages), 1))
-        if acting := [k for k, outage in enumerate(outages) if self.own[list(outage.units)].any()]:
-            power = np.stack([self._power(self.intact, outages[k], NO_REMEDY) for k in acting])
-            after[acting] = self.intact.solve(power, self._state.shift)[1]
-        return after
+    def _flows_without(self, outages: list[tuple[int, ...]]) -> Array:
+        """Outages × branches, for the loss of units alone. The others make up by their shares."""
+        grid, node = self._grid, self.intact.wiring.node
+        case = np.repeat(np.arange(len(outages)), list(map(len, outages)))
+        lost, shares = np.concatenate(outages).astype(int), grid.security.shares[self._snapshot]
+        island = grid.layout(self._snapshot).island[grid.elements.bus]
+        islands, where = np.unique(island[lost], return_inverse=True)
+        takers = np.maximum(shares, 0) * (island == islands[:, None])  # islands × elements
+        missing, left = np.zeros((2, len(outages), len(islands)))
+        np.add.at(missing, (case, where), self.own[lost])
+        np.add.at(left, (case, where), -takers[where, lost])
+        left += takers.sum(axis=1)
+        rate = np.divide(missing, left, out=0 * left, where=left > 1e-12 * takers.sum(axis=1))
+        change = -self.own[lost] - rate[case, where] * takers[where, lost]
+        units, place = np.unique(lost, return_inverse=True)
+        changes = sparse.csr_array((change, (case, place)), shape=(len(outages), len(units)))
+        after = changes @ self._network.by_unit(units) + self._state.flow
+        for own, amount in zip(takers, rate.T, strict=True):
+            power = np.bincount(node, own, self.intact.wiring.nodes)
+            after += amount[:, None] * self.intact.solve(power, 0 * self._state.shift)[1]
+        return np.asarray(after)
 
-    def _flows_after(self, singles: list[tuple[int, int, float]]) -> Iterator[tuple[Array, ...]]:
-        """In blocks: the outages' numbers, branches and shares, and the flows after each."""
+    def _flows_after(
+        self, singles: Array, lost: Array, share: Array
+    ) -> Iterator[tuple[Array, ...]]:
+        """In blocks: outages of one branch, and the flows after each. The others are by outage."""
         flow = self._state.flow
-        for some in self._blocks(len(singles), _ENTRIES_AT_ONCE):
-            numbers, lost, share = map(np.array, zip(*singles[some], strict=True))
-            factors = self._network.factors(lost, share)
-            for block in self._blocks(len(lost), _ENTRIES_IN_CACHE):
-                after = factors[block] * flow[lost[block], None]
+        for some in (singles[block] for block in self._blocks(len(singles), _ENTRIES_AT_ONCE)):
+            factors = self._network.factors(lost[some], share[some])
+            for block in self._blocks(len(some), _ENTRIES_IN_CACHE):
+                after = factors[block] * flow[lost[some[block]], None]
                 after += flow
-                yield numbers[block], lost[block], share[block], after
+                yield some[block], after
 
     def _blocks(self, cases: int, entries: int) -> Iterator[slice]:
-        step = max(entries // max(self._grid.branch_count, 1), 16)
+        step = max(entries // max(self._grid.branch_count, 1), 4)
         return (slice(first, first + step) for first in range(0, cases, step))
 
     def _power(self, after: PowerFlow, outage: Outage, remedy: Remedy) -> Array:

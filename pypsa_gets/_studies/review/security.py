@@ -28,7 +28,8 @@ from pypsa_gets._network.results.security_note import margin_notes
 from pypsa_gets._network.results.staleness import change_notes, changed_inputs, refuse_changes
 from pypsa_gets._network.results.stored import stored_result
 from pypsa_gets._network.results.summary import load_shed
-from pypsa_gets._solve.gate.outage_check import Exposure, Findings, State
+from pypsa_gets._solve.gate.findings import Exposure, Findings
+from pypsa_gets._solve.gate.outage_check import State
 from pypsa_gets._studies.options import refuse_checkpoint
 from pypsa_gets._studies.technologies import with_only
 
