@@ -1,20 +1,19 @@
 """Apply a method that takes one hour to each hour of a problem."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pypsa_gets._solve.point import noise
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.problem import Method, Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.stitching import point_during, stitched
 
 
 def each_hour(
     problem: Problem,
-    method: Callable[[Problem, Budget], None],
+    method: Method,
     budget: Budget,
     is_needed: bool = False,
 ) -> None:

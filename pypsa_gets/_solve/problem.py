@@ -157,3 +157,6 @@ class Problem:
             bool(point.settings),
             sum(len(r.moves) + len(r.susceptances) for p in point.playbooks for r in p.values()),
         )
+
+
+Method = Callable[[Problem, Budget], None]  # lowers the cost, or raises the bound

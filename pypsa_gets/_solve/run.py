@@ -18,12 +18,13 @@ from pypsa_gets._solve.point import Options
 from pypsa_gets._solve.problem import Problem, Watcher
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint
-from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.runtime.spans import chunks_of, is_light, lengths
+from pypsa_gets._solve.runtime.workers import Task, Workers
 from pypsa_gets._solve.schedules.long_runs import solve_scheduled
 from pypsa_gets._solve.settings import SETTINGS
 from pypsa_gets._solve.strategy import default_trials
-from pypsa_gets._solve.tied.long_runs import EarlierSolution, bound_of, solve_long, whole_seconds
-from pypsa_gets._solve.tied.passes import Passes, chunks_of, is_light
+from pypsa_gets._solve.tied.long_runs import EarlierSolution, Rounds, bound_of, whole_seconds
+from pypsa_gets._solve.tied.passes import Passes
 
 _log = logging.getLogger(__name__)
 _BOUND_SHARE = 0.15
@@ -56,10 +57,9 @@ def solve_opf(
         raise UnsupportedError(NO_APPROXIMATION)
     if not opf.grid.can_switch:
         opf = opf.without_switching()
-    is_apart = opf.snapshots > 1 and opf.is_separable
-    spans = (
-        chunks_of(opf.snapshots, run.snapshots, opf.size) if is_apart else [slice(0, opf.snapshots)]
-    )
+    is_apart, spans = opf.snapshots > 1 and opf.is_separable, [slice(0, opf.snapshots)]
+    if is_apart:
+        spans = chunks_of(opf.snapshots, run.snapshots, opf.size)
     store = run.checkpoint
     solved = [store.load(first_snapshot + span.start) if store else None for span in spans]
     for outcomes in filter(None, solved):
@@ -67,18 +67,15 @@ def solve_opf(
     missing = [number for number, outcomes in enumerate(solved) if not outcomes]
     hints = [(topology,) for topology, _ in run.used.most_common(SETTINGS.favourites)]
 
-    def task(number: int, seconds: float | None) -> Callable[[], list[Outcome]]:
+    def task(number: int) -> Task[list[Outcome]]:
         if not is_apart:
-            return partial(_solve_together, opf, run, Budget.lasting(seconds, budget.stop), start)
-        own, options = opf.select(spans[missing[number]]), run.options.on_one_core()
-        return partial(solve_span, own, options, run.snapshots, hints, seconds, budget.stop)
+            return partial(_solve_together, opf, run, start)
+        own, options = opf.select(spans[number]), run.options.on_one_core()
+        return partial(solve_span, own, options, run.snapshots, hints)
 
     _log.info("Solving %d snapshots in %d of %d parts.", opf.snapshots, len(missing), len(spans))
-    sizes, workers = (
-        [spans[k].stop - spans[k].start for k in missing],
-        run.workers if is_apart else Workers(),
-    )
-    for number, outcomes in workers.run(task, sizes, budget, is_light(opf, budget)):
+    sizes, workers = lengths(spans[k] for k in missing), run.workers if is_apart else Workers()
+    for number, outcomes in workers.run(map(task, missing), sizes, budget, is_light(opf, budget)):
         solved[missing[number]] = outcomes
         if store and not budget.stop.requested:
             store.save(first_snapshot + spans[missing[number]].start, outcomes)
@@ -93,7 +90,7 @@ def solve_opf(
 
 
 def _solve_together(
-    opf: Opf, run: Run, budget: Budget, start: EarlierSolution | None
+    opf: Opf, run: Run, start: EarlierSolution | None, budget: Budget
 ) -> list[Outcome]:
     if outcomes := solve_scheduled(opf, run.options, run.workers, budget):
         return outcomes
@@ -103,11 +100,8 @@ def _solve_together(
     budget = budget.with_trials(default_trials(opf, opf.snapshots))
     if opf.has_independent_hours or opf.size <= SETTINGS.largest_whole:
         return [solve(problem, budget)]
-    return [
-        solve_long(
-            problem, budget, Passes(run.workers, run.options, budget.stop, run.checkpoint), start
-        )
-    ]
+    rounds = Rounds(Passes(run.workers, run.options, budget.stop, run.checkpoint), start)
+    return [solve(problem, budget, rounds.start_from_baseline(problem, budget), rounds.improve)]
 
 
 def solve_held(

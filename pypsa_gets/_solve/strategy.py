@@ -1,7 +1,7 @@
 """Which methods a problem gets, and in what order."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -15,14 +15,12 @@ from pypsa_gets._solve.devices.tuning import tune
 from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.hourly import each_hour
 from pypsa_gets._solve.point import Decisions, noise
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.problem import Method, Problem
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.search.pruning import prune
 from pypsa_gets._solve.search.rounds import search
 from pypsa_gets._solve.search.team import team_for
 from pypsa_gets._solve.settings import SETTINGS
-
-Method = Callable[[Problem, Budget], None]
 
 
 def default_trials(opf: Opf, run_length: int) -> float:
@@ -68,21 +66,20 @@ def _search_and_prove(
     """A proof needs a good point first. Spare cores search from other seeds, or prove."""
     opf, trials = problem.opf, budget.trials
     # An enumeration uses every core, and would gain nothing from a second start.
-    has_second_try = budget.timed and prover is not enumerate_topologies
+    proving = None if prover is enumerate_topologies else prover
     if prover:  # small problems end here, with no process started
         _search(problem, budget.part(min(0.1, opf.snapshots / max(budget.size, 1))), hints)
-        each_hour(problem, prover, budget.part(0.2 if has_second_try else 0.95).with_trials(trials))
+        each_hour(problem, prover, budget.part(0.2 if proving else 0.95).with_trials(trials))
     if problem.proven:
         return
+    # Helpers need a deadline, since the answer would else hang on their number.
     is_helped = opf.snapshots == 1 and SETTINGS.seconds_for_helpers <= budget.seconds < math.inf
-    proving = prover if has_second_try else None
     with team_for(problem, is_helped) as team:
         if proving and team.idle:
             team.start(proving, budget.seconds)
             proving = None
-        searching = budget.part(0.4 if proving or opf.program.integer.any() else 1.0).with_trials(
-            trials
-        )
+        share = 0.4 if proving or opf.program.integer.any() else 1.0
+        searching = budget.part(share).with_trials(trials)
         for legs in range(SETTINGS.legs if team.idle else 1, 0, -1):
             leg = searching.part(1 / legs)
             while team.idle:

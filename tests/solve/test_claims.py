@@ -97,7 +97,7 @@ def test_workers_bound_the_solvers_threads(monkeypatch):
 
 
 def process_ids(count=3):
-    return {pid for _, pid in Workers(2).run(lambda *_: os.getpid, [1] * count, Budget(), False)}
+    return set(Workers(2).map([lambda _: os.getpid()] * count, [1] * count, Budget(), False))
 
 
 @pytest.mark.slow
@@ -116,5 +116,5 @@ def test_a_call_that_fails_leaves_the_pool_of_another():
     with ThreadPoolExecutor(1) as thread:
         other = thread.submit(process_ids, 200)
         with pytest.raises(gets.SolverError, match="killed"):
-            list(Workers(2).run(lambda *_: partial(os._exit, 1), [1, 1], Budget(), False))
+            Workers(2).map([lambda _: os._exit(1)] * 2, [1, 1], Budget(), False)
         assert other.result()

@@ -108,7 +108,10 @@ def test_local_processes(reference, monkeypatch):
 
 @pytest.mark.slow
 def test_a_killed_process_is_reported():
-    tasks = Workers(2).run(lambda *_: partial(os._exit, 1), [1, 1], Budget(), is_light=False)
+    def die(_):
+        os._exit(1)
+
+    tasks = Workers(2).run([die] * 2, [1, 1], Budget(), is_light=False)
     with pytest.raises(gets.SolverError, match="worker process was killed"):
         list(tasks)
 
@@ -133,13 +136,13 @@ def test_dask(reference):
 
 @pytest.mark.slow
 def test_a_cluster_that_starts_empty_is_used_in_full():
-    def slowly():
+    def slowly(_):
         time.sleep(0.3)
         return threading.get_ident()
 
     with cluster(n_workers=0, processes=False) as local, local.get_client() as client:
         threading.Timer(0.5, local.scale, [3]).start()
-        tasks = Workers(1, client).run(lambda *_: slowly, [1] * 20, Budget(), is_light=False)
+        tasks = Workers(1, client).run([slowly] * 20, [1] * 20, Budget(), is_light=False)
         assert len({thread for _, thread in tasks}) == 3
 
 

@@ -62,12 +62,8 @@ def enumerate_topologies(problem: Problem, budget: Budget) -> None:
     if shares == 1:
         found = [_enumerate(*start, 0, budget)]
     else:
-        # Local processes share the clock, so a slow start counts against their time.
-        own = Budget(budget.deadline, stop=budget.stop)
-        ended = workers.run(
-            lambda share, _: partial(_enumerate, *start, share, own), [1] * shares, budget, False
-        )
-        found = [part for _, part in ended]
+        tasks = (partial(_enumerate, *start, share) for share in range(shares))
+        found = workers.map(tasks, [1] * shares, budget, is_light=False)
     problem.was_searched = True
     for topology in dict.fromkeys(topology for topology, _ in found):
         problem.dispatch(Decisions((topology,)))

@@ -4,7 +4,6 @@ Each records what its model claimed, and offers the repaired point beside the ba
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from pypsa_gets._solve.bounds.milp import count_binaries
 from pypsa_gets._solve.bounds.relaxation import relax
 from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.point import Decisions, Point
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.problem import Method, Problem
 from pypsa_gets._solve.published_vid.models import Claim, Scope, solve_model
 from pypsa_gets._solve.published_vid.repair import chosen_susceptance
 from pypsa_gets._solve.runtime.budget import Budget
@@ -36,9 +35,7 @@ NOT_PROVEN = "The VID method's model was stopped before its optimum was proven."
 CUT_SHORT = "Iterative McCormick was stopped before its last step."
 
 
-def approximate(
-    problem: Problem, budget: Budget, optimise: Callable[[Problem, Budget], None]
-) -> None:
+def approximate(problem: Problem, budget: Budget, optimise: Method) -> None:
     """Apply the chosen method to a problem that has an operating point.
 
     `optimise` is the exact method. It lends its topologies, but never its VID settings.

@@ -5,9 +5,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 _POLL_SECONDS = 0.1
 _TRIALS_A_SECOND = 3500
+_LONGEST_JOURNEY = 10.0  # seconds; more would mean that two machines' clocks differ
 
 
 @dataclass
@@ -71,10 +73,13 @@ class Budget:
         if self._whole:
             self._whole.spend(trials)
 
-    def part(self, share: float) -> "Budget":
-        """A share of what is left. What it spends counts here too."""
-        deadline = time.monotonic() + share * self.seconds
-        return Budget(deadline, share * self.trials, self.stop, self, self.until)
+    def part(self, share: float, trials: float | None = None) -> "Budget":
+        """A share of what is left, or of the time alone and at most so many `trials`.
+
+        What it spends counts here too.
+        """
+        trials = share * self.trials if trials is None else min(self.trials, trials)
+        return Budget(time.monotonic() + share * self.seconds, trials, self.stop, self, self.until)
 
     def reserve(self, seconds: float, most: float = 0.5) -> None:
         """Keep time for what must follow, though at `most` a share of what is left."""
@@ -82,6 +87,14 @@ class Budget:
 
     def with_trials(self, trials: float) -> "Budget":
         """A fresh allowance of trials, unless a deadline rules."""
-        return Budget(
-            self.deadline, math.inf if self.timed else trials, self.stop, None, self.until
-        )
+        trials = math.inf if self.timed else trials
+        return Budget(self.deadline, trials, self.stop, None, self.until)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """For another process. The time that it takes to start counts too."""
+        return _arrived, (self.deadline - time.monotonic(), time.time(), self.trials, self.stop)
+
+
+def _arrived(seconds: float, sent: float, trials: float, stop: Stop) -> Budget:
+    journey = min(max(time.time() - sent, 0.0), _LONGEST_JOURNEY)
+    return Budget(time.monotonic() + seconds - journey, trials, stop)

@@ -1,8 +1,9 @@
 """Where tasks run: here, in local processes, or on a Dask cluster."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from pypsa_gets._errors import InputError, SolverError
@@ -10,6 +11,7 @@ from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.pool import Pool, local_pool
 
 T = TypeVar("T")
+Task = Callable[[Budget], T]
 _LOOK_SECONDS = 0.5  # between looks at the size of a cluster
 
 
@@ -22,29 +24,32 @@ class Workers:
         if self.client is not None and not hasattr(self.client, "get_executor"):
             raise InputError(f"`client` must be a `distributed.Client`, not {self.client!r}.")
 
+    def map(
+        self, tasks: Iterable[Task[T]], sizes: Sequence[int], budget: Budget, is_light: bool
+    ) -> list[T]:
+        """The results of `run`, in the order of the tasks."""
+        found = dict(self.run(tasks, sizes, budget, is_light))
+        return [found[number] for number in range(len(sizes))]
+
     def run(
-        self,
-        task: Callable[[int, float | None], Callable[[], T]],
-        sizes: Sequence[int],
-        budget: Budget,
-        is_light: bool,
+        self, tasks: Iterable[Task[T]], sizes: Sequence[int], budget: Budget, is_light: bool
     ) -> Iterator[tuple[int, T]]:
         """Run a task for each size, and yield each number and result as it ends.
 
-        `task(number, seconds)` makes the call. It is made only once a worker is free, so that
-        it gets its share of the time that is really left. Light work starts no process.
+        A task gets its share of the time that is left when a worker is free. Light work starts no
+        process.
         """
         is_local = self.client is None and len(sizes) > 1 and not is_light
         running: dict[Future[T], int] = {}
         with local_pool(self.processes if is_local else 1) as pool:
             executor = self.client.get_executor(pure=False) if self.client is not None else pool
             try:
-                for number in range(len(sizes)):
+                for number, task in enumerate(tasks):
                     while len(running) >= (count := self._capacity(pool, budget)):
                         yield from _ended(running)
                     rounds = -(-(len(sizes) - number) // count)
                     share = 1 / rounds if count > 1 else sizes[number] / sum(sizes[number:])
-                    call = task(number, budget.seconds * share if budget.timed else None)
+                    call = partial(task, Budget.lasting(share * budget.seconds, budget.stop))
                     if executor is None:
                         yield number, call()
                     else:

@@ -1,7 +1,6 @@
 """Work on the table of costs, shared among workers in parts that do not depend on their number."""
 
 import math
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -14,9 +13,9 @@ from pypsa_gets._grid.topology.actions import Topology
 from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.point import Decisions, Options
-from pypsa_gets._solve.runtime.budget import Budget, Stop
+from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.runtime.pool import one_blas_thread
-from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.runtime.workers import Task, Workers
 from pypsa_gets._solve.schedules.table import CostTable, fixed_values
 from pypsa_gets._solve.settings import SETTINGS
 
@@ -87,20 +86,17 @@ class Horizon:
         """Each job gets the table of its span. None stands for one that had no time to start."""
         self._rounds += 1
 
-        def task(number: int, seconds: float | None) -> Callable[[], T | None]:
+        def task(number: int) -> Task[T | None]:
             span, job = jobs[number]
             if budget.seconds <= 0:
                 return _nothing
-            # By the wall clock, since a worker may need a while to start.
-            deadline = math.inf if seconds is None else time.time() + seconds
             table = (lambda: self._table) if self.is_short else self._new_table(span, number)
-            return partial(_work, job, table, deadline, budget.stop)
+            return partial(_work, job, table)
 
         is_light = budget.seconds < _FEWEST_SECONDS or self.opf.size < _LEAST_SIZE
         sizes = [span.stop - span.start for span, _ in jobs]
         workers = Workers() if self.is_short else self.workers
-        results = dict(workers.run(task, sizes, budget, is_light))
-        return [results[number] for number in range(len(jobs))]
+        return workers.map(map(task, range(len(jobs))), sizes, budget, is_light)
 
     def price(self, topologies: Sequence[Topology], budget: Budget) -> Array:
         """Topologies × hours, with NaN where the time ran out."""
@@ -124,13 +120,12 @@ class Horizon:
         return partial(CostTable, opf, self.given.during(span), self.options.on_one_core(), seed)
 
 
-def _work(job: Job[T], table: Callable[[], CostTable], deadline: float, stop: Stop) -> T:
-    budget = Budget(time.monotonic() + deadline - time.time(), stop=stop)
+def _work(job: Job[T], table: Callable[[], CostTable], budget: Budget) -> T:
     with one_blas_thread():
         return job(table(), budget)
 
 
-def _nothing() -> None:
+def _nothing(_: Budget) -> None:
     return None
 
 

@@ -1,10 +1,10 @@
 """Many hours that only the topology ties: all but the choice of the schedule is done in spans."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -28,14 +28,12 @@ from pypsa_gets._solve.hourly import each_hour
 from pypsa_gets._solve.method import is_approximated, solve_span
 from pypsa_gets._solve.point import Decisions, Options
 from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.runtime.budget import Budget, Stop
-from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.runtime.spans import chunks_of, is_light, lengths
+from pypsa_gets._solve.runtime.workers import Task, Workers
 from pypsa_gets._solve.schedules.horizon import PART_HOURS
 from pypsa_gets._solve.schedules.search import search_schedule
 from pypsa_gets._solve.strategy import default_trials, improve, set_devices
-from pypsa_gets._solve.tied.passes import chunks_of, is_light
-
-T = TypeVar("T")
 
 
 def solve_scheduled(
@@ -74,12 +72,9 @@ def hours_are_tied(opf: Opf) -> bool:
 def unswitched(opf: Opf, options: Options, workers: Workers, budget: Budget) -> list[Outcome]:
     """The baselines, and the best point with the topology held. The gate need not have seen it."""
     held, spans = opf.without_switching(), chunks_of(opf.snapshots, opf.snapshots, opf.size)
-
-    def job(number: int) -> Callable[[float | None], list[Outcome]]:
-        own = held.select(spans[number])
-        return partial(_unswitched, own, options.on_one_core(), opf.snapshots, budget.stop)
-
-    found = _run(job, spans, workers, budget, is_light(held, budget))
+    options = options.on_one_core()
+    tasks = (partial(_unswitched, held.select(span), options, opf.snapshots) for span in spans)
+    found = workers.map(tasks, lengths(spans), budget, is_light(held, budget))
     return [outcome for outcomes in found for outcome in outcomes]
 
 
@@ -97,12 +92,12 @@ def confirmed(
     if not rules.allow(decisions.schedule):  # which the gate cannot see from one span
         raise SolverError("The schedule breaks a switching limit. Please report this.")
 
-    def job(number: int) -> Callable[[float | None], Outcome]:
-        span, start = spans[number], replace(starts[number], point=None)
-        own = opf.select(span), decisions.during(span), start, options.on_one_core()
-        return partial(_confirmed, *own, opf.snapshots, is_bounded, budget.stop)
+    def task(span: slice, start: Outcome) -> Task[Outcome]:
+        own = opf.select(span), decisions.during(span), replace(start, point=None)
+        return partial(_confirmed, *own, options.on_one_core(), opf.snapshots, is_bounded)
 
-    first, *others = _run(job, spans, workers, budget, is_light(opf.without_switching(), budget))
+    light = is_light(opf.without_switching(), budget)
+    first, *others = workers.map(map(task, spans, starts), lengths(spans), budget, light)
     first.costs[0, -1] += (fee := rules.cost(decisions.schedule))
     point = first.point and replace(first.point, cost=first.point.cost + fee)
     return [replace(first, point=point), *others]
@@ -115,25 +110,11 @@ def baseline_details(details: Mapping[str, Any]) -> dict[str, Any]:
     return kept | {"notes": doubts}
 
 
-def _run(
-    job: Callable[[int], Callable[[float | None], T]],
-    spans: Sequence[slice],
-    workers: Workers,
-    budget: Budget,
-    is_light: bool,
-) -> list[T]:
-    sizes = [span.stop - span.start for span in spans]
-    found = dict(workers.run(lambda k, seconds: partial(job(k), seconds), sizes, budget, is_light))
-    return [found[number] for number in range(len(spans))]
-
-
-def _unswitched(
-    opf: Opf, options: Options, run_length: int, stop: Stop, seconds: float | None
-) -> list[Outcome]:
-    problem, budget = Problem(opf, options), Budget.lasting(seconds, stop)
+def _unswitched(opf: Opf, options: Options, run_length: int, budget: Budget) -> list[Outcome]:
+    problem = Problem(opf, options)
     baselines = start_from_baseline(problem, budget)
     if np.isnan(baselines).any():
-        return solve_span(opf, options, run_length, (), seconds, stop)
+        return solve_span(opf, options, run_length, (), budget)
     improve(problem, budget.with_trials(default_trials(opf, run_length)))
     costs = np.vstack([cost_parts(opf, problem.point), baselines])
     angles, steps = np.full((2, *opf.balance.shape), np.nan), np.zeros((0, 3))
@@ -150,10 +131,9 @@ def _confirmed(
     options: Options,
     run_length: int,
     is_bounded: bool,
-    stop: Stop,
-    seconds: float | None,
+    budget: Budget,
 ) -> Outcome:
-    budget = Budget.lasting(seconds, stop).with_trials(default_trials(opf, run_length))
+    budget = budget.with_trials(default_trials(opf, run_length))
     details = baseline_details(start.details)
     problem = Problem(opf, options, details=details, baseline_flows=start.baseline_flows)
     budget.reserve(seconds_to_confirm(opf))

@@ -15,7 +15,7 @@ from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.schedules.horizon import Horizon
 from pypsa_gets._solve.schedules.standing import improve_standing
-from pypsa_gets._solve.schedules.table import CostTable, capped, with_one_less
+from pypsa_gets._solve.schedules.table import CostTable, with_one_less
 from pypsa_gets._solve.settings import SETTINGS
 
 Menu = tuple[int, ...]  # rows of a table of costs
@@ -83,7 +83,7 @@ def search_hours(
     for hour in table.hours:
         if budget.seconds <= 0:
             return found + [(hints[0], math.nan)] * (len(table.hours) - hour)
-        share = capped(budget, trials + len(hints), 1 / (len(table.hours) - hour))
+        share = budget.part(1 / (len(table.hours) - hour), trials + len(hints))
         best = table.search(hour, [*(last for last, _ in found[-1:]), *hints], share)
         found.append((best, table.rows[hour][best]))
     return found

@@ -10,7 +10,7 @@ from pypsa_gets._grid.topology.rules import Rules
 from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.schedules.sequence import Row, improved, score, shortlisted
-from pypsa_gets._solve.schedules.table import CostTable, capped, with_action, with_one_less
+from pypsa_gets._solve.schedules.table import CostTable, with_action, with_one_less
 
 _TRIED, _SPREAD = 8, 2  # further actions in an hour, and those of them that other hours try
 _MOST_SWAPS = 3  # actions of a topology, in whose place others are tried
@@ -84,8 +84,8 @@ class _Search:
         self._choose()
         if job.trials:
             self._cure(budget.part(0.3), _CURED_CELLS // 4)
-            work = capped(budget, job.trials * len(self._free), 0.8 if table.can_cure else 1.0)
-            edits = self._hourly_optima(capped(work, work.trials / 3, 1 / 3))
+            work = budget.part(0.8 if table.can_cure else 1.0, job.trials * len(self._free))
+            edits = self._hourly_optima(work.part(1 / 3))
             while any(edits):
                 self._spread(edits, work)
                 self._choose()
@@ -123,7 +123,7 @@ class _Search:
                 share = budget.part(0.7 / (len(hours) - hour))
                 rivals = sorted(row, key=row.__getitem__)[: cells // len(hours)]
                 for topology in (self.schedule[hour], *rivals):
-                    table.cure(hour, topology, capped(share, trials))
+                    table.cure(hour, topology, share.part(1, trials))
             if not self._choose():
                 return
 

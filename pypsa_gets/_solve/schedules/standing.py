@@ -9,7 +9,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._grid.topology.actions import Topology
 from pypsa_gets._solve.point import noise
 from pypsa_gets._solve.runtime.budget import Budget
-from pypsa_gets._solve.schedules.table import CostTable, capped, with_action, with_one_less
+from pypsa_gets._solve.schedules.table import CostTable, with_action, with_one_less
 
 _ASKED_HOURS = 10  # whose best actions become the neighbours
 _PER_HOUR = 8  # actions that each of them tries
@@ -25,7 +25,7 @@ def improve_standing(
 
     No hour counts for more than its `ceiling`: its cost under what could be used instead.
     """
-    budget, everything, rules = capped(budget, trials), np.array(table.hours), table.grid.rules
+    budget, everything, rules = budget.part(1, trials), np.array(table.hours), table.grid.rules
     costs, failures = table.columns([topology], everything, budget)[0], 0
     while not budget.spent and failures < (_PATIENCE if len(everything) > _ASKED_HOURS else 1):
         order = table.rng.permutation(everything)

@@ -26,13 +26,6 @@ _PATIENCE = 12  # rounds of the hourly search without a gain
 _KEPT_PLAYBOOKS = 3  # of an hour, beside the given one, to try with each new topology
 
 
-def capped(budget: Budget, trials: float, share: float = 1.0) -> Budget:
-    """A share of the time that is left, and at most so many trials."""
-    part = budget.part(share)
-    part.trials = min(budget.trials, trials)
-    return part
-
-
 def with_action(topology: Topology, action: Action) -> Topology:
     return with_state(topology, action.site, frozenset([action]))
 

@@ -1,7 +1,7 @@
 """One problem on several cores: the others search or prove in processes of their own."""
 
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,7 +10,7 @@ from itertools import count
 from pathlib import Path
 
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.problem import Problem
+from pypsa_gets._solve.problem import Method, Problem
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._solve.runtime.pool import Pool, local_pool
 from pypsa_gets._solve.runtime.workers import Workers
@@ -36,11 +36,10 @@ class Team:
     def is_busy(self) -> bool:
         return bool(self._running)
 
-    def start(self, method: Callable[[Problem, Budget], None], seconds: float) -> None:
+    def start(self, method: Method, seconds: float) -> None:
         assert self._pool is not None
         options = self._problem.options.on_one_core(seed=next(self._seeds))
         copy = replace(self._problem, options=options, watcher=None, details={}, workers=Workers())
-        # Local processes share the clock, so a slow start counts against the helper's time.
         budget = Budget.lasting(seconds - _HANDOVER_SECONDS, self._stop)
         try:
             self._running.append(self._pool.submit(partial(_help, method, copy, budget)))
@@ -85,6 +84,6 @@ def team_for(problem: Problem, helped: bool) -> Iterator[Team]:
             team.collect(3 * _HANDOVER_SECONDS)
 
 
-def _help(method: Callable[[Problem, Budget], None], problem: Problem, budget: Budget) -> Problem:
+def _help(method: Method, problem: Problem, budget: Budget) -> Problem:
     method(problem, budget)
     return problem

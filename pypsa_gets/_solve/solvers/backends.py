@@ -245,7 +245,6 @@ class Gurobi(Backend):
             ) from error
 
     def _solve(self, grb: Any, model: Any, program: Program, limits: Limits) -> Solution:
-        is_mixed = bool(program.integer.any())
         kinds = np.where(program.integer, "I", "C")
         x = model.addMVar(len(kinds), program.lower, program.upper, program.cost, kinds)
         model.ObjCon = program.offset
@@ -260,6 +259,7 @@ class Gurobi(Backend):
             for rows, sense, rhs in sides
             if len(rows)
         ]
+        is_mixed = self._amend(model, x, program) or bool(program.integer.any())
         ours = {
             "MIPGap": limits.gap,
             "TimeLimit": limits.budget.seconds,
@@ -269,10 +269,12 @@ class Gurobi(Backend):
         for option, value in ours.items():
             if value is not None and option.lower() not in map(str.lower, self.options):
                 model.setParam(option, value)
-        if is_mixed and limits.start is not None:
+        if is_mixed and limits.start is not None and len(limits.start[0]):
             x[limits.start[0]].Start = limits.start[1]
 
         def is_proven(where: int) -> bool:
+            if where == grb.Callback.MIPSOL:
+                self._found(model.cbGet(grb.Callback.MIPSOL_OBJ))
             return where == grb.Callback.MIP and limits.good_enough(
                 model.cbGet(grb.Callback.MIP_OBJBND)
             )
@@ -281,14 +283,22 @@ class Gurobi(Backend):
         if model.Status in (grb.INFEASIBLE, grb.INF_OR_UNBD, grb.UNBOUNDED):
             return Solution("unbounded" if model.Status == grb.UNBOUNDED else "infeasible")
         is_optimal = model.Status == grb.OPTIMAL
+        bound = model.ObjVal if is_optimal else -math.inf
+        bound = getattr(model, "ObjBound", bound) if is_mixed else bound
         # A barrier that stalls near the optimum has a point and prices, but proves nothing.
         if not (is_optimal or ((is_mixed or model.Status == grb.SUBOPTIMAL) and model.SolCount)):
-            return Solution("stopped")
+            return Solution("stopped", bound=bound)
         duals = np.zeros(len(low))
         for rows, constraints in () if is_mixed else added:
             duals[rows] += constraints.Pi
-        bound = model.ObjBound if is_mixed else model.ObjVal if is_optimal else -math.inf
         return Solution("optimal" if is_optimal else "stopped", x.X, model.ObjVal, bound, duals)
+
+    def _amend(self, model: Any, x: Any, program: Program) -> bool:
+        """Add what is not linear. Returns whether that makes the solve a search."""
+        return False
+
+    def _found(self, cost: float) -> None:
+        """Told of each incumbent."""
 
     @staticmethod
     def _optimize(grb: Any, model: Any, limits: Limits, ends: Callable[[int], bool] | None) -> None:

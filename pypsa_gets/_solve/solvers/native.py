@@ -12,6 +12,7 @@ from pypsa_gets._arrays import Array
 from pypsa_gets._errors import SolverError, import_extra
 from pypsa_gets._model.lp.program import Program
 from pypsa_gets._solve.solvers.backends import Backend, Gurobi, Limits, Solution
+from pypsa_gets._solve.solvers.options import beneath
 
 _FEW_NODES = 10  # too few to repay SCIP's tightening of bounds by LPs
 
@@ -27,54 +28,22 @@ class Extras:
 
 class NativeGurobi(Gurobi):
     def __init__(self, options: Mapping[str, Any], extras: Extras) -> None:
-        super().__init__("gurobi", options)
+        super().__init__("gurobi", beneath(options, {"NonConvex": 2}))
         self.extras = extras
 
-    def _solve(self, grb: Any, model: Any, program: Program, limits: Limits) -> Solution:
-        x = self._load(grb, model, program)
-        given = set(map(str.lower, self.options))
-        ours = {"NonConvex": 2, "MIPGap": limits.gap, "TimeLimit": limits.budget.seconds}
-        for option, value in {**ours, "NodeLimit": limits.nodes}.items():
-            if value is not None and option.lower() not in given:
-                model.setParam(option, value)
-        if limits.start is not None and len(limits.start[0]):
-            x[limits.start[0]].Start = limits.start[1]
-
-        def report(where: int) -> bool:
-            if where == grb.Callback.MIPSOL:
-                self.extras.found(model.cbGet(grb.Callback.MIPSOL_OBJ))
-            return False
-
-        self._optimize(grb, model, limits, report)
-        if model.Status in (grb.INFEASIBLE, grb.INF_OR_UNBD):
-            return Solution("infeasible")
-        is_optimal = model.Status == grb.OPTIMAL
-        bound = getattr(model, "ObjBound", model.ObjVal if is_optimal else -math.inf)
-        if not model.SolCount:
-            return Solution("stopped", bound=bound)
-        return Solution("optimal" if is_optimal else "stopped", x.X, model.ObjVal, bound)
-
-    def _load(self, grb: Any, model: Any, program: Program) -> Any:
-        kinds = np.where(program.integer, grb.INTEGER, grb.CONTINUOUS)
-        x = model.addMVar(len(kinds), program.lower, program.upper, vtype=kinds)
-        objective = program.cost @ x + program.offset
+    def _amend(self, model: Any, x: Any, program: Program) -> bool:
         if len(curved := np.flatnonzero(program.quadratic)):
-            objective += (program.quadratic[curved] * x[curved]) @ x[curved]
-        model.setObjective(objective)
-        is_equation = program.row_lower == program.row_upper
-        for sense, limit, applies in (
-            (grb.EQUAL, program.row_lower, is_equation),
-            (grb.GREATER_EQUAL, program.row_lower, ~is_equation),
-            (grb.LESS_EQUAL, program.row_upper, ~is_equation),
-        ):
-            if len(rows := np.flatnonzero(applies & np.isfinite(limit))):
-                model.addMConstr(program.matrix[rows], x, sense, limit[rows])
+            squares = (program.quadratic[curved] * x[curved]) @ x[curved]
+            model.setObjective(program.cost @ x + program.offset + squares)
         columns = x.tolist()
         for product, first, second in self.extras.products.tolist():
             model.addQConstr(columns[first] * columns[second] == columns[product])
         for members in self.extras.sets:
-            model.addSOS(grb.SOS_TYPE2, [columns[member] for member in members])
-        return x
+            model.addSOS(2, [columns[member] for member in members])
+        return True
+
+    def _found(self, cost: float) -> None:
+        self.extras.found(cost)
 
 
 class NativeScip(Backend):

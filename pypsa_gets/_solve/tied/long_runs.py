@@ -7,7 +7,6 @@ solves the dispatch again under the new decisions, whole or in windows.
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
@@ -28,13 +27,11 @@ from pypsa_gets._solve.baselines import (
 )
 from pypsa_gets._solve.bounds.relaxation import relax
 from pypsa_gets._solve.dispatch.cheapest import dispatch
-from pypsa_gets._solve.feasibility import make_feasible
-from pypsa_gets._solve.gate.confirm import Outcome, conclude, cost_parts, seconds_to_confirm
-from pypsa_gets._solve.method import finish, is_approximated
+from pypsa_gets._solve.gate.confirm import cost_parts
 from pypsa_gets._solve.point import Decisions, Options, Point, noise
 from pypsa_gets._solve.problem import Problem
-from pypsa_gets._solve.published_vid.methods import approximate
-from pypsa_gets._solve.runtime.budget import Budget, Stop
+from pypsa_gets._solve.runtime.budget import Budget
+from pypsa_gets._solve.runtime.workers import Task
 from pypsa_gets._solve.settings import SETTINGS
 from pypsa_gets._solve.solvers.backends import Limits
 from pypsa_gets._solve.solvers.solver import Solver
@@ -56,7 +53,8 @@ _UNTIMED_SECONDS = 600.0  # the longest such solve that a run without a time lim
 _LARGEST_SECURE = 60_000  # coefficients, up to which outage rows are found on the whole LP
 _BASELINE_SHARE = 0.4  # of the time, that a whole solve may be expected to take
 _RESOLVE_SHARE = 0.08  # the same for each later one
-_WINDOWS_SHARE = 0.2  # for the baseline in windows, and again for the answer
+_WINDOWS_SHARE = 0.2  # for the baseline in windows, and again for the bound
+_REVISING_SHARE = 0.05  # for another try at that baseline, from the answer
 _SECONDS_TO_WRITE = 5e-6  # for each coefficient
 
 
@@ -68,34 +66,19 @@ class EarlierSolution:
     prices: Array
 
 
-def solve_long(
-    problem: Problem, budget: Budget, passes: Passes, start: EarlierSolution | None
-) -> Outcome:
-    """As `method.solve`, for a tied problem that is too large to solve whole after each change."""
-    rounds = _Rounds(passes, start)
-    baselines = rounds.start_from_baseline(problem, budget)
-    if problem.best is None and (failure := make_feasible(problem, budget)):
-        return conclude(problem, baselines, failure)
-    if is_approximated(problem.opf, problem.options):
-        approximate(problem, budget, rounds.improve)
-    else:
-        rounds.improve(problem, budget)
-    return finish(problem, budget, rounds.revised(problem, baselines, budget))
-
-
-class _Rounds:
-    """One problem's way through the passes."""
+class Rounds:
+    """The steps of `method.solve`, for a problem too large to solve whole after each change."""
 
     def __init__(self, passes: Passes, start: EarlierSolution | None = None) -> None:
         self._passes, self._start = passes, start
         self._is_whole = True  # whether the dispatch is solved again in one piece
-        self._resolve_seconds = 0.0
+        self._resolve_seconds, self._baselines = 0.0, np.zeros(0)
         self._unproven: dict[int, tuple[Opf, Point]] = {}  # baselines, by their row of the costs
 
     def start_from_baseline(self, problem: Problem, budget: Budget) -> Array:
         """Offer the baseline, and for a large problem find its bound too."""
         opf, total = problem.opf, budget.seconds
-        budget.reserve(min(_SECONDS_TO_WRITE * opf.size + seconds_to_confirm(opf), 0.2 * total))
+        budget.reserve(_SECONDS_TO_WRITE * opf.size, most=0.1)
         grids, began = untouched_grids(opf), time.monotonic()
         points, relaxed = self._whole(problem, grids, budget)
         self._resolve_seconds = time.monotonic() - began
@@ -110,16 +93,16 @@ class _Rounds:
                     (_WINDOWS_SHARE if opf.has_decisions else 0.6) / (len(grids) - row)
                 )
                 points[row] = self._in_windows(problem, row, grid, relaxed, share)
-        costs = offer_baseline(problem, grids, [points[row] for row in range(len(grids))])
+        self._baselines = offer_baseline(problem, grids, [points[row] for row in range(len(grids))])
         if problem.best and not problem.is_relaxed and (opf.has_decisions or self._unproven):
             problem.is_relaxed = True
             passes = _WINDOWS_SHARE * budget.seconds / max(self._resolve_seconds, 1e-9)
-            if self._start is None and (passes >= 0.3 or not opf.has_decisions):
-                problem.prove(self._passes.bound(opf, problem.point, has_time=passes >= 2))
+            if self._start is None and (passes >= 0.5 or not opf.has_decisions):
+                problem.prove(self._passes.bound(opf, problem.point))
                 problem.log("Bounded in windows")
             if self._start is None and problem.bound == -math.inf:
                 problem.remark(notes.NO_RELAXATION)
-        return costs
+        return self._baselines
 
     def _whole(
         self, problem: Problem, grids: list[Opf], budget: Budget
@@ -140,16 +123,13 @@ class _Rounds:
         options = replace(
             options, solver=replace(options.solver, seconds=patience, threads=threads)
         )
-        seconds = 0.25 * budget.seconds if budget.timed else None
-        tasks: list[Callable[..., Any]] = [
-            partial(_baseline, grids[row], options, seconds, budget.stop) for row in rows
-        ]
+        seconds = 0.25 * budget.seconds
+        tasks: list[Task[Any]] = [partial(_baseline, grids[row], options, seconds) for row in rows]
         wants_bound = self._start is None and (opf.has_decisions or not rows)
         if wants_bound and (rows or whole_seconds(opf) / 2 <= allowed):
             tasks.append(partial(_relaxation, opf, options))
-        calls = [partial(lambda task: task, task) for task in tasks]
-        is_light = opf.size < INTERIOR_FROM
-        found = self._passes.run(calls, [1] * len(calls), is_light, name=repr(rows).encode())
+        is_light, name = opf.size < INTERIOR_FROM, repr(rows).encode()
+        found = self._passes.run(tasks.__getitem__, [1] * len(tasks), budget, is_light, name)
         values = None
         if len(found) > len(rows) and (relaxed := found[-1])[1] is not None:
             bound, values = relaxed
@@ -167,22 +147,29 @@ class _Rounds:
         began, point = time.monotonic(), None
         if values is not None:
             values = np.clip(values, opf.program.lower, opf.program.upper)
-            point = self._passes.dispatched(opf, blank_point(opf, values))
+            point = self._passes.by_hour(opf, blank_point(opf, values))
         if point is None:  # what was held does not suit the grid
             options = by_size(opf, problem.options)
             return dispatch(opf, Decisions(problem.start), options, budget)
-        self._is_whole, self._resolve_seconds = False, time.monotonic() - began
-        if not len(rows_across(opf, window_spans(opf))):
-            return point
-        if self._start:
+        if is_exact := not len(rows_across(opf, window_spans(opf))):
+            budget = Budget(stop=budget.stop)
+        elif self._start:
             prices = np.where(np.isnan(self._start.prices), point.row_duals, self._start.prices)
             point = replace(point, row_duals=prices)
-        point = self._passes.refined(opf, point, budget, self._resolve_seconds)
-        self._unproven[row] = opf, point
-        problem.remark(notes.UNPROVEN_BASELINE)
+        point = self._passes.refined(opf, point, budget)
+        self._is_whole, self._resolve_seconds = False, time.monotonic() - began
+        if budget.stop.requested or not is_exact:
+            if budget.seconds > self._resolve_seconds / 2:
+                point = self._passes.refined(opf, point, budget, shifted=True)
+            self._unproven[row] = opf, point
+            problem.remark(notes.UNPROVEN_BASELINE)
         return point
 
     def improve(self, problem: Problem, budget: Budget) -> None:
+        self._search(problem, budget)
+        self._revise_baselines(problem, budget)
+
+    def _search(self, problem: Problem, budget: Budget) -> None:
         opf, grid = problem.opf, problem.opf.grid
         by_snapshot = grid.can_ever_switch or (opf.has_decisions and not self._is_whole)
         if (
@@ -194,13 +181,13 @@ class _Rounds:
             return
 
         relax(problem, budget)
-        rounds = budget.part(1 - _WINDOWS_SHARE * bool(self._unproven))
+        rounds = budget.part(1 - _REVISING_SHARE * bool(self._unproven))
         has_caps = bool(problem.point.row_duals[long_rows(opf)].any())
         idle = 0
         for number in count() if budget.timed else range(_UNTIMED_ROUNDS + has_caps):
             # A round is worth its fixed costs only with several times as long to search.
-            is_priced = has_caps and number % 2 == 1
-            fixed = self._resolve_seconds * (3 if is_priced and not self._is_whole else 1)
+            is_priced = has_caps and number % 2 == self._is_whole
+            fixed = self._resolve_seconds
             left = rounds.seconds - min(1.2 * fixed, 0.3 * rounds.seconds)
             if problem.proven or left <= (0.05 * budget.seconds if number and budget.timed else 0):
                 break
@@ -213,12 +200,9 @@ class _Rounds:
             idle = idle + 1 if problem.cost >= cost - noise(cost) else 0
             if idle > has_caps and is_quick:
                 break
-        if not self._is_whole:
-            if self._unproven or not budget.timed:
-                last = budget.part(0.8)
-                problem.offer(self._passes.refined(opf, problem.point, last, self._resolve_seconds))
-            if len(rows_across(opf, window_spans(opf))):
-                problem.remark(notes.PRICES_BY_WINDOW)
+        if not self._is_whole and len(rows_across(opf, window_spans(opf))):
+            problem.offer(self._passes.refined(opf, problem.point, rounds, shifted=True))
+            problem.remark(notes.PRICES_BY_WINDOW)
 
     def _round(
         self, problem: Problem, number: int, is_priced: bool, searching: Budget, budget: Budget
@@ -233,11 +217,10 @@ class _Rounds:
         problem.log("Searched each snapshot")
         if self._is_whole and is_new:
             self._resolve(problem, found.decisions(opf), budget)
-        elif not self._is_whole and not is_priced:
-            problem.offer(passes.dispatched(opf, problem.point, number % 3 == 1, budget))
-        elif not self._is_whole and (valid := passes.dispatched(opf, found, budget=budget)):
-            problem.offer(passes.refined(opf, valid, budget.part(0.6), self._resolve_seconds))
-        if budget.seconds > 0 and is_new and not is_priced:
+        elif not self._is_whole:
+            valid = passes.by_hour(opf, found) if is_priced else None
+            problem.offer(passes.refined(opf, valid or problem.point, budget, number % 2 == 1))
+        if budget.seconds > 0 and is_new:
             self._resolve_seconds = time.monotonic() - searched
         problem.log(f"Ended round {number + 1}")
         return searched - began
@@ -259,18 +242,21 @@ class _Rounds:
         if opf.program.integer.any() and budget.seconds > 0:
             problem.dispatch(decisions, budget.part(0.2))
 
-    def revised(self, problem: Problem, baselines: Array, budget: Budget) -> Array:
-        """Baselines that are no proven optimum also get to start from the answer's ties."""
+    def _revise_baselines(self, problem: Problem, budget: Budget) -> None:
+        """Those that are no proven optimum start again from the answer's ties, in place."""
         for row, (opf, point) in self._unproven.items():
-            if not problem.opf.has_decisions or budget.seconds < 0.7 * self._resolve_seconds:
+            if not problem.opf.has_decisions or budget.seconds <= 0:
                 break
-            other = self._passes.dispatched(opf, blank_point(opf, problem.point.values), True)
+            other = self._passes.by_hour(opf, blank_point(opf, problem.point.values))
+            if other and budget.seconds > self._resolve_seconds:
+                other = self._passes.by_window(opf, other, budget, shifted=True)
             if other and other.cost < point.cost:
-                baselines[row if problem.opf.derated else slice(None)] = cost_parts(opf, other)
+                self._baselines[row if problem.opf.derated else slice(None)] = cost_parts(
+                    opf, other
+                )
                 problem.offer(other if row == 0 else None)
                 if row == bool(problem.opf.derated):
                     record_shedding(problem, opf, other)
-        return baselines
 
 
 def whole_seconds(opf: Opf) -> float:
@@ -278,20 +264,20 @@ def whole_seconds(opf: Opf) -> float:
     return float(_SECONDS * (opf.size / _SIZE) ** _GROWTH)
 
 
-def _baseline(
-    opf: Opf, options: Options, seconds: float | None, stop: Stop, _: float | None
-) -> list[Point | None]:
+def _baseline(opf: Opf, options: Options, seconds: float, share: Budget) -> list[Point | None]:
     """Empty if it was given up."""
     decisions = Decisions((opf.grid.rules.previous,) * opf.snapshots)
     try:
-        return [dispatch(opf, decisions, by_size(opf, options), Budget.lasting(seconds, stop))]
+        return [
+            dispatch(opf, decisions, by_size(opf, options), Budget.lasting(seconds, share.stop))
+        ]
     except SolverError:
         if options.solver.seconds == math.inf:
             raise
         return []
 
 
-def _relaxation(opf: Opf, options: Options, _: float | None = None) -> tuple[float, Array | None]:
+def _relaxation(opf: Opf, options: Options, _: Budget | None = None) -> tuple[float, Array | None]:
     program = formulations.relaxed(opf).model.program().relaxed()
     found = options.solver.solve(program, Limits(options.gap))
     return found.bound, found.values

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from operator import itemgetter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -20,12 +20,12 @@ from pypsa_gets._model.lp.program import Program
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve.bounds.cuts import with_cuts
 from pypsa_gets._solve.dispatch.cheapest import dispatch
-from pypsa_gets._solve.point import Decisions, Options, Point
+from pypsa_gets._solve.point import Decisions, Options, Point, cheapest
 from pypsa_gets._solve.problem import Problem
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._solve.runtime.checkpoint import Checkpoint, digest
-from pypsa_gets._solve.runtime.workers import Workers
-from pypsa_gets._solve.settings import SETTINGS
+from pypsa_gets._solve.runtime.spans import chunks_of, is_light, lengths
+from pypsa_gets._solve.runtime.workers import Task, Workers
 from pypsa_gets._solve.solvers.backends import Limits
 from pypsa_gets._solve.solvers.solver import Solver
 from pypsa_gets._solve.stitching import stitched
@@ -36,19 +36,8 @@ T = TypeVar("T")
 
 INTERIOR_FROM = 50_000  # coefficients, from which the interior point method beats simplex
 _WINDOW_SIZE, _SHORTEST_WINDOW = 40_000, 24  # coefficients and snapshots
-_PRICE_ROUNDS = 4
+_PRICE_ROUNDS, _PRICING_SHARE = 6, 0.4
 _CUT_TRIALS = 5000  # for the cuts of a window's bound
-
-
-def chunks_of(snapshots: int, run_length: int, size: int) -> list[slice]:
-    """Spans that one worker solves in turn. They never hang on the number of workers."""
-    length = min(round(1.2 * run_length**0.5), 96, max(300_000 * snapshots // size, 1))
-    length = (
-        snapshots
-        if run_length <= 8 and size <= SETTINGS.largest_whole
-        else max(min(length, -(-run_length // 2)), 1)
-    )
-    return [slice(start, min(start + length, snapshots)) for start in range(0, snapshots, length)]
 
 
 def window_spans(opf: Opf, shifted: bool = False) -> list[slice]:
@@ -57,16 +46,6 @@ def window_spans(opf: Opf, shifted: bool = False) -> list[slice]:
     marks = np.linspace(0, opf.snapshots, 4 * math.ceil(opf.snapshots / length / 2) + 1)
     edges = np.unique([0, *marks[int(shifted) :: 2].round().astype(int), opf.snapshots])
     return [slice(*pair) for pair in pairwise(edges.tolist())]
-
-
-def is_light(opf: Opf, budget: Budget | None = None) -> bool:
-    """Whether starting processes would take longer than the work."""
-    if budget and budget.seconds < SETTINGS.seconds_for_helpers / 2:
-        return True
-    is_searched = opf.grid.can_ever_switch or opf.has_directed_devices
-    return opf.size <= (
-        3_000 if is_searched or (opf.is_secure and not opf.is_separable) else 300_000
-    )
 
 
 def by_size(opf: Opf, options: Options) -> Options:
@@ -98,23 +77,18 @@ class Passes:
 
     def run(
         self,
-        calls: Sequence[Callable[[], Callable[[float | None], T]]],
+        make: Callable[[int], Task[T]],
         sizes: Sequence[int],
+        budget: Budget,
         is_light: bool,
-        budget: Budget | None = None,
-        name: bytes | None = None,
+        name: bytes,
     ) -> list[T]:
-        """Each of `calls` makes a task, which takes its seconds. Under a `name` they are kept."""
-        store = self.checkpoint if name is not None else None
-        keys = [(name or b"") + str(number).encode() for number in range(len(calls))]
+        """`make` gives the task of each size. A checkpoint keeps their results under the `name`."""
+        store, keys = self.checkpoint, [name + str(k).encode() for k in range(len(sizes))]
         found = [store.recall(key) if store else None for key in keys]
         missing = [number for number, own in enumerate(found) if own is None]
-
-        def task(number: int, seconds: float | None) -> Callable[[], T]:
-            return partial(calls[missing[number]](), seconds)
-
-        own_sizes = [sizes[number] for number in missing]
-        for number, result in self.workers.run(task, own_sizes, budget or Budget(), is_light):
+        tasks, sizes = map(make, missing), [sizes[number] for number in missing]
+        for number, result in self.workers.run(tasks, sizes, budget, is_light):
             found[missing[number]] = [result]
             if store and not (self.stop.requested or result is None):
                 store.keep(keys[missing[number]], [result])
@@ -129,45 +103,42 @@ class Passes:
         *arguments: Any,
         budget: Budget | None = None,
     ) -> Iterator[tuple[slice, T]]:
+        """Each task gets its span with the rest held at the point, and then the `arguments`."""
         decisions, options = point.decisions(opf), self.options.on_one_core()
+        budget, program, name = budget or Budget(stop=self.stop), opf.program, b""
 
-        def call(span: slice) -> Callable[[float | None], T]:
-            held = point.values[opf.extent(span)[0]]
-            own = opf.select(span, point.values), decisions.during(span), held, options
-            return partial(task, *own, self.stop, *arguments)
+        def make(number: int) -> Task[T]:
+            span = spans[number]
+            own, held = opf.select(span, point.values), point.values[opf.extent(span)[0]]
+            return partial(task, _Part(own, decisions.during(span), held, options), *arguments)
 
-        name = (
-            None
-            if self.checkpoint is None
-            else digest(
-                (
-                    task.__name__,
-                    arguments,
-                    spans,
-                    len(opf.devices),
-                    [sorted(t) for t in point.schedule],
-                ),
-                [point.values, opf.program.cost, opf.program.upper, opf.program.row_upper],
+        if self.checkpoint:
+            words = (
+                task.__name__,
+                arguments,
+                spans,
+                len(opf.devices),
+                [*map(sorted, point.schedule)],
             )
-        )
-        sizes = [span.stop - span.start for span in spans]
-        found = self.run(
-            [partial(call, span) for span in spans], sizes, is_light(opf, budget), budget, name
-        )
+            name = digest(words, [point.values, program.cost, program.upper, program.row_upper])
+        found = self.run(make, lengths(spans), budget, is_light(opf, budget), name)
         return zip(spans, found, strict=True)
 
-    def dispatched(
-        self, opf: Opf, point: Point, shifted: bool = False, budget: Budget | None = None
-    ) -> Point | None:
-        """Each window at its cheapest, as far as the effort goes.
+    def by_hour(self, opf: Opf, point: Point) -> Point | None:
+        """Each snapshot at its cheapest with its ties held, which the kernel finds quickly.
 
-        None if the point is not valid, and some window is left without a solution.
+        The point need not be valid. None if some window has no solution even with its ties free.
         """
         opf = opf.with_integers_at(point.values)
-        found = list(self._over(opf, window_spans(opf, shifted), point, _dispatch, budget=budget))
+        found = list(self._over(opf, window_spans(opf), point, _by_hour))
         solved = [(span, own) for span, own in found if own]
-        is_whole = len(solved) == len(found) or point.cost < math.inf
-        return stitched(opf, point, solved) if is_whole else None
+        return stitched(opf, point, solved) if len(solved) == len(found) else None
+
+    def by_window(self, opf: Opf, point: Point, budget: Budget, shifted: bool = False) -> Point:
+        """From a valid point: each window at its cheapest, for as long as there is time."""
+        opf = opf.with_integers_at(point.values)
+        found = self._over(opf, window_spans(opf, shifted), point, _by_window, budget=budget)
+        return stitched(opf, point, [(span, own) for span, own in found if own])
 
     def searched(self, problem: Problem, budget: Budget, seed: int) -> Point:
         """Each snapshot searched by itself."""
@@ -192,51 +163,54 @@ class Passes:
         found.values[capped] = best.values[capped]
         return replace(found, cost=math.inf)
 
-    def refined(self, opf: Opf, point: Point, budget: Budget, pass_seconds: float) -> Point:
-        """With caps shared anew among the windows, and then the levels between those moved.
-
-        By Dantzig and Wolfe's method, the windows answer to prices of the caps, and an LP mixes
-        their answers so that the caps hold. Any mixture is valid, since the decisions are the same.
-        """
+    def refined(self, opf: Opf, point: Point, budget: Budget, shifted: bool = False) -> Point:
+        """From a valid point: with caps shared anew among the windows, and each then solved."""
         opf = opf.with_integers_at(point.values)
-        program, rows, start = opf.program, long_rows(opf), point
+        point, prices = self._with_caps_shared(opf, point, budget.part(_PRICING_SHARE))
+        if budget.seconds > 0:
+            point = self.by_window(opf, point, budget, shifted)
+        duals = point.row_duals.copy()
+        duals[list(prices)] = list(prices.values())
+        return replace(point, row_duals=duals)
+
+    def _with_caps_shared(
+        self, opf: Opf, point: Point, budget: Budget
+    ) -> tuple[Point, dict[int, float]]:
+        """Also returns, by row, the prices of the caps that gave the best bound.
+
+        By Dantzig and Wolfe's method, the hours answer to prices of the caps, and an LP mixes each
+        window's answers so that the caps hold. Any mixture is valid, since the decisions stay.
+        """
+        program, rows, values = opf.program, long_rows(opf), None
         prices, starts = point.row_duals[rows], [window.start for window in window_spans(opf)]
         window = np.searchsorted(starts, opf.snapshot_of, side="right") - 1
         activity, answers = program.matrix[rows] @ point.values, [point.values]
         room = np.minimum(activity - program.row_lower[rows], program.row_upper[rows] - activity)
         is_settled = (prices == 0).all() and (room > 0.2 * np.abs(activity)).all()
-        highest = -math.inf, prices
-        for _ in range(_PRICE_ROUNDS * (not is_settled)):
-            if budget.seconds <= 1.5 * pass_seconds:  # the last pass should still fit
-                break
+        bounds, cost = list[tuple[float, Array]](), point.cost
+        while not is_settled and len(bounds) < _PRICE_ROUNDS and budget.seconds > 0:
             priced = replace(opf, program=program.priced(rows, prices))
-            answers.append((self.dispatched(priced, point) or point).values)
-            highest = max(
-                highest, (priced.program.objective(answers[-1]), prices), key=itemgetter(0)
-            )
+            answers.append((self.by_hour(priced, point) or point).values)
+            bounds.append((priced.program.objective(answers[-1]), prices))
             if (mixed := _mixed(program, rows, window, answers)) is not None:
-                start, prices = (
-                    replace(point, values=mixed[0], cost=math.inf),
+                values, prices, cost = (
+                    mixed[0],
                     (prices + mixed[1]) / 2,
+                    program.objective(mixed[0]),
                 )
-        if start is point and budget.seconds <= 0:
-            return point
-        found = self.dispatched(opf, start, True, budget if start is point else None)
-        best = found if found and found.cost < point.cost else point
-        duals = best.row_duals.copy()
-        if len(answers) > 2:  # the prices that gave the best bound
-            duals[rows] = highest[1]
-        return replace(best, row_duals=duals)
+            is_settled = cost - max(bound for bound, _ in bounds) <= self.options.gap * abs(cost)
+        found = None if values is None else self.by_hour(opf, replace(point, values=values))
+        best = zip(rows, max(bounds, key=itemgetter(0))[1], strict=True) if bounds else ()
+        return cheapest([point, found]) or point, dict(best)
 
-    def bound(self, opf: Opf, point: Point, has_time: bool = True) -> float:
+    def bound(self, opf: Opf, point: Point) -> float:
         """The relaxation with its ties priced by the point's duals.
 
-        If there is time, those between windows come from relaxed windows that reach across them.
+        Those between windows come from relaxed windows that reach across them.
         """
         windows, program = window_spans(opf), opf.program
         duals, counts = np.zeros((2, len(program.row_lower)))
-        shifted = window_spans(opf, True) if has_time else []
-        for span, (_, own) in self._over(opf, shifted, point, _relax, False):
+        for span, (_, own) in self._over(opf, window_spans(opf, True), point, _relax, False):
             if len(own):
                 duals[rows := opf.extent(span)[1]] += own
                 counts[rows] += 1
@@ -254,39 +228,40 @@ class Passes:
         return float(rest + sum(bound for _, (bound, _) in found))
 
 
-def _dispatch(
-    opf: Opf, decisions: Decisions, held: Array, options: Options, stop: Stop, seconds: float | None
-) -> Point | None:
-    return None if seconds == 0 else dispatch(opf, decisions, by_size(opf, options))
+class _Part(NamedTuple):
+    opf: Opf
+    decisions: Decisions
+    values: Array
+    options: Options
 
 
-def _relax(
-    opf: Opf,
-    _: Decisions,
-    held: Array,
-    options: Options,
-    stop: Stop,
-    has_cuts: bool,
-    __: float | None,
-) -> tuple[float, Array]:
+def _by_hour(part: _Part, _: Budget) -> Point | None:
+    opf, decisions, values, options = part
+    point = None if opf.has_directions else dispatch(held_apart(opf, values), decisions, options)
+    if point is None:
+        return dispatch(opf, decisions, by_size(opf, options))
+    return replace(point, row_duals=point.row_duals[: len(opf.program.row_lower)])
+
+
+def _by_window(part: _Part, budget: Budget) -> Point | None:
+    opf, decisions, _, options = part
+    return dispatch(opf, decisions, by_size(opf, options)) if budget.seconds > 0 else None
+
+
+def _relax(part: _Part, has_cuts: bool, budget: Budget) -> tuple[float, Array]:
+    opf, options = part.opf, part.options
     program = formulations.relaxed(opf).model.program().relaxed()
     if has_cuts:
-        program = with_cuts(opf, program, Budget(trials=_CUT_TRIALS, stop=stop), math.inf)[0]
+        program = with_cuts(opf, program, budget.part(1, _CUT_TRIALS), math.inf)[0]
     found = options.solver.solve(program, Limits(options.gap))
     return found.bound, found.row_duals[: len(opf.program.row_lower)]
 
 
 def _search(
-    opf: Opf,
-    decisions: Decisions,
-    held: Array,
-    options: Options,
-    stop: Stop,
-    run_length: int,
-    seed: int,
-    seconds: float | None,
+    part: _Part, run_length: int, seed: int, budget: Budget
 ) -> tuple[Point | None, bool, dict[str, Any]]:
-    budget = Budget.lasting(seconds, stop).with_trials(default_trials(opf, run_length))
+    opf, decisions, held, options = part
+    budget = budget.with_trials(default_trials(opf, run_length))
     options = replace(options, topology_method="search", seed=options.seed + seed)
     problem = Problem(held_apart(opf, held), options, is_relaxed=True)
     if budget.seconds <= 0 or not problem.dispatch(decisions):

@@ -23,7 +23,7 @@ from pypsa_gets._solve.schedules.menu import (
     sample_hours,
 )
 from pypsa_gets._solve.schedules.sequence import cheapest_schedule
-from pypsa_gets._solve.schedules.table import CostTable, capped, with_one_less
+from pypsa_gets._solve.schedules.table import CostTable, with_one_less
 
 _MOST_STEPS = 3e8  # of dynamic programming, up to which every menu is judged
 _MOST_MENUS = 200_000
@@ -182,9 +182,9 @@ def _price(
     for hour in hours[is_priced].tolist():
         share, row = budget.part(1 / (len(hours) - hour)), table.rows[hour]
         for topology in sorted(topologies, key=row.__getitem__) if curing else ():
-            table.cure(hour, topology, capped(share, curing))
+            table.cure(hour, topology, share.part(1, curing))
         if trials and share.seconds > 0:
-            best = table.search(hour, [best, *topologies], capped(share, trials))
+            best = table.search(hour, [best, *topologies], share.part(1, trials))
         least[hour] = min(row.values())
     cells = ((hour, topology) for hour in table.hours for topology in topologies)
     playbooks = {cell: playbook for cell in cells if (playbook := table.playbook(*cell))}

@@ -1,6 +1,5 @@
 """The grid operated without procedures and under a schedule of them, confirmed by the gate."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
@@ -153,8 +152,8 @@ def _tied(opf: Opf, decisions: Decisions, reference: Operated, run: Run, budget:
     else:
         passes = Passes(run.workers, run.options, budget.stop)
         start = replace(reference.point, schedule=decisions.schedule, playbooks=decisions.playbooks)
-        if point := passes.dispatched(opf, replace(start, cost=math.inf)):
-            problem.offer(passes.refined(opf, point, budget.part(0.3), 0.0))
+        if point := passes.by_hour(opf, start):
+            problem.offer(passes.refined(opf, point, budget.part(0.6)))
             problem.remark(notes.PRICES_BY_WINDOW)
     problem.best = problem.best and with_least_amounts(opf, problem.point)
     if all(flows is not None for flows in reference.tally.baseline_flows or [None]):

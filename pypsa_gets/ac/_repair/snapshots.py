@@ -10,7 +10,7 @@ from pypsa_gets._grid.outages.contingencies import Playbooks
 from pypsa_gets._grid.topology.actions import Schedule
 from pypsa_gets._solve.runtime.budget import Budget, Stop
 from pypsa_gets._solve.runtime.pool import one_blas_thread, usable_cores
-from pypsa_gets._solve.runtime.workers import Workers
+from pypsa_gets._solve.runtime.workers import Task, Workers
 from pypsa_gets.ac._circuit.gather import Study
 from pypsa_gets.ac._exact.trials import AcOutcome, AcTrials, Ipopt, SnapshotOutcomes
 from pypsa_gets.ac._options import AcOptions, Clock
@@ -30,24 +30,22 @@ def search_snapshots(
     length = count if study.grid.rules.couple_snapshots else max(round((count / 2) ** 0.5), 1)
     chunks = [slice(start, min(start + length, count)) for start in range(0, count, length)]
 
-    def task(number: int, seconds: float | None) -> Callable[[], list[SnapshotOutcomes]]:
-        chunk = chunks[number]
+    def task(chunk: slice) -> Task[list[SnapshotOutcomes]]:
         own = [(schedule[chunk], settings[chunk]) for schedule, settings in candidates]
-        return partial(
-            _search_chunk, study.during(chunk), own, playbooks[chunk], options.search, seconds
-        )
+        return partial(_search_chunk, study.during(chunk), own, playbooks[chunk], options.search)
 
     workers = Workers(int(options.workers or usable_cores()), options.client)
     budget = Budget.lasting(None if clock.seconds is None else clock.left, Stop())
     is_light = study.grid.branch_count * count <= _LIGHT or clock.left < _LEAST_SECONDS
-    found = dict(workers.run(task, [c.stop - c.start for c in chunks], budget, is_light))
-    return [each for number in range(len(chunks)) for each in found[number]]
+    found = workers.map(map(task, chunks), [c.stop - c.start for c in chunks], budget, is_light)
+    return [each for own in found for each in own]
 
 
 def _search_chunk(
-    study: Study, candidates: Plans, playbooks: Playbooks, descend: bool, seconds: float | None
+    study: Study, candidates: Plans, playbooks: Playbooks, descend: bool, budget: Budget
 ) -> list[SnapshotOutcomes]:
-    return search_in_turn(trials_of(study, playbooks), candidates, descend, Clock(seconds))
+    clock = Clock(budget.seconds if budget.timed else None)
+    return search_in_turn(trials_of(study, playbooks), candidates, descend, clock)
 
 
 def trials_of(study: Study, playbooks: Playbooks = ()) -> list[AcTrials]:
