@@ -1,7 +1,7 @@
 """Outages, their remedies and their controls, in the form that the kernel reads."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,6 @@ from pypsa_gets._grid.outages.contingencies import (
     REDISPATCH,
     SHORT,
     Outage,
-    Playbook,
     Remedy,
 )
 from pypsa_gets._model.constraints.curative_controls import Control, lost_units
@@ -34,41 +33,42 @@ class CaseTable:
         applies[grid.outages_in(snapshot) if outages else []] = 1
         lost = np.full(len(outages) + 1, -1)
         lost[outage_of] = np.arange(len(outage_of))
-        self._others = np.flatnonzero(applies & (lost[:-1] < 0))
         plain = [[*self._changes(outage, NO_REMEDY, outage_of)] for outage in outages]
-        self._plain = _columns([change for own in plain for change in own])
         self._ends = np.cumsum([0, *map(len, plain)])
-        self.longest = max(map(len, plain), default=0)
-        self._fixed = {
+        self.size, self.longest = self._ends[-1], max(map(len, plain), default=0)
+        self._plain = _columns([change for own in plain for change in own], 0) | {
             "unit_start": np.cumsum([0, *(len(outage.units) for outage in outages)]),
             "unit": np.array([unit for outage in outages for unit in outage.units], dtype=int),
             "applies": applies,
             "lost": lost[:-1],
         }
 
-    def cases(self, playbook: Playbook, controlled: Collection[int], susceptance: Array) -> Cases:
-        first, last = np.repeat(self._ends[:-1], 2), np.repeat(self._ends[1:], 2)
-        added: list[_Change] = []
-        for outage, remedy in playbook.items():
-            first[2 * outage + LONG] = self._ends[-1] + len(added)
-            added += self._changes(self._outages[outage], remedy, susceptance)
-            last[2 * outage + LONG] = self._ends[-1] + len(added)
-        has_remedy, has_controls = np.zeros((2, len(self._outages)), dtype=int)
-        has_controls[list(controlled)] = has_remedy[[*playbook, *controlled]] = 1
-        remedied = np.flatnonzero(has_remedy & self._fixed["applies"])
-        others = self._others[has_remedy[self._others] == 0]
-        table = self._plain
-        if added:
-            table = {k: np.concatenate([table[k], new]) for k, new in _columns(added).items()}
-        return Cases(
-            **self._fixed,
-            **table | {"member_start": np.append(0, np.cumsum(table["member_start"]))},
-            first=first,
-            last=last,
-            has_remedy=has_remedy,
-            has_controls=has_controls,
-            apart=np.concatenate([2 * others + LONG, 2 * remedied + LONG, 2 * remedied + SHORT]),
-        )
+    def without_remedies(self) -> Cases:
+        cases = Cases(**self._plain, first=self._ends[:-1].repeat(2), last=self._ends[1:].repeat(2))
+        cases.has_remedy, cases.has_controls = np.zeros((2, len(self._outages)), dtype=int)
+        _list_apart(cases)
+        return cases
+
+    def write(
+        self, cases: Cases, outage: int, remedy: Remedy, has_controls: bool, susceptance: Array
+    ) -> None:
+        """Give one outage another remedy."""
+        case = 2 * outage + LONG
+        cases.first[case], cases.last[case] = self._ends[outage : outage + 2]
+        if remedy != NO_REMEDY:
+            changes, end = (
+                [*self._changes(self._outages[outage], remedy, susceptance)],
+                cases.last.max(),
+            )
+            members = cases.member_start[end]
+            for name, new in _columns(changes, members).items():
+                old = getattr(cases, name)[: members if name == "member" else end]
+                setattr(cases, name, np.concatenate([old, new]))
+            cases.first[case], cases.last[case] = end, end + len(changes)
+        cases.has_controls[outage] = has_controls
+        if cases.has_remedy[outage] != (has_remedy := has_controls or remedy != NO_REMEDY):
+            cases.has_remedy[outage] = has_remedy
+            _list_apart(cases)
 
     def _changes(self, outage: Outage, remedy: Remedy, susceptance: Array) -> Iterator[_Change]:
         """In an order in which no step makes an island unless the last leaves one."""
@@ -85,14 +85,20 @@ class CaseTable:
                 yield WEAKEN, branch, ratio, own or 1.0, ()
 
 
-def _columns(changes: list[_Change]) -> dict[str, Array]:
-    kind, site, growth, left = np.reshape([change[:4] for change in changes], (-1, 4)).T
+def _list_apart(cases: Cases) -> None:
+    others = np.flatnonzero(cases.applies & (cases.lost < 0) & (cases.has_remedy == 0))
+    remedied = np.flatnonzero(cases.applies & cases.has_remedy)
+    cases.apart = np.concatenate([2 * others + LONG, 2 * remedied + LONG, 2 * remedied + SHORT])
+
+
+def _columns(changes: list[_Change], first_member: int) -> dict[str, Array]:
+    kind, site, growth, left = np.array([change[:4] for change in changes]).reshape(-1, 4).T
     return {
         "kind": kind,
         "site": site,
         "growth": growth,
         "left": left,
-        "member_start": np.array([len(change[4]) for change in changes]),
+        "member_start": np.cumsum([first_member, *(len(change[4]) for change in changes)]),
         "member": np.array([member for change in changes for member in change[4]]),
     }
 

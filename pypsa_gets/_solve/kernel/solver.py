@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Collection
 from functools import partial
 
 import numpy as np
@@ -25,6 +26,7 @@ from pypsa_gets._solve.kernel.outages import CaseTable, ControlColumn, add_contr
 _PIECES = (64, 2**14, 2**22)  # of a quadratic cost: in trials, and on the way to the answer
 _SPARE_ROWS = 120  # in the pool, beside three for each that binds
 _SPARE_UPDATES = 6  # that only undo others, before the stack is built afresh
+_SPARE_CHANGES = 2000  # of remedies, most of them replaced, before the cases are written afresh
 _NO_MEMBERS = np.zeros(0, dtype=np.int64)
 
 
@@ -55,7 +57,7 @@ class HourSolver:
         self._members: dict[Action, Array] = {}
         self._layout, self._depth, self._is_at_kept = -1, 0, False
         self._susceptance = np.zeros(0)
-        self._written: tuple[Playbook, int] | None = None  # what the kernel's cases hold
+        self._written: Playbook | None = None  # what the kernel's cases hold
 
     @property
     def hour(self) -> state.Hour:
@@ -83,7 +85,7 @@ class HourSolver:
         grid, memory = self.grid, self.opf.memory
         if snapshot not in self._loaded:
             self._loaded[snapshot] = self.hours.hour(snapshot), [], set()
-        if self.controls or (self._written and self._written[0]):
+        if self.controls or self._written:
             self._written = None
         self.snapshot, self.cost, self._is_at_kept = snapshot, math.inf, False
         susceptance = self.hours.susceptance[snapshot] if susceptance is None else susceptance
@@ -226,7 +228,7 @@ class HourSolver:
             controlled.update(new)
             workspace.fit_columns(self.kernel, len(hour.cost))
             assert self._written is not None
-            self._write_cases(self._written[0])
+            self._write_cases(self._written, new)
             self.kernel.updates.version += 1
         return bool(new)
 
@@ -265,20 +267,19 @@ class HourSolver:
                 return False
         return True
 
-    def _write_cases(self, playbook: Playbook) -> None:
-        controlled, k, before = self._loaded[self.snapshot][2], self.kernel, self._written
-        if (
-            before
-            and before[1] == len(controlled)
-            and (before[0] is playbook or before[0] == playbook)
-        ):
+    def _write_cases(self, playbook: Playbook, new_controls: Collection[int] = ()) -> None:
+        """Only the outages whose remedy or controls differ from those that the kernel has."""
+        k, controlled, before = self.kernel, self._loaded[self.snapshot][2], self._written
+        if before is playbook and not new_controls:
             return
-        k.cases = self._table.cases(playbook, controlled, self._susceptance)
-        self._written, outages = (playbook, len(controlled)), k.pool.case[: k.pool.count] // 2
-        if before is None:
+        if before is None or len(k.cases.kind) > self._table.size + _SPARE_CHANGES:
+            k.cases, before, new_controls = self._table.without_remedies(), {}, controlled
             k.updates.version += 1
-            return
-        for outage in {outage for outage, _ in playbook.items() ^ before[0].items()}:
+        self._written, outages = playbook, k.pool.case[: k.pool.count] // 2
+        changed = {outage for outage, _ in playbook.items() ^ before.items()}
+        for outage in changed.union(new_controls):
+            remedy = playbook.get(outage, NO_REMEDY)
+            self._table.write(k.cases, outage, remedy, outage in controlled, self._susceptance)
             k.pool.version[: k.pool.count][outages == outage] = -1
 
     def _use(self, factors: state.Factors) -> None:

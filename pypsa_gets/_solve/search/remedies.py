@@ -85,15 +85,12 @@ def _improve_one(
         budget.spend(_TRIALS)
         cost = solver.attempt(topology, lowest + noise(lowest), playbook)
         tried += 0.2 if solver.made_island else 1
-        if cost == math.inf or not solver.grid.is_intact(
-            solver.snapshot, changed.topology(topology)
-        ):
-            continue
-        is_freed = outage not in _binding(solver, is_kept=False)
-        if is_freed or cost < lowest - noise(lowest):
+        is_freed = cost < math.inf and outage not in _binding(solver, is_kept=False)
+        pays = is_freed or cost < lowest - noise(lowest)
+        if pays and solver.grid.is_intact(solver.snapshot, changed.topology(topology)):
             best, lowest = playbook, cost
-        if is_freed:
-            break
+            if is_freed:
+                break
     if best is not solver.playbook:
         solver.move_to(topology, playbook=best)
 
