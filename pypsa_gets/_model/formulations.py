@@ -161,10 +161,8 @@ def decided(opf: Opf, schedule: Schedule, direction: Array | None, held: Setting
     offsets = _linear_offsets(model, opf, direction, held)
     is_open, on_busbar_2, is_split = grid.schedule_flags(schedule)
     is_open &= opf.flow >= 0
-    limit, widest = (
-        grid.sites.at_branches(grid.max_breaker_angle),
-        grid.sites.at_buses(grid.max_breaker_angle),
-    )
+    limit = grid.sites.at_branches(grid.max_breaker_angle)
+    widest = grid.sites.at_buses(grid.max_breaker_angle)
     breakers = model.variables("open_angle", grid.branch_count, -limit, limit, where=is_open)
     vanishing = {"flow": opf.flow, "loss": opf.loss}
     vanishing |= {f"device_{k}": columns for k, columns in enumerate(bypassed(offsets))}

@@ -114,10 +114,8 @@ def _overloads(least: Problem) -> str:
     more = f"; and {len(worst) - 5} more" * (len(worst) > 5)
     return (
         f"The grid cannot be made secure in snapshot '{opf.grid.snapshots[rows[0]['snapshot']]}'. "
-        "At "
-        f"best, {findings}{more}. `overload_cost` in `set_emergency_ratings` (--overload-cost) "
-        "allows "
-        "that at a price, and `add_load_shedding` (--voll) lets demand go unserved."
+        f"At best, {findings}{more}. `overload_cost` in `set_emergency_ratings` (--overload-cost) "
+        "allows that at a price, and `add_load_shedding` (--voll) lets demand go unserved."
     )
 
 

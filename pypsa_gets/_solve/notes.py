@@ -31,8 +31,7 @@ GUESSED_BIG_M = (
 )
 NO_SHORT_TERM = (
     "The short-term ratings are no higher than the long-term ones, so curative actions cannot "
-    "help. "
-    "Pass `short_term` to `set_emergency_ratings` (--short-term-rating)."
+    "help. Pass `short_term` to `set_emergency_ratings` (--short-term-rating)."
 )
 BOUND_WITHDRAWN = (
     "A lower bound lay above the cost of a valid operating point, so it is withdrawn. Look for "

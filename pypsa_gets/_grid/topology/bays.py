@@ -159,10 +159,8 @@ def _placed(shape: _Shape, links: list[Link], busbars: list[int], elements: list
 def _states(shape: _Shape) -> tuple[Groups, dict[Groups, tuple[int, ...]], set[Groups]]:
     """The source's state, every acceptable one, and those that are frail."""
     start = _State(shape, mask_of(k for k, link in enumerate(shape.links) if link[3]))
-    sound, frail = (
-        defaultdict[Groups, tuple[int, ...]](tuple),
-        defaultdict[Groups, tuple[int, ...]](tuple),
-    )
+    sound = defaultdict[Groups, tuple[int, ...]](tuple)
+    frail = defaultdict[Groups, tuple[int, ...]](tuple)
     for closed in range(1 << len(shape.links)):
         if (state := _State(shape, closed)).may_follow(start):
             is_frail = shape.care > Care.ZONES and state.is_frail()

@@ -142,10 +142,8 @@ class Folder:
             self._buses = static.frame
         static.check_buses(self._buses)
         names = static.frame.index
-        series, curves = (
-            self._series.setdefault(list_name, {}),
-            self._curves.setdefault(list_name, {}),
-        )
+        series = self._series.setdefault(list_name, {})
+        curves = self._curves.setdefault(list_name, {})
         for attribute, path in files.items():
             if attribute.endswith(_CURVES):
                 if not _private_api.imports_piecewise_curves(self._n):

@@ -137,10 +137,8 @@ def _copy(
 ) -> tuple[Opf, Linear]:
     """The flows with their limits and balances, as an OPF; and the branches' phase shifts."""
     when, stage, security = cases[:, 0], cases[:, 2], opf.grid.security
-    grid, elements = (
-        replace(opf.grid.during(when), controllable=opf.grid.ever_controllable),
-        opf.grid.elements,
-    )
+    grid = replace(opf.grid.during(when), controllable=opf.grid.ever_controllable)
+    elements = opf.grid.elements
     limit, is_live = security.limits[when, stage] * left, (opf.flow[when] >= 0) & ~is_lost
     is_rated = is_live & np.isfinite(limit)
     room = opf.recourse.size.at(when) * np.where(is_rated, limit, 0.0) + opf.recourse.overload.at(
@@ -222,10 +220,8 @@ def _controls(
         shift += offsets[device.key].angle.at(when)
     moves = []
     for control in controls_of(opf, offsets):
-        name, where = (
-            f"{control.kind}_{'up' if control.sign > 0 else 'down'}",
-            control.fitted[when] & (cases[:, 2:] == LONG),
-        )
+        name = f"{control.kind}_{'up' if control.sign > 0 else 'down'}"
+        where = control.fitted[when] & (cases[:, 2:] == LONG)
         if control.kind == REDISPATCH:
             where &= ~np.array([lost_units(opf, outage) for outage in outages])
         amount = model.variables(name, len(control.reach), 0.0, control.reach, where=where)

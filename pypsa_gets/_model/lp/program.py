@@ -90,11 +90,9 @@ class Program:
         A row's slack is shared by number among its columns that are rivals.
         """
         entries = self.matrix[rows].tocoo()
-        place, lower, upper = (
-            positions_in(columns, entries.col),
-            self.row_lower[rows],
-            self.row_upper[rows],
-        )
+        place = positions_in(columns, entries.col)
+        lower = self.row_lower[rows]
+        upper = self.row_upper[rows]
         inside = place >= 0
 
         def total(weights: Array) -> Array:

@@ -162,10 +162,8 @@ def remedy_rows(
                 f"set the phase shift of {grid.describe(item)} to {value:.4g}°",
             )
         else:
-            device, ones = (
-                next(d for d in SERIES_DEVICES if d.key == kind),
-                np.ones(grid.branch_count),
-            )
+            device = next(d for d in SERIES_DEVICES if d.key == kind)
+            ones = np.ones(grid.branch_count)
             angle = device.effect(settings.get(kind, device.idle * ones)).shift + amount
             set_device(device, item, device.setting_for(grid, ones, angle)[item])
     return rows

@@ -192,10 +192,8 @@ class Building:
         model.add_constraints(by_grade <= 0, name="building_grade", mask=labelled(share >= 0, axes))
         static = capacity.isel(building_grade=0, drop=True) + shares.sum("building_grade")
         model.add_constraints(static <= labelled(most, [names]), name="building_static")
-        is_extendable, whole = (
-            n.lines.s_nom_extendable[names].to_numpy(bool),
-            capacity.sum("building_grade"),
-        )
+        is_extendable = n.lines.s_nom_extendable[names].to_numpy(bool)
+        whole = capacity.sum("building_grade")
         if is_extendable.any():
             s_nom = model.variables["Line-s_nom"].labels.to_series().reindex(names, fill_value=-1)
             whole -= weighted_sum(

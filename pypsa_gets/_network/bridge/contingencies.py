@@ -209,10 +209,8 @@ def _curative(n: pypsa.Network, grid: Grid) -> Curative | None:
             axis=1,
         )
         for name in static.index[static.active & (table.iloc[:, :2] > 0).any(axis=1)]:
-            own, effect = (
-                ports.loc[[(component, name)]].tolist(),
-                np.zeros((len(grid.snapshots), 2)),
-            )
+            own = ports.loc[[(component, name)]].tolist()
+            effect = np.zeros((len(grid.snapshots), 2))
             if len(own) > 2:
                 raise UnsupportedError(
                     f"Link '{name}' has more than two ports, so it cannot be redispatched."

@@ -65,9 +65,7 @@ def solving(
             one_blas_thread(),
             closing(Progress(steps or snapshots, progress)) as bar,
         ):
-            workers, limit = (
-                Workers(options.threads, client),
-                math.inf if seconds is None else seconds,
-            )
+            workers = Workers(options.threads, client)
+            limit = math.inf if seconds is None else seconds
             yield Call(Run(options, workers, snapshots, bar.show, bar.add, limit), budget, began)
     hook.forget(n)

@@ -143,10 +143,8 @@ def _by_branch(n: pypsa.Network, argument: str, given: Any) -> Array:
         numbers = given.loc[n.snapshots].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     elif isinstance(given, Mapping | pd.Series):
         series = pd.Series(given)
-        positions, numbers = (
-            _positions(n, argument, series.index),
-            pd.to_numeric(series, errors="coerce").to_numpy(float)[None],
-        )
+        positions = _positions(n, argument, series.index)
+        numbers = pd.to_numeric(series, errors="coerce").to_numpy(float)[None]
     else:
         raise InputError(
             f"`{argument}` must be a number, a Series, a DataFrame or 'file', not {given!r}."

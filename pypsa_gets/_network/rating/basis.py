@@ -22,8 +22,7 @@ def basis_of(
     parts = [
         f"{source}, with {', '.join(used).replace('_', ' ') or 'nothing that is used'}",
         f"{rater.standard.upper()}, {conductor if isinstance(conductor, str) else 'given'} "
-        "conductor"
-        f" at {_span(rater.span.max_temperature)} °C",
+        f"conductor at {_span(rater.span.max_temperature)} °C",
         f"static ratings stand for {_span(static['temperature'])} °C, "
         f"{_span(static['wind_speed'])} m/s and {_span(static['irradiance'])} W/m²",
         f"wind at {_span(angles)}° to the line" if len(angles) else "wind from its own direction",

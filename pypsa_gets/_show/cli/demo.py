@@ -35,11 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"'{path}' cannot be written: its folder does not exist.")
     say(
         wrapped(
-            f"The IEEE RTS-24 (figures from PGLib-OPF, CC BY 4.0), with ratings cut to "
+            "The IEEE RTS-24 (figures from PGLib-OPF, CC BY 4.0), with ratings cut to "
             f"{_RATING_SHARE:.0%}. After the loss of any one branch but the only line to bus 7, "
-            "flows must stay within "
-            f"{_EMERGENCY_RATING:.0%} of those. The day's "
-            "load and weather and the devices' prices are made up."
+            f"flows must stay within {_EMERGENCY_RATING:.0%} of those. The day's load and weather "
+            "and the devices' prices are made up."
         )
     )
     answers = studies(progress=False if arguments.no_progress else None)

@@ -89,10 +89,8 @@ def before_after(
     operation = one_snapshot(n, snapshot)
     when = operation.grid.snapshots[0]
     if before is None:
-        first, title = (
-            _untouched(operation, after_outages),
-            "Before: this dispatch on the untouched grid",
-        )
+        first = _untouched(operation, after_outages)
+        title = "Before: this dispatch on the untouched grid"
     elif not before.buses.index.equals(n.buses.index):
         raise InputError("`before` must have the same buses as the network.")
     else:

@@ -98,10 +98,8 @@ def _row(opf: Opf, snapshot: int, cut: Cut) -> Row:
     flow = opf.flow[snapshot, branches]
     left = _left(opf, cut.outage, branches) * (flow >= 0)
     rest = branches[left > 0]
-    limit, cells = (
-        _limits(opf)[snapshot, rest] * left[left > 0],
-        snapshot * opf.grid.branch_count + rest,
-    )
+    limit = _limits(opf)[snapshot, rest] * left[left > 0]
+    cells = snapshot * opf.grid.branch_count + rest
     if np.isinf(limit).any():
         return Row(flow[:0], np.zeros(0), -math.inf, math.inf)
     columns, weights = [flow[flow >= 0]], [np.array(cut.signs)[flow >= 0]]

@@ -39,10 +39,8 @@ class _Network:
 
     def __init__(self, grid: Grid, snapshot: int, state: State) -> None:
         self.power_flow = PowerFlow(grid, snapshot, state.topology, state.susceptance)
-        self._lone, self._references = (
-            grid.lone_branches(state.topology),
-            grid.layout(snapshot).references,
-        )
+        self._lone = grid.lone_branches(state.topology)
+        self._references = grid.layout(snapshot).references
         self._lost = self._share = self._factors = self._units = self._by_unit = np.zeros(0)
         self._outages: Sequence[Outage] | None = None
 

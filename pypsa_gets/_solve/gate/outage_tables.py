@@ -45,9 +45,8 @@ def security_tables(opf: Opf, point: Point) -> tuple[Array, dict[str, Rows]]:
         for k in np.flatnonzero(excess - paid[t, found.branch] > _TOLERANCE + 1e-6 * found.limit):
             raise SolverError(
                 f"{where} overloads {grid.describe(found.branch[k])} by {excess[k]:.3g} MW after "
-                "the loss "
-                f"of {security.outages[found.outage[k]]}. Look for extreme reactances or loose "
-                "solver tolerances."
+                f"the loss of {security.outages[found.outage[k]]}. Look for extreme reactances or "
+                "loose solver tolerances."
             )
         order = np.argsort(-excess, kind="stable")
         worst = order[np.sort(np.unique(found.branch[order], return_index=True)[1])]
@@ -103,10 +102,8 @@ def _binding(grid: Grid, snapshot: int, checker: Checker, point: Point, limits: 
         remedy = point.remedy(snapshot, outage) if stage == LONG else NO_REMEDY
         if grid.interfaces and side >= 0:
             sums = checker.side_flows([lost], remedy, checker.flows(lost, remedy)[None])[0]
-            flow, limit = (
-                sums[side] * SIDE_SIGNS[side % 2],
-                grid.interfaces.side_limits[snapshot, side],
-            )
+            flow = sums[side] * SIDE_SIGNS[side % 2]
+            limit = grid.interfaces.side_limits[snapshot, side]
         else:
             flow = checker.flow(lost, remedy, branch)
             limit = limits[stage, branch] * remaining(grid, lost)[branch]

@@ -21,10 +21,8 @@ class Answers:
         program = solver.hours.program
         # One more entry takes what is written at the position −1.
         self._values = np.append(np.clip(0.0, program.lower, program.upper), 0.0)
-        self._column_duals, self._row_duals = (
-            np.append(program.cost, 0.0),
-            np.zeros(len(program.row_lower) + 1),
-        )
+        self._column_duals = np.append(program.cost, 0.0)
+        self._row_duals = np.zeros(len(program.row_lower) + 1)
         self._busbar_duals, self._offsets = np.zeros(opf.balance.shape), np.zeros(opf.flow.shape)
         self._schedule = [UNTOUCHED] * opf.snapshots
         self._playbooks: list[Playbook] = [{} for _ in self._schedule]
@@ -72,10 +70,8 @@ class Answers:
         """Its cost and bound hold once every snapshot has been taken."""
         hours, opf, schedule = self._solver.hours, self._solver.opf, tuple(self._schedule)
         rows, columns = opf.program.matrix.shape
-        values, angle_duals = (
-            self._values[:columns],
-            lookup(self._row_duals[:-1], hours.model.angle_rows),
-        )
+        values = self._values[:columns]
+        angle_duals = lookup(self._row_duals[:-1], hours.model.angle_rows)
         cost = opf.program.objective(values) + opf.grid.rules.cost(schedule)
         return Point(
             schedule,

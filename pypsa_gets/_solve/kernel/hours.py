@@ -195,10 +195,8 @@ class Hours:
         self.is_complete &= not len(ties)
         hour[ties] = snapshots
         order = np.argsort(hour, kind="stable")[: len(hour) - len(ties)]
-        self._rows, self._first_row = (
-            wanted[order],
-            np.searchsorted(hour[order], np.arange(snapshots + 1)),
-        )
+        self._rows = wanted[order]
+        self._first_row = np.searchsorted(hour[order], np.arange(snapshots + 1))
         entries = program.matrix[self._rows].tocoo()
         return hour[order][entries.row], entries.row, entries.col, entries.data
 

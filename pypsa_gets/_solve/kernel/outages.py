@@ -56,10 +56,8 @@ class CaseTable:
         case = 2 * outage + LONG
         cases.first[case], cases.last[case] = self._ends[outage : outage + 2]
         if remedy != NO_REMEDY:
-            changes, end = (
-                [*self._changes(self._outages[outage], remedy, susceptance)],
-                cases.last.max(),
-            )
+            changes = [*self._changes(self._outages[outage], remedy, susceptance)]
+            end = cases.last.max()
             members = cases.member_start[end]
             for name, new in _columns(changes, members).items():
                 old = getattr(cases, name)[: members if name == "member" else end]

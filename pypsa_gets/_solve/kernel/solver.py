@@ -186,10 +186,8 @@ class HourSolver:
     def remedies(self, snapshot: int, playbook: Playbook, values: Array) -> Playbook:
         """A playbook with the amounts that the hour's columns give."""
         labels = self.controls_in(snapshot)
-        amounts, own = (
-            defaultdict[tuple[int, str, int], float](float),
-            values[len(values) - len(labels) :],
-        )
+        amounts = defaultdict[tuple[int, str, int], float](float)
+        own = values[len(values) - len(labels) :]
         for k in np.flatnonzero(own).tolist():
             amounts[labels[k][:3]] += labels[k].sign * float(own[k])
         found = dict(playbook)

@@ -64,11 +64,9 @@ class Checkpoint:
 
     def __init__(self, folder: Path, inputs: str, time_limit: float = math.inf) -> None:
         self._time_limit = time_limit
-        self.folder, self._inputs, self._manifest = (
-            folder,
-            inputs.encode(),
-            folder / "inputs.sha256",
-        )
+        self.folder = folder
+        self._inputs = inputs.encode()
+        self._manifest = folder / "inputs.sha256"
         try:
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()

@@ -140,11 +140,9 @@ class HourlySearch:
 
     def _note(self, t: int) -> None:
         solver = self.solver
-        self._schedule[t], self._playbooks[t], self.costs[t] = (
-            solver.topology,
-            solver.playbook,
-            solver.cost,
-        )
+        self._schedule[t] = solver.topology
+        self._playbooks[t] = solver.playbook
+        self.costs[t] = solver.cost
 
     def _favourites(self) -> list[Topology]:
         """The most used, and among equals the latest."""

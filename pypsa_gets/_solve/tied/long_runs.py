@@ -192,10 +192,8 @@ class Rounds:
             if problem.proven or left <= (0.05 * budget.seconds if number and budget.timed else 0):
                 break
             seconds = left if left < 10 * fixed or number >= 3 else max(0.45 * left, 5 * fixed)
-            cost, lasting = (
-                problem.cost,
-                Budget.lasting(seconds if budget.timed else None, budget.stop),
-            )
+            cost = problem.cost
+            lasting = Budget.lasting(seconds if budget.timed else None, budget.stop)
             is_quick = self._round(problem, number, is_priced, lasting, rounds) < 0.2 * seconds
             idle = idle + 1 if problem.cost >= cost - noise(cost) else 0
             if idle > has_caps and is_quick:

@@ -193,11 +193,9 @@ class Passes:
             answers.append((self.by_hour(priced, point) or point).values)
             bounds.append((priced.program.objective(answers[-1]), prices))
             if (mixed := _mixed(program, rows, window, answers)) is not None:
-                values, prices, cost = (
-                    mixed[0],
-                    (prices + mixed[1]) / 2,
-                    program.objective(mixed[0]),
-                )
+                values = mixed[0]
+                prices = (prices + mixed[1]) / 2
+                cost = program.objective(mixed[0])
             is_settled = cost - max(bound for bound, _ in bounds) <= self.options.gap * abs(cost)
         found = None if values is None else self.by_hour(opf, replace(point, values=values))
         best = zip(rows, max(bounds, key=itemgetter(0))[1], strict=True) if bounds else ()

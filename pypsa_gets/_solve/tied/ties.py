@@ -34,10 +34,8 @@ def held_apart(opf: Opf, values: Array) -> Opf:
     lower, upper = (
         np.pad(side, (0, (~is_first).sum())) for side in (program.row_lower, program.row_upper)
     )
-    lower[place], upper[place] = (
-        own + share * np.minimum(lower[whole] - total, 0),
-        own + share * np.maximum(upper[whole] - total, 0),
-    )
+    lower[place] = own + share * np.minimum(lower[whole] - total, 0)
+    upper[place] = own + share * np.maximum(upper[whole] - total, 0)
     rows = entries.row.copy()
     rows[is_cut] = place[part]
     matrix = sparse.csr_array((entries.data, (rows, entries.col)), (len(lower), len(values)))

@@ -98,10 +98,8 @@ def place(
     with stop_on_interrupt() as stop, _progress(options.get("progress")) as bar:
         began, effort = time.monotonic(), Budget.lasting(checked_time_limit(time_limit), stop)
         candidates = Candidates.of(network.copy_without_model(n), snapshots, technologies, sizes)
-        prices, together = (
-            costs_of(candidates, costs, sizes, declared),
-            candidates.projects(projects),
-        )
+        prices = costs_of(candidates, costs, sizes, declared)
+        together = candidates.projects(projects)
         annual = np.array([each.annual if isinstance(each, Cost) else each for each in prices])
         menu = replace(candidates.menu, cost=annual * years)
         rules, units = _rules(candidates, menu, count, budget and budget * years, together)

@@ -10,12 +10,10 @@ _FROM_TABLE = "the hourly optimum, the added and triggered savings and the costs
 
 
 def of(account: Account, held_out_unit: str, is_tied: bool) -> list[str]:
-    choice, before, after, years = (
-        account.choice,
-        account.before,
-        account.after,
-        account.calendar.years,
-    )
+    choice = account.choice
+    before = account.before
+    after = account.after
+    years = account.calendar.years
     notes = []
     if unpriced := int(np.isnan(choice.costs[0]).sum()):
         notes.append(

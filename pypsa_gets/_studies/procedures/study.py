@@ -61,10 +61,8 @@ def procedures(
     """
     refuse_unbuilt(n, "procedures")
     network.refuse_scenarios(n)
-    count, duration = (
-        checked_count("count", count, 0),
-        checked_count("min_duration", min_duration, 1),
-    )
+    count = checked_count("count", count, 0)
+    duration = checked_count("min_duration", min_duration, 1)
     refuse_checkpoint(options)
     for option in ("skip_infeasible", "from_solution"):
         if options.get(option):
@@ -109,12 +107,10 @@ def _calendar(n: pypsa.Network, snapshots: pd.Index) -> tuple[Calendar, str]:
 def _answer(
     account: Account, found: Found, remarks: list[str], n: pypsa.Network, result: Result
 ) -> Procedures:
-    choice, before, after, snapshots = (
-        account.choice,
-        account.before,
-        account.after,
-        account.grid.snapshots,
-    )
+    choice = account.choice
+    before = account.before
+    after = account.after
+    snapshots = account.grid.snapshots
     curve = found.curve
     schedule = pd.Series(account.schedule, snapshots, name="procedure")
     hourly = after.cost + float(choice.hourly.sum()) - choice.total(account.rows)

@@ -146,10 +146,8 @@ def _mismatch(operation: Operation, again: list[tuple[slice, float]]) -> list[st
     result, grid = stored_result(operation.n), operation.grid
     if result is None or not result.costs.objective.dropna().index.equals(grid.snapshots):
         return []
-    by_snapshot, whole = (
-        result.costs.objective.dropna(),
-        result.objective - grid.rules.cost(operation.schedule),
-    )
+    by_snapshot = result.costs.objective.dropna()
+    whole = result.objective - grid.rules.cost(operation.schedule)
     for span, cost in again:
         was = whole if span == slice(0, len(by_snapshot)) else by_snapshot.iloc[span].sum()
         if cost < was - 1e-3 * abs(was):
@@ -246,10 +244,8 @@ class _Costs:
 
     def _adapted(self, point: Point) -> Point:
         """With the VIDs and the curative actions chosen again for its topology."""
-        problem, opf = (
-            Problem(self.opf, self.options, point),
-            self.opf.with_integers_at(point.values),
-        )
+        problem = Problem(self.opf, self.options, point)
+        opf = self.opf.with_integers_at(point.values)
         if opf.grid.security.can_switch:
             search = HourlySearch(held_apart(opf, point.values), point.held_decisions(opf))
             search.cure(self.budget)

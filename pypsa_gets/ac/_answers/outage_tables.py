@@ -92,10 +92,8 @@ def _row(study: Study, snapshot: int, outcome: AcOutcome, limit: AcLimit) -> lis
     label, figures = ("", ""), [np.nan] * 3
     text = "the AC power flow has no solution" if value else "the AC power flow is solved"
     if limit.kind == RATING:
-        label, figures = (
-            grid.label(limit.item),
-            [own.first[limit] * base, value * base, bound * base],
-        )
+        label = grid.label(limit.item)
+        figures = [own.first[limit] * base, value * base, bound * base]
         unit = "MW" if outcome.point.circuit.rates_active_power else "MVA"
         text = (
             f"{grid.describe(limit.item)} carries {figures[1]:.5g} {unit} against {figures[2]:.5g}"

@@ -95,11 +95,9 @@ class OutageCuts:
         watched: set[int],
     ) -> None:
         self._study, self._snapshot, self._topology = study, snapshot, topology
-        self._grid, self._security, circuit = (
-            study.grid,
-            study.grid.security,
-            study.circuits[snapshot],
-        )
+        self._grid = study.grid
+        self._security = study.grid.security
+        circuit = study.circuits[snapshot]
         self._limits, self._base = limits / circuit.base, circuit.base
         self._playbook, self._watched = dict(playbook), watched
         dearest = np.abs(circuit.units.linear_cost).max(initial=circuit.base)

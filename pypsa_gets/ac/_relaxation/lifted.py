@@ -75,10 +75,8 @@ class Lifted:
         whole = 1.0 * ~self.mixed
         if not len(rows := np.flatnonzero(self.mixed)):
             return self.across, cp.Constant(whole)
-        parts, weights = (
-            Products(*(cp.Variable(len(rows)) for _ in range(4))),
-            cp.Variable(len(rows)),
-        )
+        parts = Products(*(cp.Variable(len(rows)) for _ in range(4)))
+        weights = cp.Variable(len(rows))
         _, first, group = np.unique(
             self.states.branch[rows], return_index=True, return_inverse=True
         )

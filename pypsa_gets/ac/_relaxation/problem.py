@@ -60,10 +60,8 @@ class Relaxation:
         self.closed = cp.Constant(1.0 * (circuit.branches.closed & ~switching.free))
         self.flows = self._switch(switching.max_actions) if len(self.free) else lifted.flows
         units = circuit.units
-        self.p, self.q = (
-            self._ranged(units.p_min, units.p_max),
-            self._ranged(units.q_min, units.q_max),
-        )
+        self.p = self._ranged(units.p_min, units.p_max)
+        self.q = self._ranged(units.q_min, units.q_max)
         self.balances = self._balances(self._step_devices())
         self.rated, self.ratings = self._ratings()
         self.constraints += [*self.balances, *self.ratings]
@@ -138,10 +136,8 @@ class Relaxation:
         q = at0 @ flows.q0 + at1 @ flows.q1 - feeding @ (self.q + times(units.q_per_p, self.p))
         if exposure is not None:
             at_shunt = summing(shunts.node, circuit.nodes)
-            p, q = (
-                p + at_shunt @ times(shunts.g, exposure),
-                q - at_shunt @ times(shunts.b, exposure),
-            )
+            p = p + at_shunt @ times(shunts.g, exposure)
+            q = q - at_shunt @ times(shunts.b, exposure)
         for nodes, loss in self.lifted.pairs.losses:
             p = p + summing(nodes, circuit.nodes) @ loss
         return [p == 0, q == 0]

@@ -71,11 +71,9 @@ def combine(k: Kernel, factors: Floats, extra: int, target: Floats) -> None:
 @inner
 def _move_column(k: Kernel, source: int, target: int) -> None:
     b = k.basis
-    b.column[target], b.low[target], b.high[target] = (
-        b.column[source],
-        b.low[source],
-        b.high[source],
-    )
+    b.column[target] = b.column[source]
+    b.low[target] = b.low[source]
+    b.high[target] = b.high[source]
     copy(b.responses[source], b.responses[target], k.updates.first_angle + k.updates.depth)
 
 
@@ -298,11 +296,9 @@ def copy_basis(k: Kernel, source: Basis, target: Basis) -> None:
     copy(source.state, target.state, len(source.state))
     copy(source.inputs, target.inputs, len(source.inputs))
     for p in range(source.size):
-        target.row[p], target.dual[p], target.column[p] = (
-            source.row[p],
-            source.dual[p],
-            source.column[p],
-        )
+        target.row[p] = source.row[p]
+        target.dual[p] = source.dual[p]
+        target.column[p] = source.column[p]
         k.pool.needed[source.row[p]] = k.pool.clock
         copy(source.inverse[p], target.inverse[p], source.size)
         copy(source.responses[p], target.responses[p], u.first_angle + source.depth)

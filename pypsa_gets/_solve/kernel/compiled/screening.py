@@ -143,10 +143,8 @@ def _screen_singles(k: Kernel) -> None:
         if across[lost] == 0:
             continue
         if f.left[lost] > 0:
-            own, room = (
-                state[lost] + u.diagonal[u.depth, lost] * across[lost],
-                _room(k, 1, lost, f.left[lost]),
-            )
+            own = state[lost] + u.diagonal[u.depth, lost] * across[lost]
+            room = _room(k, 1, lost, f.left[lost])
             _note(k, 2 * f.outage_of[lost] + 1, lost, own, -room, room)
         if abs(across[lost]) <= f.usual_angle[lost]:
             ratio = max(ratio, abs(across[lost]) / f.usual_angle[lost])

@@ -85,10 +85,8 @@ def _ratio_test(k: Kernel, excess: float, place: int) -> int:
         _sift(k, parent, count)
     while count and k.heap_key[0] < step:
         j = k.heap_column[0]
-        value, end = (
-            state[width + j],
-            piece_end(k, j, state[width + j], k.slope[j] / abs(k.slope[j])),
-        )
+        value = state[width + j]
+        end = piece_end(k, j, state[width + j], k.slope[j] / abs(k.slope[j]))
         excess -= k.slope[j] * (end - value)
         if excess < TOLERANCE / 2:
             chosen, step = j, k.heap_key[0]
@@ -262,11 +260,9 @@ def _tidy(k: Kernel) -> None:
             continue
         for i in range(kept.size):
             kept.row[i] = count if kept.row[i] == row else kept.row[i]
-        pool.case[count], pool.index[count], pool.sign[count] = (
-            pool.case[row],
-            pool.index[row],
-            pool.sign[row],
-        )
+        pool.case[count] = pool.case[row]
+        pool.index[count] = pool.index[row]
+        pool.sign[count] = pool.sign[row]
         pool.base[count], pool.needed[count] = pool.base[row], pool.needed[row]
         count += 1
     pool.count = count
