@@ -57,17 +57,6 @@ class Elements:
         """Opening a branch counts as taking its second end to a busbar of its own."""
         return action.members or (int(self.of_branch[action.site, 1]),)
 
-    def cut_by(self, action: Action) -> tuple[list[int], list[float]]:
-        """The branches whose ends it moves, and the sign of its angle on each."""
-        if action not in self._cuts:
-            ends = [element for element in self.moved_by(action) if self.branch[element] >= 0]
-            self._cuts[action] = self.branch[ends].tolist(), self.sign[ends].tolist()
-        return self._cuts[action]
-
-    @cached_property
-    def _cuts(self) -> dict[Action, tuple[list[int], list[float]]]:
-        return {}
-
 
 @dataclass(frozen=True)
 class Grid:

@@ -12,7 +12,7 @@ That is the convex hull of a line's choices, and z is whole wherever y is.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 
@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._model.lp.program import Program
+from pypsa_gets._model.lp.program import Program, with_rows
 from pypsa_gets._model.technologies import RATINGS
 
 Plan = frozenset[int]  # the items that are built
@@ -109,20 +109,3 @@ class Menu:
                 holding = self.shares[grades[:, k] == self.level[item], self.site[item]]
                 links.append({item: -1.0} | dict.fromkeys(holding[holding >= 0].tolist(), 1.0))
         return with_rows(program, links, 0.0, 0.0)
-
-
-def with_rows(
-    program: Program, rows: Iterable[dict[int, float]], lower: float, upper: float
-) -> Program:
-    """Each row gives its weights by column."""
-    rows = list(rows)
-    weights = np.array([weight for row in rows for weight in row.values()], dtype=float)
-    columns = np.array([column for row in rows for column in row], dtype=int)
-    starts = np.cumsum([0, *map(len, rows)])
-    added = sparse.csr_array((weights, columns, starts), shape=(len(rows), len(program.cost)))
-    return replace(
-        program,
-        matrix=sparse.vstack([program.matrix, added], format="csr"),
-        row_lower=np.append(program.row_lower, np.full(len(rows), lower)),
-        row_upper=np.append(program.row_upper, np.full(len(rows), upper)),
-    )

@@ -11,7 +11,7 @@ from scipy import sparse
 from pypsa_gets._arrays import Array, distinct, lookup, positions_in, scaled
 from pypsa_gets._grid.grid import Grid
 from pypsa_gets._model.lp.linear import Linear
-from pypsa_gets._model.lp.program import Program
+from pypsa_gets._model.lp.program import Program, with_rows
 from pypsa_gets._model.memory import Memory
 from pypsa_gets._model.ranges import Ranges, finite_ranges
 from pypsa_gets._model.technologies.base import Flows, SeriesDevice
@@ -152,9 +152,27 @@ class Opf:
         low, high = self.ranges.injection
         return np.asarray((self.grid.elements.branch >= 0) | ((low != 0) | (high != 0)).any(axis=0))
 
-    def injection_terms(self, snapshot: int, elements: Array) -> tuple[Array, Array, Array]:
-        """Each term of some elements' injections: whose it is, its column and its weight."""
-        return self.injection.terms(snapshot * len(self.grid.elements) + elements)
+    def with_flow_costs_apart(self) -> "Opf":
+        """With each cost on a flow moved to a new column, since the kernel has none for flows.
+
+        A row holds that column above c·f, or for a quadratic cost two rows hold it above ±f.
+        """
+        old, flows = self.program, self.flow[self.flow >= 0]
+        linear, curved = flows[old.cost[flows] != 0], flows[old.quadratic[flows] != 0]
+        if not len(priced := np.append(linear, curved)):
+            return self
+        is_curved, count = np.arange(len(priced)) >= len(linear), len(old.cost)
+        new = old.with_columns(sparse.csr_array((len(old.row_lower), len(priced))), priced + np.inf)
+        new.cost[count:], new.lower[count:] = ~is_curved, np.where(is_curved, 0.0, -np.inf)
+        new.quadratic[count:] = old.quadratic[priced] * is_curved
+        new.cost[flows] = new.quadratic[flows] = 0.0
+        rows = [{f: old.cost[f], count + k: -1.0} for k, f in enumerate(linear.tolist())]
+        for k, f in enumerate(curved.tolist(), count + len(linear)):
+            rows += [{f: sign, k: -1.0} for sign in (1.0, -1.0)]
+        when = np.append(self.snapshot_of, self.snapshot_of[priced])
+        return replace(
+            self, program=with_rows(new, rows, -np.inf, 0.0), snapshot_of=when, derated={}
+        )
 
     def direction(self, values: Array) -> Array | None:
         """The signs of the flows, where some device needs them."""

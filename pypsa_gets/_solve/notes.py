@@ -4,8 +4,8 @@ TIME_LIMIT = "The time limit ended the solve before it proved the answer optimal
 NO_TIME_TO_SEARCH = "The time ran out before any action was tried."
 BY_HIGHS = "The kernel could not solve some snapshots, so HiGHS did."
 NOT_FOR_THE_KERNEL = (
-    "No topology was searched, since your own constraints put a cost on a flow or change a bus "
-    "balance. Use topology_method='milp'."
+    "No topology was searched, since your own constraints change the flows in a bus balance, or "
+    "make it an inequality. Use topology_method='milp'."
 )
 SEARCH_SKIPPED = "Numerical trouble kept the search from starting at the best point known."
 TRIALS_FAILED = "Some trials ended in numerical trouble, and counted as no improvement."

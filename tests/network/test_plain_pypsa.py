@@ -133,3 +133,15 @@ def test_static_baseline_with_losses_and_an_extendable_line(losses):
     gets.add_dlr_factors(n, pd.DataFrame(dict.fromkeys(n.lines.index, (0.7, 1.4)), n.snapshots))
     result = gets.optimize(n, transmission_losses=losses)
     assert result.static_baseline == pytest.approx(static.objective, rel=1e-6)
+
+
+def test_prices_of_buses_that_pypsa_balances_in_several_groups():
+    n = random_grid(2, snapshots=2)
+    n.add("Generator", [f"small{k}" for k in range(40)], bus="a1", p_nom=0.1, marginal_cost=900.0)
+    plain = n.copy()
+    plain.optimize(log_to_console=False, include_objective_constant=True)
+    gets.optimize(n)
+    assert sum(name.endswith("nodal_balance") for name in n.model.constraints) > 1
+    pd.testing.assert_frame_equal(
+        n.buses_t.marginal_price, plain.buses_t.marginal_price, check_freq=False
+    )

@@ -3,6 +3,8 @@
 import logging
 import multiprocessing
 import os
+import pickle
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
@@ -94,6 +96,16 @@ def test_workers_bound_the_solvers_threads(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     options = checked_options("exact", "auto", 1e-4, "highs", None, None)
     assert (options.threads, options.solver.all_options) == (1, {"threads": 1})
+
+
+@pytest.mark.parametrize(("journey", "left"), [(4, 596), (-50, 600), (3600, 590)])
+def test_a_budget_pays_for_its_journey_but_not_for_a_wrong_clock(journey, left, monkeypatch):
+    monkeypatch.setattr(time, "monotonic", lambda: 7.0)
+    monkeypatch.setattr(time, "time", lambda: 1000.0)
+    sent = pickle.dumps(Budget(deadline=607.0))
+    monkeypatch.setattr(time, "monotonic", lambda: 90.0)
+    monkeypatch.setattr(time, "time", lambda: 1000.0 + journey)
+    assert pickle.loads(sent).seconds == left
 
 
 def process_ids(count=3):

@@ -1,6 +1,9 @@
 """The compiled kernel against its slow twin, and against plain power flows."""
 
 import math
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -211,3 +214,42 @@ def test_a_trial_that_needs_a_larger_stack_leaves_the_incumbent_congested(ieee_1
     solver.attempt(frozenset(map(Action, range(150))))
     assert solver.kernel is not kernel
     assert solver.is_congested
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_sees_a_user_s_cost_on_flows(seed):
+    def tolls(n, _):
+        flow = n.model["Line-s"]
+        cost = 30 * flow.sel(name="al0") - 20 * flow.sel(name="al2") + flow.sel(name="al4") ** 2
+        n.model.objective = cost.sum() + n.model.objective.expression
+
+    n = random_grid(seed, buses=5, extra=4)
+    lines, costs = ["al1", "al5", "al6", "al7"], []
+    for opened in ([], *([line] for line in lines)):
+        plain = n.copy()
+        plain.remove("Line", opened)
+        plain.optimize(
+            extra_functionality=tolls, log_to_console=False, include_objective_constant=True
+        )
+        costs.append(plain.objective)
+    gets.add_line_switching(n, lines)
+    gets.set_switching_limits(n, max_actions=1)
+    result = gets.optimize(n, extra_functionality=tolls, topology_method="search")
+    assert min(costs) < costs[0] - 1
+    assert result.objective == pytest.approx(min(costs), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_kernel_as_plain_python_gives_the_same_cost():
+    code = (
+        "import pypsa_gets as gets; n = gets.demo_network(); gets.add_load_shedding(n); "
+        "gets.add_contingencies(n); print(gets.optimize(n, n.snapshots[17:19]).objective)"
+    )
+    runs = (
+        subprocess.check_output(
+            [sys.executable, "-c", code], env=os.environ | {"NUMBA_DISABLE_JIT": flag}
+        )
+        for flag in "01"
+    )
+    compiled, plain = (float(output.split()[-1]) for output in runs)
+    assert plain == pytest.approx(compiled)

@@ -4,16 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from grids import random_grid
 from oracles.internals import random_topology, untouched_problem
 
 import pypsa_gets as gets
-from pypsa_gets._grid.outages.contingencies import LONG, Remedy
+from pypsa_gets._grid.outages.contingencies import LONG, Remedy, with_remedy
 from pypsa_gets._grid.topology.actions import Move, state_at
 from pypsa_gets._model.memory import Memory
 from pypsa_gets._solve.dispatch.cheapest import dispatch
 from pypsa_gets._solve.gate.confirm import verified_cost
 from pypsa_gets._solve.gate.outage_check import Checker, states_of
 from pypsa_gets._solve.kernel import factorise, limits, workspace
+from pypsa_gets._solve.kernel import solver as kernel_solver
 from pypsa_gets._solve.kernel.solver import HourSolver
 from pypsa_gets._solve.point import Decisions
 from pypsa_gets._solve.runtime.budget import Budget
@@ -81,6 +83,45 @@ def test_flows_after_any_outage_and_remedy(searched):
             slow[branch] - rating, abs=1e-5
         )
     assert 0 < islands < 40
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_gate_s_flows_in_bulk_are_those_of_one_power_flow_each(seed):
+    n = random_grid(seed, buses=6, extra=4, islands=2)
+    n.lines.loc[["al0", "bl3"], "num_parallel"] = 3.0
+    n.add("Generator", ["spare0", "spare1"], bus=["a2", "b1"], p_nom=90.0, marginal_cost=30.0)
+    n.add("Link", "cable", bus0="a0", bus1="b3", p_nom=25.0, p_min_pu=0.5, efficiency=0.9)
+    gets.add_contingencies(n)
+    both = [("Generator", "ag0"), ("Generator", "bg0")]
+    gets.add_contingencies(n, generators=["ag0", "bg1"], links=["cable"], groups={"both": both})
+    gets.set_emergency_ratings(n, 9.0)
+    problem = untouched_problem(n)
+    grid, checker = problem.opf.grid, checker_of(problem)
+    outages, chosen = grid.security.outages, grid.outages_in(0)
+    assert sum(not outages[k].branches for k in chosen) == 4
+    found = checker.findings(outages, chosen, np.zeros((2, grid.branch_count)), {}, 0.0)
+    bulk = np.zeros((len(outages), grid.branch_count))
+    bulk[found.outage, found.branch] = found.flow
+    np.testing.assert_allclose(bulk[chosen], [checker.flows(outages[k]) for k in chosen], atol=1e-7)
+
+
+def test_remedies_that_replace_each_other_cost_what_they_do_afresh(searched, monkeypatch):
+    monkeypatch.setattr(kernel_solver, "_SPARE_CHANGES", 25)
+    rng, opf, (topology,) = np.random.default_rng(0), searched.opf, searched.point.schedule
+    binding = np.unique(searched.point.binding[:, 1]).astype(int)[:4].tolist()
+    warm, playbook, costs = HourSolver(opf), {}, set()
+    warm.load(0)
+    for _ in range(40):
+        new = random_topology(opf.grid, rng, rng.integers(1, 3))
+        remedy = Remedy(tuple(Move(a.site, frozenset([a])) for a in sorted(new)))
+        [trial] = with_remedy((playbook,), 0, int(rng.choice(binding)), remedy)
+        trial.pop(int(rng.choice(binding * 2 + [-1] * 16)), None)
+        fresh = HourSolver(replace(opf, memory=Memory()))
+        fresh.load(0)
+        costs.add(round(min(cost := fresh.attempt(topology, playbook=trial), 1e9)))
+        assert warm.attempt(topology, playbook=trial) == pytest.approx(cost)
+        playbook = trial if cost < np.inf else playbook
+    assert len(costs) > 5
 
 
 def test_the_ranking_has_the_factors_after_the_action(searched):

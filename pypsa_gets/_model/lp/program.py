@@ -1,5 +1,6 @@
 """An optimisation problem in matrix form, and the builder that extends one."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -281,3 +282,20 @@ class Model:
 
 def _numbered(mask: Array, first: int) -> Array:
     return np.where(mask, first + np.cumsum(mask).reshape(mask.shape) - 1, -1)
+
+
+def with_rows(
+    program: Program, rows: Iterable[dict[int, float]], lower: float, upper: float
+) -> Program:
+    """Each row gives its weights by column."""
+    rows = list(rows)
+    weights = np.array([weight for row in rows for weight in row.values()], dtype=float)
+    columns = np.array([column for row in rows for column in row], dtype=int)
+    starts = np.cumsum([0, *map(len, rows)])
+    added = sparse.csr_array((weights, columns, starts), shape=(len(rows), len(program.cost)))
+    return replace(
+        program,
+        matrix=sparse.vstack([program.matrix, added], format="csr"),
+        row_lower=np.append(program.row_lower, np.full(len(rows), lower)),
+        row_upper=np.append(program.row_upper, np.full(len(rows), upper)),
+    )

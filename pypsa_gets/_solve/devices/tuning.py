@@ -15,7 +15,7 @@ from scipy import sparse
 from pypsa_gets._arrays import Array
 from pypsa_gets._grid.outages.changes import remaining
 from pypsa_gets._grid.outages.contingencies import LONG, NO_REMEDY, with_remedy
-from pypsa_gets._model.building import with_rows
+from pypsa_gets._model.lp.program import with_rows
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._model.technologies.combined import effect_of
 from pypsa_gets._model.technologies.vid import VID

@@ -27,10 +27,9 @@ def search(
     best, options = problem.point, problem.options
     opf = problem.opf.with_integers_at(best.values)
     start, apart = best.held_decisions(opf), priced_apart(opf, best) if is_priced else opf
-    if not (opf.has_independent_hours or is_priced) or (
-        is_priced and opf.grid.rules.couple_snapshots
-    ):
+    if opf.grid.rules.couple_snapshots if is_priced else not opf.has_independent_hours:
         apart = held_apart(apart, best.values)
+    apart = apart.with_flow_costs_apart()
     if opf.grid.rules.couple_snapshots:
         found = search_schedule(apart, start, options, budget, hints, problem.workers)
         problem.was_searched = True
@@ -48,10 +47,8 @@ def search(
         found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
         for text, count in hours.notes.items():
             problem.remark(text, count)
-    if (found.schedule, [*filter(None, found.playbooks)]) != (
-        start.schedule,
-        [*filter(None, start.playbooks)],
-    ):
+    has_new_remedies = [*filter(None, found.playbooks)] != [*filter(None, start.playbooks)]
+    if has_new_remedies or found.schedule != start.schedule:
         is_taken = problem.offer(dispatch(opf, found, options))
         for t in range(opf.snapshots * (is_priced and not is_taken)):  # some hours may pay
             schedule = with_topology(problem.point.schedule, range(t, t + 1), found.schedule[t])

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gets._arrays import Array
-from pypsa_gets._model.building import Plan, with_rows
-from pypsa_gets._model.lp.program import Program
+from pypsa_gets._model.building import Plan
+from pypsa_gets._model.lp.program import Program, with_rows
 from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.solvers.backends import Limits, Solution
 from pypsa_gets._solve.solvers.solver import Solver

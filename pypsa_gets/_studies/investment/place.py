@@ -17,8 +17,8 @@ from tqdm import tqdm
 from pypsa_gets._errors import InputError
 from pypsa_gets._grid.tables import network
 from pypsa_gets._grid.tables.kinds import checked
-from pypsa_gets._model.building import Menu, Plan, with_rows
-from pypsa_gets._model.lp.program import Program
+from pypsa_gets._model.building import Menu, Plan
+from pypsa_gets._model.lp.program import Program, with_rows
 from pypsa_gets._network.bridge.building import capital_costs
 from pypsa_gets._network.calls.arguments import checked_time_limit
 from pypsa_gets._network.calls.optimize import optimize
