@@ -53,10 +53,6 @@ class Elements:
         leaders = self.ports[self.ports.leads].sort_values("element")
         return list(zip(leaders.component, leaders.name, leaders.port, strict=True))
 
-    def moved_by(self, action: Action) -> tuple[int, ...]:
-        """Opening a branch counts as taking its second end to a busbar of its own."""
-        return action.members or (int(self.of_branch[action.site, 1]),)
-
 
 @dataclass(frozen=True)
 class Grid:
