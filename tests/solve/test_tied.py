@@ -125,6 +125,16 @@ def test_from_solution_refuses_results_that_are_missing_or_of_other_data():
         gets.optimize(n, from_solution=True)
 
 
+def test_a_run_whose_only_round_prices_the_caps_says_that_it_searched(as_if_large, monkeypatch):
+    n = tied()
+    gets.add_line_switching(n, ["al0", "al2", "al5"])
+    as_if_large(1e9)
+    monkeypatch.setattr(long_runs, "count", lambda: [0])
+    result = gets.optimize(n, workers=1, time_limit=600)
+    assert len(result.actions)
+    assert not any("before any action" in note for note in result.notes)
+
+
 def test_a_killed_run_resumes_from_its_steps(as_if_large, tmp_path, monkeypatch):
     n = tied()
     gets.add_line_switching(n, ["al0", "al2", "al5"])

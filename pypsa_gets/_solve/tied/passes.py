@@ -140,10 +140,12 @@ class Passes:
         found = self._over(opf, window_spans(opf, shifted), point, _by_window, budget=budget)
         return stitched(opf, point, [(span, own) for span, own in found if own])
 
-    def searched(self, problem: Problem, budget: Budget, seed: int) -> Point:
-        """Each snapshot searched by itself."""
+    def searched(
+        self, problem: Problem, budget: Budget, seed: int, opf: Opf | None = None
+    ) -> Point:
+        """Each snapshot searched by itself, in the problem's OPF or in another form of it."""
         best = problem.point
-        opf = problem.opf.with_integers_at(best.values)
+        opf = (opf or problem.opf).with_integers_at(best.values)
         chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
         found = list(self._over(opf, chunks, best, _search, opf.snapshots, seed, budget=budget))
         problem.was_searched |= any(was_searched for _, (_, was_searched, _) in found)
@@ -158,7 +160,7 @@ class Passes:
         opf, best = problem.opf, problem.point
         rows = long_rows(opf)
         priced = replace(opf, program=opf.program.priced(rows, best.row_duals[rows]))
-        found = self.searched(Problem(priced, problem.options, best), budget, seed)
+        found = self.searched(problem, budget, seed, priced)
         capped = np.unique(opf.program.matrix[rows].indices)
         found.values[capped] = best.values[capped]
         return replace(found, cost=math.inf)
