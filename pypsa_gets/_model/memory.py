@@ -14,6 +14,7 @@ class Memory:
     limits: dict[Any, list[Any]] = field(default_factory=dict)  # after outages, by snapshot
     cuts: list[Any] = field(default_factory=list)
     start: Any = None  # the kernel's last basis
+    relaxed_bases: dict[tuple[int, int], Any] = field(default_factory=dict)  # HiGHS's, by shape
     _kept: dict[Any, Any] = field(default_factory=dict)
 
     def kept(self, key: Any, make: Callable[[], Any]) -> Any:
@@ -24,5 +25,5 @@ class Memory:
         return self._kept[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Factors do not travel between processes."""
+        """Factors and HiGHS's bases do not travel between processes."""
         return Memory, (self.limits, self.cuts, self.start)

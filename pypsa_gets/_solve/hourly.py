@@ -24,7 +24,7 @@ def each_hour(
         return
     known = problem.hourly_bounds
     bounds = np.full(opf.snapshots, -math.inf) if known is None else known.copy()
-    costs, parts, details = opf.snapshot_costs(best.values), [], []
+    costs, parts, hours = opf.snapshot_costs(best.values), [], []
     waiting = [
         t
         for t in range(opf.snapshots)
@@ -39,11 +39,11 @@ def each_hour(
         if problem.relaxed_direction is not None:
             hour.relaxed_direction = problem.relaxed_direction[span]
         method(hour, budget.part(1 / (len(waiting) - number)))
-        bounds[t], problem.was_searched = hour.bound, problem.was_searched or hour.was_searched
+        bounds[t] = hour.bound
         parts += [(span, hour.point)] * (hour.point is not point)
-        details.append(hour.details)
+        hours.append(hour)
     if parts and not problem.offer(joined := stitched(opf, best, parts)):
         problem.best = joined if joined.cost <= best.cost + 3 * noise(best.cost) else best
-    problem.hear(*details)
+    problem.hear(any(hour.was_searched for hour in hours), *(hour.details for hour in hours))
     problem.hourly_bounds = bounds
     problem.prove(float(bounds.sum()))

@@ -120,13 +120,18 @@ class Problem:
         most = max([count, *(row["snapshots"] for row in rows if row["text"] == text)])
         rows[:] = [row for row in rows if row["text"] != text] + [{"text": text, "snapshots": most}]
 
-    def hear(self, *details: Mapping[str, Any]) -> None:
-        """Take over the notes of problems that worked for this one, on snapshots of their own."""
+    def hear(self, was_searched: bool, *details: Mapping[str, Any]) -> None:
+        """Take over the notes of work that was done for this problem, on separate snapshots.
+
+        That a search had no time says nothing once an earlier one has had some.
+        """
         counts = Counter[str]()
         for row in (row for own in details for row in own.get("notes", [])):
             counts[row["text"]] += row["snapshots"]
         for text, count in counts.items():
-            self.remark(text, count)
+            if not (self.was_searched and text == notes.NO_TIME_TO_SEARCH):
+                self.remark(text, count)
+        self.was_searched |= was_searched
 
     def good_enough(self) -> Array:
         """By snapshot: a cost that is within the gap. −∞ where nothing is known of one alone."""

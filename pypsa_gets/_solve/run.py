@@ -44,6 +44,9 @@ class Run:
     checkpoint: Checkpoint | None = None
     used: Counter[Topology] = field(default_factory=Counter)
 
+    def count_topologies(self, outcomes: list[Outcome]) -> None:
+        self.used.update(t for own in outcomes if own.point for t in own.point.schedule)
+
 
 def solve_opf(
     opf: Opf,
@@ -65,12 +68,12 @@ def solve_opf(
     for outcomes in filter(None, solved):
         run.finished(outcomes)
     missing = [number for number, outcomes in enumerate(solved) if not outcomes]
-    hints = [(topology,) for topology, _ in run.used.most_common(SETTINGS.favourites)]
 
     def task(number: int) -> Task[list[Outcome]]:
         if not is_apart:
             return partial(_solve_together, opf, run, start)
         own, options = opf.select(spans[number]), run.options.on_one_core()
+        hints = [(topology,) for topology, _ in run.used.most_common(SETTINGS.favourites)]
         return partial(solve_span, own, options, run.snapshots, hints)
 
     _log.info("Solving %d snapshots in %d of %d parts.", opf.snapshots, len(missing), len(spans))
@@ -80,12 +83,12 @@ def solve_opf(
         if store and not budget.stop.requested:
             store.save(first_snapshot + spans[missing[number]].start, outcomes)
         run.finished(outcomes)
+        if budget.timed:  # else the answer would hang on the order in which the spans end
+            run.count_topologies(outcomes)
     everything = [outcome for outcomes in solved for outcome in outcomes or ()]
     if is_apart and opf.grid.can_switch and not is_approximated(opf, run.options):
         everything = harmonise(opf, run.options, everything, budget)
-        run.used.update(
-            t for outcome in everything if outcome.point for t in outcome.point.schedule
-        )
+        run.count_topologies(everything)
     return everything
 
 

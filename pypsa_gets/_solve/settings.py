@@ -46,6 +46,9 @@ class Settings:
     rounds_to_restart: int = 100
 
     favourites: int = 20  # topologies of other hours that each hour is offered
+    # With less than these seconds an hour, all hours first get so many of those.
+    hurried_seconds: float = 0.02
+    first_favourites: int = 4
 
     # With so many seconds, spare cores search too, and all start again from the best so many times.
     seconds_for_helpers: float = 4.0

@@ -51,7 +51,8 @@ def with_cuts(
         )
     lp, known, rows = EditableLP(linear), opf.memory.cuts, dict[tuple[int, Cut], Row]()
     for number in range(_MOST_ROUNDS + 1):
-        if not (cost := lp.solve()) < target or number == _MOST_ROUNDS:
+        cost = lp.solve() if number else lp.solve_like(opf.memory.relaxed_bases)
+        if not cost < target or number == _MOST_ROUNDS:
             break
         flow, overload, size = (
             part.value(lp.values) for part in (opf.flows, own.overload, own.size)

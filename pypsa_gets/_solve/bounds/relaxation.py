@@ -16,7 +16,7 @@ from pypsa_gets._solve.runtime.budget import Budget
 from pypsa_gets._solve.solvers.backends import Limits, Solution
 
 _CUTS_SHARE = 0.1
-_LARGEST_LP = 30_000  # coefficients; the simplex method slows down faster than a program grows
+_LARGEST_LP = 15_000  # coefficients; the simplex method slows down faster than a program grows
 _MOST_COPIED = 8_000  # flows
 
 
@@ -32,9 +32,8 @@ def relax(problem: Problem, budget: Budget) -> None:
     # The rules between snapshots only add to the cost, so spans without them give a bound too.
     free = replace(opf, grid=replace(opf.grid, rules=opf.grid.rules.between_snapshots_free()))
     most = _LARGEST_LP if problem.options.solver.name == "highs" else 0  # a licence may limit size
-    length = (
-        max(most * opf.snapshots // max(opf.size, 1), 1) if free.is_separable else opf.snapshots
-    )
+    count = min(-(-opf.size // max(most, 1)), opf.snapshots) if free.is_separable else 1
+    length = -(-opf.snapshots // max(count, 1))
     spans = [slice(t, min(t + length, opf.snapshots)) for t in range(0, opf.snapshots, length)]
     cutting, bound, values = budget.part(_CUTS_SHARE), 0.0, np.zeros(len(opf.program.cost))
     for number, span in enumerate(spans):

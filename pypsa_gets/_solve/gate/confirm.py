@@ -88,7 +88,7 @@ def judge(cost: float, bound: float | None, gap: float) -> Verdict:
 def seconds_to_confirm(opf: Opf) -> float:
     """Roughly, with the last dispatch, if every snapshot has a topology of its own."""
     outages = len(opf.grid.security.outages) if opf.is_secure else 0
-    return opf.snapshots * (3e-3 + opf.grid.branch_count * (1e-5 + 4e-8 * outages))
+    return opf.snapshots * (2e-3 + opf.grid.branch_count * (4e-6 + 2e-8 * outages))
 
 
 def conclude(problem: Problem, baselines: Array, failure: str = "") -> Outcome:

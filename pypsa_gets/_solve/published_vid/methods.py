@@ -52,8 +52,7 @@ def approximate(problem: Problem, budget: Budget, optimise: Method) -> None:
         held = opf.with_integers_at(scout.point.values)
         problem.offer(dispatch(held, Decisions(scope.schedule), options))
     problem.prove(scout.bound)
-    problem.hear(scout.details)
-    problem.was_searched = scout.was_searched or (scope.is_free and budget.seconds > 0)
+    problem.hear(scout.was_searched or (scope.is_free and budget.seconds > 0), scout.details)
     _apply(problem, scope, budget.part(0.9).with_trials(trials))
     if scope.is_free:
         prune(problem, budget, hold_devices=True)

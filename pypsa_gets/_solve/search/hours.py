@@ -68,15 +68,21 @@ class HourlySearch:
         first_pass, alike = budget.part(_FIRST_PASS if count > 1 else 1.0), []
         weights = np.ones(count) if weights is None else weights.copy()
         weights[0] *= _FIRST_HOUR
+        has_hints = any(self._wins)
+        is_hurried = budget.size < SETTINGS.hurried_seconds * count
         for t in range(count):
+            if is_hurried and t == (0 if has_hints else 1):
+                self._offer_favourites(range(t, count), budget)
             if first_pass.seconds <= 0:
-                self.notes[notes.NO_TIME_TO_SEARCH] = count - t
+                if untried := int(np.isinf(self.costs[t:]).sum()):
+                    self.notes[notes.NO_TIME_TO_SEARCH] = untried
                 break
             if not self._visit(t):
                 self.notes[notes.SEARCH_SKIPPED] += 1
                 continue
             alike.append((f"{solver.cost:.8g}", t))
-            share = first_pass.part(weights[t] / weights[t:].sum())
+            share = weights[t] / weights[t:].sum()
+            share = first_pass.part(max(share, 0.4 * (is_hurried and not (t or has_hints))))
             if t and self._playbooks[t - 1]:
                 solver.move_to(
                     self._schedule[t - 1], solver.cost - noise(solver.cost), self._playbooks[t - 1]
@@ -91,14 +97,8 @@ class HourlySearch:
         for mark, t in reversed(alike if count > 1 else []):
             if budget.seconds > 0 and self._visit(t):
                 # Hours that cost the same untouched are mostly equal, and then get equal answers.
-                self.offer(
-                    t,
-                    [
-                        self._schedule[best[mark]],
-                        *self._schedule[t + 1 : t + 2],
-                        *self._favourites(),
-                    ],
-                )
+                others = [self._schedule[best[mark]], *self._schedule[t + 1 : t + 2]]
+                self.offer(t, others + self._favourites())
         if budget.seconds > 0:
             self.smooth()
         if solver.failures:
@@ -133,6 +133,13 @@ class HourlySearch:
                 return False
         self._schedule[span.start : span.stop] = [topology] * len(span)
         return True
+
+    def _offer_favourites(self, hours: range, budget: Budget) -> None:
+        """They give most of the saving, so every hour gets them before any is searched."""
+        for t in hours:
+            if budget.seconds > 0 and self._visit(t):
+                self._note(t)
+                self.offer(t, self._favourites()[: SETTINGS.first_favourites])
 
     def _visit(self, snapshot: int) -> bool:
         self.solver.load(snapshot)

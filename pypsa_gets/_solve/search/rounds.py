@@ -44,9 +44,8 @@ def search(
         patience = _PATIENCE + opf.grid.ever_controllable.sum() ** 2 / 3
         reached = problem.reach if opf.snapshots == 1 and apart is problem.opf else float
         hours.run(budget, hints, targets, patience, _weights(opf, best, targets), reached)
-        found, problem.was_searched = hours.decisions, bool(np.isfinite(hours.costs).any())
-        for text, count in hours.notes.items():
-            problem.remark(text, count)
+        found, said = hours.decisions, [{"text": k, "snapshots": n} for k, n in hours.notes.items()]
+        problem.hear(bool(np.isfinite(hours.costs).any()), {"notes": said})
     has_new_remedies = [*filter(None, found.playbooks)] != [*filter(None, start.playbooks)]
     if has_new_remedies or found.schedule != start.schedule:
         is_taken = problem.offer(dispatch(opf, found, options))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
@@ -74,6 +74,14 @@ class EditableLP:
 
     def bound_rows(self, rows: Array, lower: Array, upper: Array) -> None:
         self._highs.changeRowsBounds(len(rows), rows, lower, upper)
+
+    def solve_like(self, bases: dict[tuple[int, int], Any]) -> float:
+        """From the basis of the last program of this shape, which this one's then replaces."""
+        if (shape := self.program.matrix.shape) in bases:
+            self._highs.setBasis(bases[shape])
+        if (cost := self.solve()) < math.inf:
+            bases[shape] = self._highs.getBasis()
+        return cost
 
     def solve(self, primal: bool = False) -> float:
         """The optimum; infinity if there is none, and NaN after numerical trouble."""

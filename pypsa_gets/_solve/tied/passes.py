@@ -148,9 +148,9 @@ class Passes:
         opf = (opf or problem.opf).with_integers_at(best.values)
         chunks = chunks_of(opf.snapshots, opf.snapshots, opf.size)
         found = list(self._over(opf, chunks, best, _search, opf.snapshots, seed, budget=budget))
-        problem.was_searched |= any(was_searched for _, (_, was_searched, _) in found)
-        problem.hear(*(details for _, (*_, details) in found))
-        return stitched(opf, best, [(chunk, point) for chunk, (point, *_) in found if point])
+        points, were_searched, details = zip(*(own for _, own in found), strict=True)
+        problem.hear(any(were_searched), *details)
+        return stitched(opf, best, [pair for pair in zip(chunks, points, strict=True) if pair[1]])
 
     def searched_at_prices(self, problem: Problem, budget: Budget, seed: int) -> Point:
         """The same with caps priced, which finds what pays only with more or less of one.
