@@ -5,7 +5,7 @@ import numpy as np
 from pypsa_gets._arrays import Array
 from pypsa_gets._model.opf import Opf
 from pypsa_gets._solve import notes
-from pypsa_gets._solve.dispatch.cheapest import dispatch
+from pypsa_gets._solve.dispatch.cheapest import dispatch, dispatch_whole
 from pypsa_gets._solve.gate.confirm import UNTOUCHED_SHEDDING, cost_parts
 from pypsa_gets._solve.point import Decisions, Point, noise
 from pypsa_gets._solve.problem import Problem
@@ -25,10 +25,12 @@ def is_proven(problem: Problem, untouched: Opf, point: Point | None) -> bool:
 
 
 def start_from_baseline(problem: Problem, budget: Budget) -> Array:
-    grids, start = untouched_grids(problem.opf), Decisions(problem.start)
-    points = [dispatch(grid, start, problem.options, budget.part(0.25)) for grid in grids[::-1]][
-        ::-1
-    ]
+    opf, start = problem.opf, Decisions(problem.start)
+    # VIDs alone go to HiGHS anyway, which starts one heavily congested hour faster than the kernel.
+    is_whole = opf.snapshots == 1 and opf.has_directions and not opf.grid.can_switch
+    solve, grids = dispatch_whole if is_whole else dispatch, untouched_grids(opf)
+    points = [solve(grid, start, problem.options, budget.part(0.25)) for grid in grids[::-1]]
+    points.reverse()
     if not all(map(is_proven, [problem] * 2, grids, points)):
         problem.remark(notes.UNPROVEN_BASELINE)
     return offer_baseline(problem, grids, points)

@@ -37,6 +37,7 @@ Hook = Callable[[pypsa.Network, pd.Index], Any]
 
 WINDOW_VARIABLES = 800_000  # keeps linopy's model to a few hundred MB
 _WRITING = 0.7  # of the time that a model takes to build
+_COUNTED_SECONDS, _COUNTED_SHARE = 2.0, 0.1  # of the time limit: the most that building takes
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,9 @@ def _solve_windows(
 
     began, solving = time.monotonic(), 0.0
     only = list(built()) if len(windows) == 1 else None
+    # A large grid's model would otherwise use up a short limit, and no action would be tried.
+    counted = max(_COUNTED_SECONDS, _COUNTED_SHARE * run.time_limit)
+    budget.deadline += max(time.monotonic() - began - counted, 0.0)
     held = held_at_results(n, only[0]) if only and builder.from_solution else None
     if held and only and only[0].opf.is_separable and not only[0].opf.program.integer.any():
         held = None

@@ -24,9 +24,9 @@ def dispatch(
     is_directed = opf.has_directions and decisions.direction is not None
     is_directed &= not all(d.key in decisions.held for d in opf.devices if d.needs_direction)
     if is_directed or opf.program.integer.any() or not opf.has_independent_hours:
-        return WholeLP(opf, options, decisions).solve(budget)
+        return dispatch_whole(opf, decisions, options, budget)
     if not (solver := HourSolver(opf, decisions.held)).hours.is_complete:
-        return WholeLP(opf, options, decisions).solve(budget)
+        return dispatch_whole(opf, decisions, options, budget)
     answers, others = Answers(solver), []
     for t, topology in enumerate(decisions.schedule):
         solver.load(t)
@@ -35,10 +35,10 @@ def dispatch(
         if solver.made_island:
             return None
         if opf.snapshots == 1 or (opf.snapshot_of < 0).any():
-            whole = WholeLP(opf, options, decisions).solve()
+            whole = dispatch_whole(opf, decisions, options)
             return whole and replace(whole, fallbacks=opf.snapshots)
         hour = slice(t, t + 1)
-        if (point := WholeLP(opf.select(hour), options, decisions.during(hour)).solve()) is None:
+        if (point := dispatch_whole(opf.select(hour), decisions.during(hour), options)) is None:
             return None
         others.append((hour, replace(point, fallbacks=1)))
     solver.remember()
@@ -46,6 +46,13 @@ def dispatch(
         return answers.point()
     point = stitched(opf, answers.point(), others)
     return replace(point, bound=point.cost)
+
+
+def dispatch_whole(
+    opf: Opf, decisions: Decisions, options: Options, budget: Budget | None = None
+) -> Point | None:
+    """As one program on the user's solver."""
+    return WholeLP(opf, options, decisions).solve(budget)
 
 
 def with_least_amounts(opf: Opf, point: Point) -> Point:
