@@ -24,7 +24,7 @@ from pypsa_gets._solve import notes
 from pypsa_gets._solve.gate.confirm import Outcome
 from pypsa_gets._solve.point import Options, Point
 
-_FORMAT = 3  # of the files, and of the layout of an OPF's columns
+_FORMAT = 4  # of the files, of the layout of an OPF's columns, and of the spans
 _RECORDS: dict[str, Any] = {kind.__name__: kind for kind in (Outcome, Point, Action, Move, Remedy)}
 _COLLECTIONS: dict[str, Any] = {kind.__name__: kind for kind in (dict, list, tuple, frozenset)}
 

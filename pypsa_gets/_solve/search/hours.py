@@ -21,6 +21,7 @@ from pypsa_gets._solve.settings import SETTINGS
 
 _FIRST_HOUR = 3  # times the others' share, since it has no neighbour to start from
 _FIRST_PASS = 0.9  # of the budget
+_SCOUT = 0.4  # of that pass, for a first hour whose answer must serve the others
 
 
 class HourlySearch:
@@ -68,10 +69,11 @@ class HourlySearch:
         first_pass, alike = budget.part(_FIRST_PASS if count > 1 else 1.0), []
         weights = np.ones(count) if weights is None else weights.copy()
         weights[0] *= _FIRST_HOUR
-        has_hints = any(self._wins)
+        # In a hurry all hours get the favourites first. If none is known, one hour finds some.
         is_hurried = budget.size < SETTINGS.hurried_seconds * count
+        scouts = int(is_hurried and not any(self._wins))
         for t in range(count):
-            if is_hurried and t == (0 if has_hints else 1):
+            if is_hurried and t == scouts:
                 self._offer_favourites(range(t, count), budget)
             if first_pass.seconds <= 0:
                 if untried := int(np.isinf(self.costs[t:]).sum()):
@@ -82,7 +84,7 @@ class HourlySearch:
                 continue
             alike.append((f"{solver.cost:.8g}", t))
             share = weights[t] / weights[t:].sum()
-            share = first_pass.part(max(share, 0.4 * (is_hurried and not (t or has_hints))))
+            share = first_pass.part(max(share, _SCOUT) if t < scouts else share)
             if t and self._playbooks[t - 1]:
                 solver.move_to(
                     self._schedule[t - 1], solver.cost - noise(solver.cost), self._playbooks[t - 1]

@@ -249,9 +249,8 @@ class Rounds:
             if other and budget.seconds > self._resolve_seconds:
                 other = self._passes.by_window(opf, other, budget, shifted=True)
             if other and other.cost < point.cost:
-                self._baselines[row if problem.opf.derated else slice(None)] = cost_parts(
-                    opf, other
-                )
+                rows = row if problem.opf.derated else slice(None)
+                self._baselines[rows] = cost_parts(opf, other)
                 problem.offer(other if row == 0 else None)
                 if row == bool(problem.opf.derated):
                     record_shedding(problem, opf, other)
